@@ -1,0 +1,1 @@
+"""The one driver: it owns the loop, stopping, status and history."""

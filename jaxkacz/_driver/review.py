@@ -1,0 +1,122 @@
+"""Decide what follows when a stage stops: success, more steps, another stage, or failure."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._driver.plan import Plan
+from jaxkacz._driver.record import Clock, Point, Record
+from jaxkacz._driver.solution import Status
+from jaxkacz._driver.stopping import is_settled
+from jaxkacz._numerics.control import select, when
+from jaxkacz._systems.by_rows import RowSystem
+
+# The effort between two full passes doubles from the first to the second while they show no gain.
+_SHORTEST_WAIT, _LONGEST_WAIT = 2.0, 32.0
+
+
+def review(plan: Plan, record: Record) -> Record:
+    last = record.stage == len(plan.stages) - 1
+    record = audit(plan, record)
+    # F can be finite where x is not.
+    sound = jnp.all(jnp.isfinite(record.best.x))
+    record = record._replace(
+        best=select(sound, record.best, record.start), spent=record.spent | ~sound
+    )
+    finite = jnp.isfinite(record.start.norm)
+    converged, target = _confirm(plan, record, finite, lenient=record.spent & last)
+
+    exhausted = record.spent & last & _is_last_round(plan, record)
+    failure = jnp.where(
+        sound & jnp.isfinite(record.norm), Status.STALLED.value, Status.NONFINITE.value
+    )
+    status = jnp.where(exhausted | ~finite, failure, Status.MAX_STEPS.value)
+    status = jnp.where(converged, Status.CONVERGED.value, status).astype(jnp.int32)
+    done = converged | exhausted | ~finite | (record.steps >= plan.max_steps)
+    record = record._replace(status=status, done=done, target=target, fresh=~done)
+    if len(plan.stages) == 1:
+        return record
+    return when(record.spent & ~done, lambda record: _hand_over(plan, record), record)
+
+
+def audit(plan: Plan, record: Record) -> Record:
+    """If steps evaluate only samples, take the norm of all rows, and judge progress by that."""
+    system, known = plan.system, record.audit
+    if known is None or not isinstance(system, RowSystem):
+        return record
+    x = plan.resume_point(record)
+    norm, suspects = system.audit(x, known.suspects.shape[1], ordered=len(plan.sample_sizes) > 1)
+
+    gained = norm < plan.gain(record.stage == len(plan.stages) - 1) * known.mark
+    wait = jnp.where(gained, _SHORTEST_WAIT, 2 * known.wait)
+    spent = ~gained & (record.spent | (wait > _LONGEST_WAIT) | ~jnp.isfinite(norm))
+    begun = jnp.isfinite(record.norm)
+    learned = known._replace(
+        focus=begun & (known.focus | (norm > 2 * record.norm)),
+        mark=jnp.where(gained, norm, known.mark),
+        wait=wait,
+        after=record.clock.total + wait,
+    )
+    clock = record.clock._replace(mark=norm, idle=jnp.zeros_like(norm))
+    audited = plan.observe(record, x, norm)._replace(
+        norm=norm, spent=spent, clock=clock, audit=learned
+    )
+    record = select(known.estimated, audited, record)
+    assert record.audit is not None
+    return record._replace(audit=record.audit._replace(suspects=suspects))
+
+
+def _confirm(plan: Plan, record: Record, finite: Array, lenient: Array) -> tuple[Array, Array]:
+    """Whether the best point is a root, and else the norm at which to look again."""
+    system, best = plan.system, record.best
+    within = finite & (best.norm <= plan.tolerance(record))
+    if not plan.wants_settled:
+        return within, record.target
+
+    def evaluate(x: Array) -> Array:
+        if record.audit is not None and isinstance(system, RowSystem):
+            return system.residual_at(x, record.audit.suspects)
+        return system.residual(x)
+
+    def probe(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        key = jax.random.fold_in(plan.key, -1 - record.steps)
+        settled, factor = is_settled(system, evaluate, best.x, record.start.x, key, lenient)
+        return settled, factor * best.norm
+
+    return when(within & (best.norm > 0), probe, (within, record.target))
+
+
+def _is_last_round(plan: Plan, record: Record) -> Array:
+    last = record.round >= len(plan.stages) - 1
+    if plan.system.equations <= plan.system.unknowns:
+        return last
+    # More equations than unknowns often have no root: finding one minimum twice is enough.
+    gap = jnp.abs(record.best.norm - record.reserve.norm)
+    return last | (gap <= plan.system.eps**0.5 * record.best.norm)
+
+
+def _hand_over(plan: Plan, record: Record) -> Record:
+    """On to the next stage. After the last, a new round begins at x0, one stage further on."""
+    next_round = record._replace(
+        best=record.start,
+        reserve=best_of_all(record),
+        target=plan.tolerance(record),
+        stage=record.round + 1,
+        round=record.round + 1,
+    )
+    following = record._replace(stage=record.stage + 1)
+    record = select(record.stage == len(plan.stages) - 1, next_round, following)
+    known = record.audit
+    if known is not None:
+        no, wait = jnp.array(False), jnp.full_like(known.wait, _SHORTEST_WAIT)
+        known = known._replace(focus=no, estimated=no, mark=record.best.norm, wait=wait, after=wait)
+    return record._replace(
+        spent=jnp.array(False), clock=Clock.start(plan.system.dtype), audit=known
+    )
+
+
+def best_of_all(record: Record) -> Point:
+    converged = record.done & (record.status == Status.CONVERGED.value)
+    return select(
+        converged | (record.best.norm <= record.reserve.norm), record.best, record.reserve
+    )

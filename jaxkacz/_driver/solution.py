@@ -1,0 +1,100 @@
+"""What a solve returns."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve outside any JAX transformation ended without success."""
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The residual met the tolerance.",
+    Status.MAX_STEPS: (
+        "The step limit came first. Raise `max_steps`, go on from `x`, or try jk.accelerated()."
+    ),
+    Status.STALLED: (
+        "Progress stopped short of the tolerance. If the residual is at rounding level, loosen "
+        "the tolerance or use float64. Otherwise x is near a local minimum of ‖F‖ or held by a "
+        "bound: try another start. If there is no root, the default method and jk.accelerated() "
+        "end at a least-squares point; plain Kaczmarz methods end only near one."
+    ),
+    Status.NONFINITE: (
+        "x, F or its derivative was NaN or infinite. Check `x0` and F(x0), keep x in F's domain "
+        "with `bounds`, or use jk.accelerated(), which shortens such steps."
+    ),
+}
+
+
+def is_readable(array: Any) -> bool:
+    """Whether this process can see the array's values now."""
+    if isinstance(array, jax.core.Tracer) or not isinstance(
+        array, jax.Array | np.ndarray | np.generic
+    ):
+        return False
+    return (
+        not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of `solve`: a pytree of arrays.
+
+    Attributes:
+        x: The root, with the structure and dtypes of `x0`. After a failure, the best point seen.
+        residual_norm: ‖F(x)‖₂ over all rows.
+        steps: The number of steps taken.
+        status: A `Status` value, as an integer array.
+        success: Whether the status is `CONVERGED`.
+        aux: F's second output at `x` if `has_aux`, else None.
+        history: `history[k]` is the norm after k steps, and NaN past the end.
+    """
+
+    x: Any
+    residual_norm: Array
+    steps: Array
+    status: Array
+    success: Array
+    aux: Any
+    history: Array
+
+    def _counts(self) -> dict[Status, int]:
+        values, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return {Status(value): count for value, count in zip(values, counts, strict=True)}
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, one line for each status in it."""
+        if not is_readable(self.status):
+            return "The outcome is not known here. Read `message` outside jit or vmap."
+        if np.ndim(self.status) == 0:
+            return _MESSAGES[Status(int(self.status))]
+        lines = (f"{n} of {self.status.size}: {_MESSAGES[s]}" for s, n in self._counts().items())
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if not is_readable(self.status) or self.status.dtype.kind != "i":
+            return f"Solution(status={self.status!r})"
+        if np.ndim(self.status) == 0:
+            return (
+                f"Solution({Status(int(self.status)).name}, steps={int(self.steps)}, "
+                f"residual_norm={float(self.residual_norm):.3g})"
+            )
+        counts = ", ".join(f"{count} {status.name}" for status, count in self._counts().items())
+        return f"Solution(batch of {self.status.shape}: {counts})"

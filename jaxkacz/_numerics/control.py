@@ -1,0 +1,73 @@
+"""Control flow that behaves under `vmap`, inside `shard_map` and on accelerators."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which any leaf differs between devices."""
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as varying along `axes`: `shard_map` wants carries to keep their type."""
+
+    def mark(leaf: Any) -> Any:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` whose carry may mix constants with per-device values."""
+    axes = varying_axes(start)
+    return lax.while_loop(proceed, lambda carry: vary(body(carry), axes), vary(start, axes))
+
+
+def cond(condition: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond` whose branches may mix constants with per-device values."""
+    axes = varying_axes(condition)
+    return lax.cond(condition, lambda: vary(compute(), axes), lambda: vary(otherwise(), axes))
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """Apply `change` if `condition` holds.
+
+    A batched `cond` always runs both branches; a loop is skipped when no member needs it.
+    """
+    start = (condition, value)
+    return while_loop(lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), start)[1]
+
+
+def strided_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T, stride: int) -> T:
+    """`while_loop` that, off the CPU, tests its condition on the host once in `stride` passes.
+
+    Passes beyond the last are discarded, so the result does not depend on the stride.
+    """
+    if stride == 1:
+        return while_loop(proceed, body, start)
+    axes = varying_axes(start)
+    advance = jax.jit(lambda carry: vary(body(carry), axes))  # traced once for both forms
+
+    def burst(carry: T) -> T:
+        return lax.fori_loop(0, stride, lambda _, c: select(proceed(c), advance(c), c), carry)
+
+    return lax.platform_dependent(
+        vary(start, axes),
+        cpu=lambda carry: lax.while_loop(proceed, advance, carry),
+        default=lambda carry: lax.while_loop(proceed, burst, carry),
+    )

@@ -1,0 +1,1 @@
+"""A system hides how F is given behind residuals and products with its Jacobian."""

@@ -1,0 +1,52 @@
+"""A system given one row at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """What `rows` returns: a pytree whose leaves are the data, callable as the whole F."""
+
+    f: Callable[..., Any] = field(metadata={"static": True})
+    data: Any
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return jax.vmap(lambda row: self.f(x, row, *args))(self.data)
+
+
+def count_rows(data: Any) -> int:
+    """The length of the leading axis, which all leaves must share."""
+    leaves = jax.tree.leaves_with_path(data)
+    shapes = {f"data{jax.tree_util.keystr(path)}": np.shape(leaf) for path, leaf in leaves}
+    lengths = {shape[0] if shape else 0 for shape in shapes.values()}
+    if len(lengths) != 1 or 0 in lengths:
+        found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            "`data` takes arrays with a common leading axis of at least one row; "
+            f"{found or 'it holds no array'}."
+        )
+    return lengths.pop()
+
+
+def rows(f: Callable[..., Any], data: Any) -> Rows:
+    """Give F by rows, Fᵢ(x) = f(x, data[i], *args), so that a step evaluates only its sample.
+
+    Worth it when m is much larger than n. If the rows share work, as in a stencil or an FFT,
+    the whole F is faster.
+
+    Args:
+        f: Gives one row's residual, a scalar or a small array.
+        data: A pytree of arrays with a common leading axis. Use `jnp.arange(m)` for a system
+            that is defined by its row index. JAX arrays are not copied.
+    """
+    if not callable(f):
+        raise TypeError(f"`f` must be callable as f(x, row, *args); got {type(f).__name__}.")
+    count_rows(data)
+    return Rows(f, jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jnp.asarray(a), data))

@@ -1,0 +1,24 @@
+"""Rules that pick a block of rows, for `jk.kaczmarz`.
+
+A rule is a function `select(sample, key)` that gives one boolean for each row of the `Sample`.
+"""
+
+from jaxkacz._parts.sample import Sample
+from jaxkacz._parts.selections import (
+    above_pilot,
+    capped,
+    everything,
+    largest,
+    near_largest,
+    proportional,
+)
+
+__all__ = [
+    "Sample",
+    "above_pilot",
+    "capped",
+    "everything",
+    "largest",
+    "near_largest",
+    "proportional",
+]
