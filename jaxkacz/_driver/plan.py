@@ -53,7 +53,7 @@ class Plan:
             target=-unknown,
             steps=zero,
             stage=zero,
-            round=zero,
+            may_retry=jnp.array(False),
             fresh=~audit_first,
             spent=jnp.array(False),
             clock=Clock.start(system.dtype),

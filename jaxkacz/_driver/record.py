@@ -49,14 +49,14 @@ class Record(NamedTuple):
     """Everything that the driver knows. Norms of kept points are always over all rows."""
 
     start: Point
-    best: Point  # of this round
-    reserve: Point  # the best of the earlier rounds
+    best: Point  # of this attempt
+    reserve: Point  # the best of the earlier attempts
     latest: Array | None  # kept only if something will read it
     norm: Array  # at the latest point
     target: Array  # the norm at which to look whether the solve is done
     steps: Array
     stage: Array
-    round: Array  # round k starts stage k from x0
+    may_retry: Array  # whether this stage has yet to be tried from x0
     fresh: Array  # the stage's memory must be made anew
     spent: Array  # the stage has given out
     clock: Clock

@@ -1,6 +1,5 @@
 """Decide what follows when a stage stops: success, more steps, another stage, or failure."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,7 +25,7 @@ def review(plan: Plan, record: Record) -> Record:
     finite = jnp.isfinite(record.start.norm)
     converged, target = _confirm(plan, record, finite, lenient=record.spent & last)
 
-    exhausted = record.spent & last & _is_last_round(plan, record)
+    exhausted = record.spent & last & ~record.may_retry
     failure = jnp.where(
         sound & jnp.isfinite(record.norm), Status.STALLED.value, Status.NONFINITE.value
     )
@@ -79,33 +78,22 @@ def _confirm(plan: Plan, record: Record, finite: Array, lenient: Array) -> tuple
         return system.residual(x)
 
     def probe(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        key = jax.random.fold_in(plan.key, -1 - record.steps)
-        settled, factor = is_settled(system, evaluate, best.x, record.start.x, key, lenient)
+        settled, factor = is_settled(system, evaluate, best.x, record.start.x, plan.key, lenient)
         return settled, factor * best.norm
 
     return when(within & (best.norm > 0), probe, (within, record.target))
 
 
-def _is_last_round(plan: Plan, record: Record) -> Array:
-    last = record.round >= len(plan.stages) - 1
-    if plan.system.equations <= plan.system.unknowns:
-        return last
-    # More equations than unknowns often have no root: finding one minimum twice is enough.
-    gap = jnp.abs(record.best.norm - record.reserve.norm)
-    return last | (gap <= plan.system.eps**0.5 * record.best.norm)
-
-
 def _hand_over(plan: Plan, record: Record) -> Record:
-    """On to the next stage. After the last, a new round begins at x0, one stage further on."""
-    next_round = record._replace(
-        best=record.start,
-        reserve=best_of_all(record),
+    """Let the stage try again from x0, if it began elsewhere; otherwise go on to the next."""
+    best = best_of_all(record)
+    record = record._replace(
+        best=select(record.may_retry, record.start, best),
+        reserve=best,
         target=plan.tolerance(record),
-        stage=record.round + 1,
-        round=record.round + 1,
+        stage=jnp.where(record.may_retry, record.stage, record.stage + 1),
+        may_retry=~record.may_retry & (best.norm < record.start.norm),
     )
-    following = record._replace(stage=record.stage + 1)
-    record = select(record.stage == len(plan.stages) - 1, next_round, following)
     known = record.audit
     if known is not None:
         no, wait = jnp.array(False), jnp.full_like(known.wait, _SHORTEST_WAIT)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,7 +47,7 @@ def is_settled(
 
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, response = carry
-        signs = random_signs(jax.random.fold_in(key, count // 2), x)
+        signs = random_signs(key, count // 2, x)
         # Each nudge goes both ways, since a bound or F's domain may block one.
         moved = evaluate(system.move(x, jnp.where(count % 2 == 0, nudge, -nudge) * signs))
         change = row_magnitudes(moved - residual)

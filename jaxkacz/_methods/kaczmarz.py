@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._checks import check_number, read_size
 from jaxkacz._methods.method import Context, Method, Report, Stage
+from jaxkacz._numerics.permutation import subkey
 from jaxkacz._numerics.vectors import inner, ratio
 from jaxkacz._parts.sample import Sample
 from jaxkacz._parts.sampling import Sampler, draw_rows
@@ -53,14 +54,14 @@ class Kaczmarz(Stage):
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         x = memory.x
-        draw_key, select_key, update_key = jax.random.split(context.key, 3)
+        select_key, update_key = subkey(context.key, 0), subkey(context.key, 1)
         if isinstance(system, RowSystem) and self.sampler.is_partial(system):
-            sample, norm, memory = self._draw_rows(system, memory, context, draw_key)
+            sample, norm, memory = self._draw_rows(system, memory, context)
         else:
-            sample = self.sampler.draw_from_whole(system, x, draw_key, context.step)
+            sample = self.sampler.draw_from_whole(system, x, context.key, context.step)
             norm = sample.norm
 
-        block = _checked(self.selection(sample, select_key), sample) & sample.drawn
+        block = _checked(self.selection(sample, select_key), sample)
         relaxation = self.relaxation if self.schedule is None else self.schedule(context.step)
         step = jnp.asarray(relaxation, system.dtype) * self.update(sample, block, update_key)
         state = memory.transform
@@ -72,11 +73,11 @@ class Kaczmarz(Stage):
         return memory, Report(x, norm, _effort(system, sample, block))
 
     def _draw_rows(
-        self, system: RowSystem, memory: _Memory, context: Context, key: Array
+        self, system: RowSystem, memory: _Memory, context: Context
     ) -> tuple[Sample, Array, _Memory]:
         """A sample and an estimate of ‖F‖. In focus, every other sample is the suspect rows."""
         assert context.suspects is not None
-        indices = self.sampler.indices(system, key, context.step)
+        indices = self.sampler.indices(system, context.key, context.step)
         on_suspects = context.focus & memory.on_suspects
         indices = jnp.where(on_suspects, context.suspects[:, : indices.shape[1]], indices)
         sample = draw_rows(system, memory.x, indices)
@@ -95,8 +96,8 @@ def _checked(block: Any, sample: Sample) -> Array:
 
 def _effort(system: System, sample: Sample, block: Array) -> Array:
     """The block's share of the squared residual: a block without residual shows no stall."""
-    scale = ratio(1, sample.norm)
-    share = inner(sample.restrict(sample.residual * scale, block), sample.residual) * scale
+    kept = sample.restrict(sample.residual * ratio(1, sample.norm), block)
+    share = inner(kept, kept)
     # With more rows than unknowns, n of them are as good as all.
     sweeps = len(block) / min(system.rows, system.unknowns)
     return jnp.minimum(jnp.where(sample.norm > 0, share, 1) * sweeps, 1)
@@ -108,6 +109,7 @@ def kaczmarz(
     *,
     sample_size: int | float | None = 1.0,
     cyclic: bool = False,
+    exact: bool = True,
     relaxation: Relaxation = 1.0,
     transform: optax.GradientTransformation | None = None,
 ) -> Method:
@@ -118,6 +120,7 @@ def kaczmarz(
         update: A rule from `jk.updates`, or your own `update(sample, block, key) -> step`.
         sample_size: α, as a count or a share of m: all rows by default. None is as in `rgfbk`.
         cyclic: Take the rows in turn instead of at random.
+        exact: If false, α need hold on average only.
         relaxation: γ, which scales the step: a number in (0, 2) or an Optax schedule.
         transform: An Optax transformation of the step, such as `optax.trace(0.3)`. Its result is
             added to x, so leave out the sign change that optimisers like `optax.sgd` end with.
@@ -128,7 +131,7 @@ def kaczmarz(
     if transform is not None and not isinstance(transform, optax.GradientTransformation):
         raise TypeError(f"`transform` takes an Optax transformation; got {transform!r}.")
     size = None if sample_size is None else read_size("sample_size", sample_size)
-    sampler = Sampler(size, bool(cyclic))
+    sampler = Sampler(size, bool(cyclic), bool(exact))
     if callable(relaxation):
         return Kaczmarz(1.0, sampler, selection, update, relaxation, transform)
     check_relaxation(relaxation)

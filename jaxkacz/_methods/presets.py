@@ -42,6 +42,7 @@ def rgfbk(
         selections.largest(block_size, exact=exact),
         updates.averaged(weights),
         sample_size=sample_size,
+        exact=exact,
         relaxation=relaxation,
         transform=transform,
     )

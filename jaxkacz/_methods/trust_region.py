@@ -6,7 +6,6 @@ least-squares point. When that stops paying it goes on with the rows as they wer
 
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,8 +47,7 @@ class TrustRegion(Stage):
         x = memory.x
         at = system.linearize(x)
         size = norm(at.residual)
-        # The same probes at every step, so that the weights change only as J does.
-        row_norms = row_magnitudes(probe_rows(at.pushforward, x, jax.random.key(0), _PROBES))
+        row_norms = row_magnitudes(probe_rows(at.pushforward, x, _PROBES))
         weights = per_row(jnp.where(memory.scaled, equilibration(row_norms), 1), at.residual)
         target = -weights * at.residual
         before = norm(target)

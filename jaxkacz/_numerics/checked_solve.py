@@ -62,8 +62,7 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
     The residual is measured with A's rows equilibrated, so a tiny row counts like any other.
     Without a `transpose`, A is taken to be symmetric and positive semidefinite.
     """
-    key = jax.random.key(0)
-    weights = equilibration(probe_rows(apply, target, key, 2))
+    weights = equilibration(probe_rows(apply, target, 2))
     size = norm(weights * target)
     aim, limit = eps ** (2 / 3) * size, eps**0.5 * size
     turns = min(20 * target.size + 50, _MAX_TURNS)
@@ -83,7 +82,7 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
         return while_loop(lambda at: at.improving & (at.error > enough), advance, start)
 
     def by_gradients(residual: Array) -> Array:
-        diagonal = equilibration(probe_rows(apply, target, key, 8))
+        diagonal = equilibration(probe_rows(apply, target, 8))
         return jax.scipy.sparse.linalg.cg(
             apply, residual, tol=eps ** (2 / 3), maxiter=turns, M=lambda v: diagonal * v
         )[0]
@@ -100,12 +99,12 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
         return columns * scaled
 
     def with_scaled_rows(residual: Array) -> Array:
-        return by_normal_equations(residual, equilibration(probe_rows(apply, target, key, 8)), 1)
+        return by_normal_equations(residual, equilibration(probe_rows(apply, target, 8)), 1)
 
     def with_scaled_columns(residual: Array) -> Array:
         assert transpose is not None
         return by_normal_equations(
-            residual, 1, equilibration(probe_rows(transpose, target, key, 8))
+            residual, 1, equilibration(probe_rows(transpose, target, 8))
         )
 
     estimate = _Estimate(jnp.zeros_like(target), target, size, jnp.array(True))

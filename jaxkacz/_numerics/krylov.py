@@ -80,13 +80,16 @@ def least_squares(
     return end.solution * (size * shrink * unit), end.residual * size
 
 
-def probe_rows(apply: Linear, like: Array, key: Array, probes: int) -> Array:
-    """Estimate the norm of each row of A, up to a common factor, from random products."""
+def probe_rows(apply: Linear, like: Array, probes: int) -> Array:
+    """Estimate the norm of each row of A, up to a common factor, from random products.
 
-    def respond(key: Array) -> Array:
-        return jnp.abs(apply(random_signs(key, like)))
+    The probes are the same at every call, so the estimate changes only as A does.
+    """
 
-    return jnp.mean(jax.lax.map(respond, jax.random.split(key, probes)), axis=0)
+    def respond(probe: Array) -> Array:
+        return jnp.abs(apply(random_signs(jax.random.key(0), probe, like)))
+
+    return jnp.mean(jax.lax.map(respond, jnp.arange(probes)), axis=0)
 
 
 def equilibration(row_norms: Array) -> Array:

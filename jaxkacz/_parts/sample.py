@@ -16,9 +16,9 @@ class Sample:
     Attributes:
         x: The current point, as one real vector.
         norm: The 2-norm of the k residuals.
-        drawn: A `(k,)` mask of the rows that were drawn. Only these can be selected.
+        drawn: A `(k,)` mask of the rows that were drawn. A rule should select among these.
         size: α, the number of rows drawn.
-        order: Each row's place in the draw, below α for those drawn. It breaks ties at random.
+        order: Each row's place in the draw, below α for those drawn.
     """
 
     x: Array

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._checks import resolve_size
-from jaxkacz._numerics.permutation import permute
+from jaxkacz._numerics.permutation import permute, scatter
 from jaxkacz._numerics.vectors import norm
 from jaxkacz._parts.sample import Sample
 from jaxkacz._systems.by_rows import RowSystem
@@ -26,6 +26,7 @@ class Sampler:
 
     size: int | float | None
     cyclic: bool = False
+    exact: bool = True  # if false, a large sample of a whole F has α rows on average only
 
     def count(self, system: System) -> int:
         """α. Sharded rows give equally from each shard, so there it is rounded up."""
@@ -48,16 +49,18 @@ class Sampler:
         if self.cyclic:
             turn = (_cycle_start(step, count, rows) + positions) % rows
             return jnp.broadcast_to(turn, (system.shards, count))
-        keys = jax.random.split(key, system.shards)
-        return jax.vmap(lambda key: permute(key, rows, positions))(keys)
+        shards = jnp.arange(system.shards)
+        return jax.vmap(lambda shard: permute(key, rows, positions, shard))(shards)
 
     def draw_from_whole(self, system: System, x: Array, key: Array, step: Array) -> Sample:
         """Evaluate every row, and mark α of them as drawn."""
         count, positions = self.count(system), jnp.arange(system.rows, dtype=jnp.int32)
         if self.cyclic:
             order = (positions - _cycle_start(step, count, system.rows)) % system.rows
-        else:
+        elif self.exact or count < _FEWEST_ROWS:
             order = permute(key, system.rows, positions)
+        else:
+            order = scatter(key, system.rows)
         drawn = order < count if count < system.rows else jnp.ones(system.rows, bool)
         at = system.linearize(x)
         return Sample(x, norm(at.residual), drawn, count, order, system, at, None)

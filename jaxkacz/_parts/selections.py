@@ -43,23 +43,23 @@ def _largest(block_size: int | float, exact: bool) -> Selection:
         if count == sample.size:
             return sample.drawn
         if exact or sharded or not ranking.can_estimate(rows, share):
-            return ranking.largest(sample.magnitudes, sample.drawn, sample.order, count, sharded)
+            return ranking.largest(sample.magnitudes, sample.drawn, count, key, sharded)
         scores = row_magnitudes(sample.residual) * ratio(1, sample.norm)
         chance = sample.order.astype(jnp.float32) / sample.size
-        return ranking.roughly_largest(scores, chance, share, key)
+        return ranking.roughly_largest(scores, chance, share, key) & sample.drawn
 
     return select
 
 
-def _at_least(scores: Array, threshold: Array) -> Array:
+def _at_least(sample: Sample, scores: Array, threshold: Array) -> Array:
     """Rounding must never lift the threshold above the best row."""
-    return scores >= jnp.minimum(threshold, jnp.max(scores))
+    return sample.drawn & (scores >= jnp.minimum(threshold, jnp.max(scores)))
 
 
 def capped(sample: Sample, key: Array) -> Array:
     """The rows whose squared residual is at least midway between the mean and the largest."""
     squares = jnp.square(sample.magnitudes)
-    return _at_least(squares, (jnp.max(squares) + jnp.sum(squares) / sample.size) / 2)
+    return _at_least(sample, squares, (jnp.max(squares) + jnp.sum(squares) / sample.size) / 2)
 
 
 def near_largest(share: float = 0.1) -> Selection:
@@ -71,7 +71,7 @@ def near_largest(share: float = 0.1) -> Selection:
 def _near_largest(share: float) -> Selection:
     def select(sample: Sample, key: Array) -> Array:
         squares = jnp.square(sample.magnitudes)
-        return _at_least(squares, share * jnp.max(squares))
+        return _at_least(sample, squares, share * jnp.max(squares))
 
     return select
 
@@ -91,7 +91,7 @@ def _above_pilot(pilot_size: int | float, distance: bool) -> Selection:
     def select(sample: Sample, key: Array) -> Array:
         count = resolve_size("pilot_size", min(pilot_size, sample.size), sample.size, "α")
         scores = ratio(sample.magnitudes, sample.row_norms()) if distance else sample.magnitudes
-        return _at_least(scores, jnp.max(jnp.where(sample.order < count, scores, 0)))
+        return _at_least(sample, scores, jnp.max(jnp.where(sample.order < count, scores, 0)))
 
     return select
 

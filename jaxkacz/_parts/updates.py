@@ -54,6 +54,8 @@ def _projection(weigh: _Weights) -> Update:
         weights = sample.restrict(weigh(sample, key), block)
         gradient = sample.pullback(weights)
         gap = inner(weights, sample.residual)
+        if weigh is _residual_weights:  # the same number, from one array
+            gap = inner(weights, weights) * sample.norm
         gradient = jnp.where(
             sample._system.unblocked(sample.x, -jnp.sign(gap) * gradient), gradient, 0
         )

@@ -1,0 +1,1 @@
+"""Benchmarks. Run one as `python -m bench.NAME`; each prints Markdown tables."""

@@ -1,0 +1,60 @@
+"""Timing and reporting that all benchmarks share."""
+
+import argparse
+import os
+import platform
+import time
+from pathlib import Path
+
+import jax
+
+PICTURES = Path(__file__).parent.parent / "docs" / "pictures"
+
+
+def start(description, **extra):
+    """Read the command line, turn on float64, and name the machine."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    for name, options in extra.items():
+        parser.add_argument(f"--{name}", **options)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    device = jax.devices()[0]
+    print(
+        f"Device: {device.platform} ({device.device_kind}); {os.cpu_count()} {platform.machine()} "
+        f"cores; JAX {jax.__version__}; float64.\n"
+    )
+    return options
+
+
+def seconds(run):
+    begin = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - begin, result
+
+
+def compiled(function, *arguments):
+    """A call of `function` that is compiled already, and the seconds that compiling took."""
+    begin = time.perf_counter()
+    program = jax.jit(function).lower(*arguments).compile()
+    return (lambda: program(*arguments)), time.perf_counter() - begin
+
+
+def best_times(runs, rounds=7):
+    """The least warm time of each run. They take turns, so drift in the machine hits all alike."""
+    best = dict.fromkeys(runs, float("inf"))
+    for _ in range(rounds):
+        for name, run in runs.items():
+            best[name] = min(best[name], seconds(run)[0])
+    return best
+
+
+def table(title, heads, rows):
+    def cell(value):
+        if isinstance(value, float):
+            return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+        return str(value)
+
+    lines = [heads, ["---"] * len(heads), *rows]
+    print(f"**{title}**\n", *("| " + " | ".join(map(cell, line)) + " |" for line in lines), sep="\n")
+    print(flush=True)
