@@ -37,6 +37,10 @@ def _bytes_written(jaxpr: Any) -> int:
     return sum(map(written, jaxpr.eqns))
 
 
+def _cost(function: Callable[[Array], Any], x: Array) -> int:
+    return _bytes_written(jax.make_jaxpr(function)(x).jaxpr)
+
+
 def _cover(total: int, parts: int) -> tuple[int, Array]:
     """The size and starts of equal windows over `range(total)`. The last may overlap."""
     size = -(-total // parts)
@@ -50,16 +54,18 @@ class RowSystem(System):
         self.width = self.trace.residual.size * (1 + self.trace.residual.is_complex)
         self.shard_rows = self.rows // self.shards
 
-    def _evaluate(self, x: Array, data: Any) -> Array:
-        """Residuals `(shards, k, width)` of data `(shards, k, ...)`."""
-        merged = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), data)
-        residual, _ = self._call(self.unflatten(x), replace(self.problem, data=merged))
-        numbers = self.trace.residual.numbers(residual, self.dtype, (count_rows(merged),))
+    def _residuals(self, x: Array, data: Any) -> Any:
+        return self._call(self.unflatten(x), replace(self.problem, data=data))[0]
+
+    def _by_shard(self, x: Array, data: Any) -> Array:
+        """Residuals `(shards, k, width)` of data whose rows lie along one axis."""
+        numbers = self.trace.residual.numbers(self._residuals(x, data), self.dtype, (count_rows(data),))
         return numbers.reshape(self.shards, -1, self.width)
 
     def _take(self, take: Callable[[Array], Array]) -> Any:
         def from_leaf(leaf: Array) -> Array:
-            return take(leaf.reshape(self.shards, self.shard_rows, *leaf.shape[1:]))
+            split = leaf.reshape(self.shards, self.shard_rows, *leaf.shape[1:])
+            return lax.collapse(take(split), 0, 2)
 
         return jax.tree.map(from_leaf, self.problem.data)
 
@@ -75,18 +81,22 @@ class RowSystem(System):
         """What one more row in each shard adds to the memory of an evaluation."""
 
         def cost(size: int) -> int:
-            def evaluate(x: Array) -> Array:
-                return self._evaluate(x, self._window(0, size))
-
-            return _bytes_written(jax.make_jaxpr(evaluate)(self.origin).jaxpr)
+            return _cost(lambda x: self._by_shard(x, self._window(0, size)), self.origin)
 
         return max(1, (cost(min(2, self.shard_rows)) - cost(1)) // self.shards)
+
+    @cached_property
+    def _fits_whole(self) -> bool:
+        """Whether all rows at once take little memory beside the data. Chunks must copy it."""
+        data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.problem.data))
+        needed = _cost(lambda x: self._residuals(x, self.problem.data), self.origin)
+        return needed <= max(_AT_ONCE_BYTES * self.shards, data // 8)
 
     def _in_chunks(self, x: Array, count: int, fetch: Callable[[Any, int], Any]) -> Array:
         """Residuals of `count` rows a shard, of which `fetch(start, size)` gives the data."""
 
         def evaluate(x: Array, start: Any, size: int) -> Array:
-            return self._evaluate(x, fetch(start, size))
+            return self._by_shard(x, fetch(start, size))
 
         needed = count * self._row_bytes
         if needed <= _AT_ONCE_BYTES:
@@ -101,11 +111,16 @@ class RowSystem(System):
         leading = lax.collapse(jnp.moveaxis(chunks[:-1], 0, 1), 1, 3)
         return jnp.concatenate([leading, chunks[-1, :, len(starts) * size - count :]], axis=1)
 
+    def _run_of_rows(self, x: Array, start: Array | int, count: int) -> Array:
+        if count == self.shard_rows and self._fits_whole:
+            return self._by_shard(x, self.problem.data)
+        return self._in_chunks(x, count, lambda at, size: self._window(start + at, size))
+
     def _as_rows(self, residual: Array) -> Array:
         return residual.reshape(-1) if self.width == 1 else residual.reshape(-1, self.width)
 
     def residual(self, x: Array) -> Array:
-        return self._as_rows(self._in_chunks(x, self.shard_rows, self._window))
+        return self._as_rows(self._run_of_rows(x, 0, self.shard_rows))
 
     def residual_at(self, x: Array, indices: Array) -> Array:
         """The residuals of the rows `indices`, which has one line of local indices a shard."""
@@ -121,13 +136,13 @@ class RowSystem(System):
             return super().row_norms(x, at, indices)
 
         def one(row: Any) -> Array:
-            data = jax.tree.map(lambda leaf: leaf[None, None], row)
-            return norm((jax.jacrev if self.has_vjp else jax.jacfwd)(self._evaluate)(x, data))
+            data = jax.tree.map(lambda leaf: leaf[None], row)
+            return norm((jax.jacrev if self.has_vjp else jax.jacfwd)(self._by_shard)(x, data))
 
-        data = self._window(0, self.rows) if indices is None else self._gather(indices)
+        data = self.problem.data if indices is None else self._gather(indices)
         each = self._row_bytes + self.unknowns * self.width * self.dtype.itemsize
         batch = max(1, _CPU_CHUNK_BYTES // each)
-        return lax.map(one, jax.tree.map(lambda leaf: leaf[0], data), batch_size=batch)
+        return lax.map(one, data, batch_size=batch)
 
     def audit(self, x: Array, slots: int, ordered: bool) -> tuple[Array, Array]:
         """‖F(x)‖ over all rows, in bounded memory, and `slots` distinct suspect rows a shard.
@@ -135,13 +150,14 @@ class RowSystem(System):
         The rows are dealt out to the slots, and each slot keeps its worst. If `ordered`, the
         worst of these come first.
         """
-        size, starts = _cover(self.shard_rows, max(1, self.shard_rows // max(slots, _GROUP)))
+        groups = 1 if self._fits_whole else max(1, self.shard_rows // max(slots, _GROUP))
+        size, starts = _cover(self.shard_rows, groups)
         offsets = jnp.arange(size, dtype=jnp.int32)
         slot = jnp.arange(slots, dtype=jnp.int32)
 
         def fold(carry: tuple[Array, ...], start: Array) -> tuple[tuple[Array, ...], None]:
             total, worst, suspects, seen = carry
-            residual = self._in_chunks(x, size, lambda at, count: self._window(start + at, count))
+            residual = self._run_of_rows(x, start, size)
             scores = row_magnitudes(self._as_rows(residual)).reshape(self.shards, size)
             new = start + offsets >= seen
             total = norm(jnp.stack([total, norm(jnp.where(new, scores, 0))]))
