@@ -8,8 +8,6 @@ from pathlib import Path
 
 import jax
 
-PICTURES = Path(__file__).parent.parent / "docs" / "pictures"
-
 
 def start(description, **extra):
     """Read the command line, turn on float64, and name the machine."""
@@ -25,6 +23,14 @@ def start(description, **extra):
         f"cores; JAX {jax.__version__}; float64.\n"
     )
     return options
+
+
+def picture_folder(options):
+    """A quick run must not overwrite the manual's pictures."""
+    root = Path(__file__).parent.parent
+    folder = root / "build" / "pictures" if options.quick else root / "docs" / "pictures"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
 
 
 def seconds(run):
@@ -56,5 +62,7 @@ def table(title, heads, rows):
         return str(value)
 
     lines = [heads, ["---"] * len(heads), *rows]
-    print(f"**{title}**\n", *("| " + " | ".join(map(cell, line)) + " |" for line in lines), sep="\n")
+    print(
+        f"**{title}**\n", *("| " + " | ".join(map(cell, line)) + " |" for line in lines), sep="\n"
+    )
     print(flush=True)

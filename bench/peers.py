@@ -3,6 +3,8 @@
 Their own stopping rules differ, so none is used. A SciPy solver is interrupted at its first
 evaluation within the tolerance. A JAX solver is first stepped to count the iterations that it
 needs, and then timed on just those and one evaluation of F at the end.
+
+A peer is `configure(F, batch) -> prepare(x0, args, tolerance, seconds) -> run() -> x or None`.
 """
 
 import contextlib
@@ -18,6 +20,8 @@ import numpy as np
 import optimistix
 import scipy.optimize
 from jax import lax
+
+from bench.harness import seconds
 
 with warnings.catch_warnings(action="ignore"):  # it announces that it is no longer maintained
     import jaxopt
@@ -45,10 +49,10 @@ def _interrupted(solve):
 
 
 def scipy_root(method, dense=False, **options):
-    def prepare(F, x0, args, tolerance, limit):
+    def configure(F, batch):
         function, jacobian = jax.jit(F), jax.jit(jax.jacfwd(F))
 
-        def run():
+        def run(x0, args, tolerance, limit):
             deadline = time.perf_counter() + limit
 
             def residual(x):
@@ -61,17 +65,17 @@ def scipy_root(method, dense=False, **options):
             solve = partial(scipy.optimize.root, residual, np.array(x0), method=method, **extra)
             return _interrupted(lambda: solve(options=options))
 
-        return run
+        return lambda *case: partial(run, *case)
 
-    return prepare
+    return configure
 
 
 def scipy_lbfgs(memory):
-    def prepare(F, x0, args, tolerance, limit):
+    def configure(F, batch):
         function = jax.jit(jax.value_and_grad(lambda x, a: jnp.sum(F(x, a) ** 2) / 2))
         options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
 
-        def run():
+        def run(x0, args, tolerance, limit):
             deadline = time.perf_counter() + limit
 
             def objective(x):
@@ -82,51 +86,52 @@ def scipy_lbfgs(memory):
             solve = partial(scipy.optimize.minimize, objective, np.array(x0), jac=True)
             return _interrupted(lambda: solve(method="L-BFGS-B", options=options))
 
-        return run
+        return lambda *case: partial(run, *case)
 
-    return prepare
+    return configure
 
 
 def _stepped(make):
     """A peer from `make(F, args) -> (init, step)`. A batch has a tolerance for each member."""
 
-    def prepare(F, x0, args, tolerance, limit):
-        batched = jax.vmap if np.ndim(tolerance) else lambda function: function
-
-        def begin(x, args):
-            return x, make(F, args)[0](x)
-
-        def advance(carry, args):
-            return make(F, args)[1](*carry)
-
+    def configure(F, batch):
         def size(x, args):
             return jnp.linalg.norm(F(x, args))
 
-        def solve(x, args, count):
-            arrays, rest = equinox.partition(begin(x, args), equinox.is_array)
+        def iterate(x, args, proceed):
+            init, step = make(F, args)
+            arrays, rest = equinox.partition((x, init(x)), equinox.is_array)
 
-            def body(_, arrays):
-                return equinox.filter(advance(equinox.combine(arrays, rest), args), equinox.is_array)
+            def advance(carry):
+                stepped = step(*equinox.combine(carry[1], rest))
+                return carry[0] + 1, equinox.filter(stepped, equinox.is_array)
 
-            x, _ = lax.fori_loop(0, count, body, arrays)
+            return lax.while_loop(lambda c: proceed(c[0], c[1][0]), advance, (0, arrays))
+
+        def count(x, args, tolerance, most):
+            steps, (x, _) = iterate(x, args, lambda k, x: (k < most) & (size(x, args) > tolerance))
+            return steps, size(x, args)
+
+        def solve(x, args, steps):
+            _, (x, _) = iterate(x, args, lambda k, _: k < steps)
             return x, size(x, args)
 
-        mapped = equinox.filter_vmap if np.ndim(tolerance) else batched
-        carry, step = equinox.filter_jit(mapped(begin))(x0, args), equinox.filter_jit(mapped(advance))
-        sizes, counts, spent = jax.jit(batched(size)), np.zeros(np.shape(tolerance), int), 0.0
-        unmet = np.ones(np.shape(tolerance), bool)
-        while unmet.any():
-            began = time.perf_counter()
-            carry = step(carry, args)
-            now = np.asarray(sizes(carry[0], args))
-            spent += (time.perf_counter() - began) * (counts.max() > 0)  # the first compiles
-            if spent > limit or not np.isfinite(now[unmet]).all():
-                return lambda: None
-            counts, unmet = counts + unmet, unmet & ~(now <= tolerance)
-        program = jax.jit(batched(solve))
-        return lambda: program(x0, args, counts)[0]
+        count = jax.jit(jax.vmap(count, (0, 0, 0, None)) if batch else count)
+        solve = jax.jit(jax.vmap(solve) if batch else solve)
 
-    return prepare
+        def prepare(x0, args, tolerance, limit):
+            jax.block_until_ready(count(x0, args, tolerance, 0))
+            for most in (2**power for power in range(20)):
+                spent, (steps, sizes) = seconds(partial(count, x0, args, tolerance, most))
+                if np.all(sizes <= tolerance):
+                    return lambda steps=steps: solve(x0, args, steps)[0]
+                if spent > limit or not np.isfinite(sizes).all():
+                    break
+            return lambda: None
+
+        return prepare
+
+    return configure
 
 
 def optimistix_solver(solver):
@@ -149,7 +154,9 @@ def optimistix_solver(solver):
 def jaxopt_solver(build):
     def make(F, args):
         solver = build(F)
-        return lambda x: solver.init_state(x, args), lambda x, state: tuple(solver.update(x, state, args))
+        return lambda x: solver.init_state(x, args), lambda x, state: tuple(
+            solver.update(x, state, args)
+        )
 
     return _stepped(make)
 
@@ -157,7 +164,9 @@ def jaxopt_solver(build):
 def _jaxopt_anderson(memory):
     def build(F):
         # Its ridge is absolute, and the default stops the acceleration long before 1e-6.
-        return jaxopt.AndersonAcceleration(lambda x, a: x - F(x, a), history_size=memory, ridge=1e-18)
+        return jaxopt.AndersonAcceleration(
+            lambda x, a: x - F(x, a), history_size=memory, ridge=1e-18
+        )
 
     return jaxopt_solver(build)
 

@@ -36,8 +36,8 @@ def race(F, x0, args, methods, *, limit, batch=False, rounds=7):
     shape = jax.eval_shape(mapped(F), x0, args).shape
     for name, configurations in peers(shape[-1], x0.shape[-1], batch).items():
         times[name] = None
-        for prepare in configurations:
-            run = prepare(F, x0, args, tolerance, limit)
+        for configure in configurations:
+            run = configure(F, batch)(x0, args, tolerance, limit)
             time = warm_time(run)
             if time is not None and time < (times[name] or np.inf):
                 times[name], runs[name] = time, run
@@ -54,7 +54,9 @@ def race(F, x0, args, methods, *, limit, batch=False, rounds=7):
 
 def solver(F, method, **options):
     """A method in the form that `race` takes."""
-    return lambda x0, args, tolerance: jk.solve(F, x0, method, args=(args,), atol=tolerance, **options).x
+    return lambda x0, args, tolerance: (
+        jk.solve(F, x0, method, args=(args,), atol=tolerance, **options).x
+    )
 
 
 def fastest_peer(times, ours):

@@ -53,7 +53,9 @@ def broyden_steps(m, rounds):
 
 def kernel_products(m, rounds):
     problem = problems.h_equation(m)
-    solve, _ = compiled(lambda x, a: jk.solve(problem.F, x, jk.rgfbk(), args=a), problem.x0, problem.args)
+    solve, _ = compiled(
+        lambda x, a: jk.solve(problem.F, x, jk.rgfbk(), args=a), problem.x0, problem.args
+    )
     products, _ = compiled(
         lambda kernel, x: lax.fori_loop(0, 20, lambda _, x: kernel @ x, x),
         problem.args[1],
@@ -76,7 +78,12 @@ def solve_alone(m):
     del solution
     time = min(time, seconds(run)[0])
     unit = 1 if sys.platform == "darwin" else 1024
-    return steps, compile_time, time, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return (
+        steps,
+        compile_time,
+        time,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
+    )
 
 
 def growth(sizes):
@@ -97,7 +104,15 @@ def main():
     )
     table(
         "Broyden: one step, in bare steps",
-        ["m", "bare step (ms)", "exact", "`exact=False`", "`choice` + `top_k`", "steps", "inexact steps"],
+        [
+            "m",
+            "bare step (ms)",
+            "exact",
+            "`exact=False`",
+            "`choice` + `top_k`",
+            "steps",
+            "inexact steps",
+        ],
         [broyden_steps(m, rounds) for m in ([1000] if quick else [10**4, 10**6])],
     )
     table(

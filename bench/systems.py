@@ -47,7 +47,11 @@ def small_systems(count, n):
     def F(x, args):
         return args[0] @ x + 0.3 * jnp.tanh(x) + 0.1 * x**3 - args[1]
 
-    return F, jnp.zeros((count, n)), (jnp.asarray(matrices), jnp.asarray(random.normal(size=(count, n))))
+    return (
+        F,
+        jnp.zeros((count, n)),
+        (jnp.asarray(matrices), jnp.asarray(random.normal(size=(count, n)))),
+    )
 
 
 def bratu(side, preconditioned):

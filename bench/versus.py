@@ -12,7 +12,10 @@ from jaxkacz import problems
 CASES = {
     "Broyden, m = 10⁶": (lambda: systems.packed(problems.broyden(10**6)), 4),
     "H-equation, m = 10⁴, c = 0.9": (lambda: systems.packed(problems.h_equation(10**4)), 3),
-    "H-equation, m = 10⁴, c = 0.9999": (lambda: systems.packed(problems.h_equation(10**4, 0.9999)), 3),
+    "H-equation, m = 10⁴, c = 0.9999": (
+        lambda: systems.packed(problems.h_equation(10**4, 0.9999)),
+        3,
+    ),
     "rotation, n = 2000": (lambda: systems.rotation(2000), 1),
     "underdetermined, 1000 × 10⁴": (lambda: systems.underdetermined(1000, 10**4), 2),
     "phase retrieval, 20,000 × 200": (lambda: systems.phase_retrieval(20_000, 200), 2),
@@ -34,11 +37,22 @@ def main():
         ours = {"accelerated": solver(F, jk.accelerated(), max_steps=400)}
         times, compile_times = race(F, x0, args, ours, limit=limit, batch=x0.ndim == 2)
         own, (peer, time) = times["accelerated"], fastest_peer(times, ours)
-        result = [1e3 * own, peer, 1e3 * time, time / own] if own else ["failed", peer, 1e3 * time, "loss"]
+        result = (
+            [1e3 * own, peer, 1e3 * time, time / own]
+            if own
+            else ["failed", peer, 1e3 * time, "loss"]
+        )
         summary.append([name, *result, compile_times["accelerated"]])
         details[name] = {peer: "–" if time is None else 1e3 * time for peer, time in times.items()}
 
-    heads = ["system", "`accelerated` (ms)", "fastest peer", "its time (ms)", "speed-up", "compile (s)"]
+    heads = [
+        "system",
+        "`accelerated` (ms)",
+        "fastest peer",
+        "its time (ms)",
+        "speed-up",
+        "compile (s)",
+    ]
     table("Against the fastest peer that converges", heads, summary)
     names = sorted({peer for times in details.values() for peer in times} - {"accelerated"})
     table(

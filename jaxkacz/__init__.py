@@ -1,6 +1,6 @@
 """Matrix-free block Kaczmarz solvers for large nonlinear systems F(x) = 0, in JAX."""
 
-from jaxkacz import selections, updates
+from jaxkacz import plot, problems, selections, theory, updates
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
 from jaxkacz._methods.accelerated import accelerated
 from jaxkacz._methods.kaczmarz import kaczmarz
@@ -17,6 +17,7 @@ from jaxkacz._methods.presets import (
     rbwnk,
     rgfbk,
 )
+from jaxkacz._optax import kaczmarz_step
 from jaxkacz._solve import solve
 from jaxkacz._stepping import State, finish, init, step
 from jaxkacz._systems.rows import rows
@@ -32,6 +33,7 @@ __all__ = [
     "finish",
     "init",
     "kaczmarz",
+    "kaczmarz_step",
     "md_bsnk",
     "mr_bsnk",
     "mrnabk",
@@ -39,6 +41,8 @@ __all__ = [
     "nk",
     "nrk",
     "nurk",
+    "plot",
+    "problems",
     "rb_cnk",
     "rbwnk",
     "rgfbk",
@@ -46,5 +50,6 @@ __all__ = [
     "selections",
     "solve",
     "step",
+    "theory",
     "updates",
 ]

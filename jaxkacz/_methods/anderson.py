@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._methods.method import Context, Report, Stage
-from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.control import cond, select
 from jaxkacz._numerics.vectors import inner, norm, ratio
 from jaxkacz._systems.system import System
 
@@ -18,6 +18,9 @@ from jaxkacz._systems.system import System
 _LEAST_COSINE = 0.3
 # A trial may raise the norm this far above the least one and still be built on.
 _SLACK = 10.0
+# From this size a step is bound by memory traffic, so all but x is kept in float32. That perturbs
+# the step, and not the residual that it is judged by.
+_NARROW_FROM = 2**17
 
 
 class _Secant(NamedTuple):
@@ -30,9 +33,11 @@ class _Secant(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    trial: Array
-    x: Array  # the last point accepted, and its residual
-    residual: Array
+    x: Array  # the last point evaluated
+    accepted: Array  # if not, the next move starts from the point before it
+    move: Array
+    heading: Array  # the residual at the last point accepted, over its norm
+    norm: Array
     least_norm: Array
     older: _Secant
     count: Array  # of evaluations
@@ -45,12 +50,14 @@ def _first_length(x: Array, residual: Array, eps: float) -> Array:
     return ratio(jnp.clip(largest, eps**0.5 * reach, reach), largest)
 
 
-def _fit(newer: _Secant, older: _Secant, residual: Array, eps: float) -> tuple[Array, Array]:
+def _fit(newer: _Secant, older: _Secant, residual: Array) -> tuple[Array, Array]:
     """The multiples of the two changes that come closest to the residual."""
     overlap = ratio(inner(newer.change, older.change), newer.square)
     along = ratio(inner(newer.change, residual), newer.square)
     # Gram-Schmidt on the inner products; the ridge keeps parallel changes harmless.
-    across = older.square * (1 + eps**0.6) - overlap**2 * newer.square
+    across = (
+        older.square * (1 + float(jnp.finfo(residual.dtype).eps) ** 0.6) - overlap**2 * newer.square
+    )
     second = ratio(inner(older.change, residual) - overlap * along * newer.square, across)
     return along - overlap * second, second
 
@@ -60,38 +67,58 @@ class Anderson(Stage):
     stride: ClassVar[int] = 2
 
     def init(self, system: System, x: Array) -> _Memory:
-        zero, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
-        nothing = _Secant(zero, zero, one, 0 * one)
-        return _Memory(x, x, zero, jnp.inf * one, nothing, jnp.int32(0), jnp.array(True))
+        zero = jnp.zeros_like(x, jnp.float32 if x.size >= _NARROW_FROM else x.dtype)
+        one = jnp.ones((), x.dtype)
+        nothing = _Secant(zero, zero, one, jnp.zeros((), zero.dtype))
+        yes = jnp.array(True)
+        return _Memory(x, yes, zero, zero, one, jnp.inf * one, nothing, jnp.int32(0), yes)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        trial, older, fresh, first = memory.trial, memory.older, memory.count == 0, memory.count == 1
-        residual = system.residual(trial).ravel()
+        base = memory.x - jnp.where(memory.accepted, 0, memory.older.move).astype(system.dtype)
+        x = system.move(base, memory.move.astype(system.dtype))
+        if system.bounds is not None:
+            memory = memory._replace(move=(x - base).astype(memory.move.dtype))
+        residual = system.residual(x).ravel()
         size = norm(residual)
-        unit = jnp.where(fresh, jnp.inf, jnp.maximum(size, memory.least_norm))
-        change = (residual - memory.residual) * (1 / unit)
-        newer = _Secant(trial - memory.x, change, unit, inner(change, change))
+        memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
+        return memory, Report(x, size, stalled=stalled)
 
-        # The secant estimates 1/J along the move (Barzilai and Borwein). A contraction does best
-        # with the whole residual, and other systems with that multiple of it.
-        projection = inner(newer.move, change)
-        inverse = ratio(projection, newer.square) / unit
-        plain = fresh | (memory.plain & (inverse > 2 / 3) & ~(first & (inverse > 5)))
-        mixing = cond(
-            fresh,
-            lambda: _first_length(trial, residual, system.eps),
-            lambda: jnp.where(plain, 1, inverse),
-        )
-        span = cond(first, lambda: norm(newer.move), lambda: jnp.zeros_like(size))
-        pays = jnp.abs(projection) > _LEAST_COSINE * span * jnp.sqrt(newer.square)
 
-        accept = size < jnp.where(first, 1, _SLACK) * memory.least_norm
-        x = jnp.where(accept, trial, memory.x)
-        residual = jnp.where(accept, residual, memory.residual)
-        a, b = _fit(newer, older, residual, system.eps)
-        left = residual - a * newer.change - b * older.change
-        step = -(a / newer.unit * newer.move + b / older.unit * older.move + mixing * left)
+def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:
+    """Take in the residual that the last move led to, and choose the next move."""
+    older, wide, narrow = memory.older, residual.dtype, memory.move.dtype
+    fresh, first = memory.count == 0, memory.count == 1
+    unit = jnp.maximum(size, memory.least_norm)  # infinite at first, for an empty secant
 
-        least = jnp.minimum(size, memory.least_norm)
-        memory = _Memory(system.move(x, step), x, residual, least, newer, memory.count + 1, plain)
-        return memory, Report(trial, size, stalled=~fresh & ~pays)
+    def to_heading() -> Array:
+        return (residual * ratio(1, size)).astype(narrow)
+
+    # This branch also keeps XLA from evaluating F again in each kernel that reads the heading.
+    heading, first_length = cond(
+        fresh,
+        lambda: (to_heading(), _first_length(memory.x, residual, eps)),
+        lambda: (to_heading(), jnp.ones((), wide)),
+    )
+    now, before = (size / unit).astype(narrow), (memory.norm / unit).astype(narrow)
+    change = now * heading - before * memory.heading
+    newer = _Secant(memory.move, change, unit, inner(change, change))
+
+    # The secant estimates 1/J along the move (Barzilai and Borwein). A contraction does best
+    # with the whole residual, and other systems with that multiple of it.
+    projection = inner(newer.move, change)
+    inverse = ratio(projection, newer.square).astype(wide) / unit
+    plain = fresh | (memory.plain & (inverse > 2 / 3) & ~(first & (inverse > 5)))
+    mixing = jnp.where(plain, first_length, inverse)
+    span = cond(first, lambda: norm(newer.move), lambda: jnp.zeros((), narrow))
+    pays = jnp.abs(projection) > _LEAST_COSINE * span * jnp.sqrt(newer.square)
+
+    accept = size < jnp.where(first, 1, _SLACK) * memory.least_norm
+    heading, kept = select(accept, (heading, size), (memory.heading, memory.norm))
+    a, b = _fit(newer, older, heading)
+    scales = (kept / jnp.stack([newer.unit, older.unit, 1 / mixing])).astype(narrow)
+    left = heading - a * newer.change - b * older.change
+    move = -(a * scales[0] * newer.move + b * scales[1] * older.move + scales[2] * left)
+
+    least = jnp.minimum(size, memory.least_norm)
+    learned = _Memory(memory.x, accept, move, heading, kept, least, newer, memory.count + 1, plain)
+    return learned, ~fresh & ~pays

@@ -103,9 +103,7 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
 
     def with_scaled_columns(residual: Array) -> Array:
         assert transpose is not None
-        return by_normal_equations(
-            residual, 1, equilibration(probe_rows(transpose, target, 8))
-        )
+        return by_normal_equations(residual, 1, equilibration(probe_rows(transpose, target, 8)))
 
     estimate = _Estimate(jnp.zeros_like(target), target, size, jnp.array(True))
     estimate = refine(lambda r: _conjugate_residuals(apply, r, weights, aim / 2), estimate, aim)

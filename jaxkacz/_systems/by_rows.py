@@ -59,7 +59,9 @@ class RowSystem(System):
 
     def _by_shard(self, x: Array, data: Any) -> Array:
         """Residuals `(shards, k, width)` of data whose rows lie along one axis."""
-        numbers = self.trace.residual.numbers(self._residuals(x, data), self.dtype, (count_rows(data),))
+        numbers = self.trace.residual.numbers(
+            self._residuals(x, data), self.dtype, (count_rows(data),)
+        )
         return numbers.reshape(self.shards, -1, self.width)
 
     def _take(self, take: Callable[[Array], Array]) -> Any:

@@ -57,8 +57,8 @@ def h_equation(m: int, c: ArrayLike = 0.9, *, form: str = "dense") -> Problem:
 
 
 def _broyden(x: Array) -> Array:
-    before, after = jnp.pad(x[:-1], (1, 0)), jnp.pad(x[1:], (0, 1))
-    return x * (0.5 * x - 3) + before + 2 * after - 1
+    framed = jnp.pad(x, 1)
+    return x * (0.5 * x - 3) + framed[:-2] + 2 * framed[2:] - 1
 
 
 def broyden(m: int) -> Problem:

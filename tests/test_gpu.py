@@ -1,0 +1,49 @@
+"""What can be known of the GPU program without a GPU."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxkacz as jk
+from tests.support import METHODS, assert_close, bent, bent_row, solve_problem
+
+
+@pytest.mark.parametrize("form", ["whole", "rows"])
+@pytest.mark.parametrize("name", METHODS)
+def test_cuda_program_has_no_callback_and_full_precision(name, form):
+    def solve(data, seed):
+        F, args = (jk.rows(bent_row, data), ()) if form == "rows" else (bent, data)
+        return jk.solve(F, np.zeros(n, "f"), METHODS[name], args=args, key=seed).x
+
+    m, n = (5000, 5000) if form == "whole" else (50_000, 40)
+    data = jax.ShapeDtypeStruct((m, n), "float32"), jax.ShapeDtypeStruct((m,), "float32")
+    exported = jax.export.export(jax.jit(jax.vmap(solve, (None, 0))), platforms=["cuda"])
+    text = exported(data, np.arange(3)).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    assert "callback" not in text
+    assert "stablehlo.sort" not in text
+    assert not re.search(rf"top_k.*x{m}xf32", text)
+
+
+@pytest.mark.parametrize("name", ["rgfbk", "accelerated"])
+def test_the_gpu_forms_take_the_same_steps(name, monkeypatch):
+    """Runs on the CPU the branches that a GPU would get."""
+    problem = jk.problems.h_equation(5000, form="fft")
+    expected = solve_problem(problem, METHODS[name], history=100)
+    taken = []
+
+    def take_default(*operands, default, cpu):
+        taken.append(default)
+        return default(*operands)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", take_default)
+    jax.clear_caches()
+    solution = solve_problem(problem, METHODS[name], history=100)
+    jax.clear_caches()
+    assert taken
+    assert solution.steps == expected.steps
+    assert_close(solution, expected, 1e-7)

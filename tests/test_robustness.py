@@ -1,0 +1,123 @@
+"""`accelerated`, `fallback` and the default on systems that defeat the plain methods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxkacz as jk
+from tests.support import assert_close, bent, bent_system, quiet_solve, solve_problem
+
+robust = pytest.mark.parametrize("method", [None, jk.accelerated()], ids=["default", "accelerated"])
+
+
+@robust
+def test_steps_that_overshoot(method):
+    def F(x, case):
+        return jax.lax.switch(case, [jnp.log, jnp.arctan], x)
+
+    for x0 in (3.0, 1e4):
+        assert_close(jk.solve(F, x0, method, args=0).x, 1)
+    for x0 in np.linspace(1, 5, 100):
+        assert_close(jk.solve(F, x0, method, args=1).x, 0)
+
+
+@robust
+def test_singular_root(method):
+    assert_close(
+        jk.solve(lambda x: (x - jnp.array([1, 2])) ** 2, [2, 2], method).x, np.array([1, 2]), 1e-2
+    )
+
+
+@robust
+def test_badly_scaled_rows(method):
+    def F(x, scales):
+        return scales * problem.F(x)
+
+    problem = jk.problems.broyden(2000)
+    root = jk.solve(F, problem.x0, method, args=np.ones(2000)).x
+    for seed in range(3):
+        scales = 10 ** np.random.default_rng(seed).uniform(-3, 3, 2000)
+        assert_close(jk.solve(F, problem.x0, method, args=scales).x, root)
+
+
+@robust
+def test_least_squares_point_when_there_is_no_root(method):
+    random = np.random.default_rng(0)
+    times = np.linspace(0, 10, 200)
+    values = 2 * times - 1 + random.normal(size=200)
+    with pytest.warns(jk.ConvergenceWarning, match="least-squares"):
+        solution = jk.solve(lambda p: p[0] * times + p[1] - values, [0, 0], method)
+    assert solution.status == jk.Status.STALLED
+    assert solution.steps < 1000
+    assert_close(solution.x, np.polyfit(times, values, 1), 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (15, 60), (60, 15)])
+def test_random_systems_of_any_shape(shape):
+    for seed in range(10):
+        matrix, target, _ = bent_system(*shape, seed)
+        solution = jk.solve(bent, np.zeros(shape[1]), jk.accelerated(), args=(matrix, target))
+        assert np.linalg.norm(bent(solution.x, matrix, target)) < 2e-6
+        assert solution.steps < 40
+
+
+def test_contractions_take_few_steps():
+    for c, most in [(0.9, 9), (0.9999, 16)]:
+        solution = solve_problem(jk.problems.h_equation(400, c), jk.accelerated())
+        assert solution.steps <= most
+        assert solution.x.mean() == pytest.approx(2 / c * (1 - (1 - c) ** 0.5), abs=1e-5)
+
+
+def test_more_garbow_hillstrom():
+    solved = 0
+    for problem in jk.problems.more_garbow_hillstrom().values():
+        for scale in (1, 10, 100):
+            solution = quiet_solve(problem.F, scale * problem.x0, atol=1e-6)
+            assert solution.success == (np.linalg.norm(problem.F(solution.x)) <= 1e-6)
+            solved += bool(solution.success)
+    assert solved >= 36
+
+
+def test_a_far_start_does_not_excuse_a_large_residual():
+    problem = jk.problems.more_garbow_hillstrom(scale=100)["brown_almost_linear"]
+    solution = quiet_solve(problem.F, problem.x0)
+    assert not solution.success or solution.residual_norm < 1e-4
+
+
+def test_fallback_goes_on_from_the_best_point_with_one_history():
+    crawler, problem = jk.rgfbk(relaxation=1e-3), jk.problems.h_equation(50)
+    alone = quiet_solve(problem.F, problem.x0, crawler, args=problem.args, history=60, max_steps=60)
+    both = solve_problem(problem, jk.fallback(crawler, jk.rgfbk()), history=500)
+    history = np.asarray(both.history)
+    assert_close(history[:60], alone.history, 1e-12)
+    assert np.isfinite(history[: both.steps + 1]).all()
+    assert history[1 : both.steps].max() < history[0]
+    assert history[both.steps] == both.residual_norm
+
+
+def test_fallback_tries_x0_when_the_best_point_is_a_trap():
+    def F(x):  # ‖F‖ has a local minimum at x = 1, and the one root is near -2.1
+        return x**3 - 3 * x + 3
+
+    def jump_to_the_trap(sample, block, key):
+        return 1 - sample.x
+
+    misleading = jk.kaczmarz(jk.selections.everything, jump_to_the_trap)
+    solution = jk.solve(F, -3.0, jk.fallback(misleading, jk.rgfbk()))
+    assert_close(solution.x, np.roots([1, 0, -3, 3]).real.min())
+
+
+def test_an_unused_stage_never_runs_under_vmap():
+    calls = []
+
+    def spy(sample, key):
+        jax.debug.callback(lambda: calls.append(1))
+        return sample.drawn
+
+    method = jk.fallback(jk.rgfbk(), jk.kaczmarz(spy, jk.updates.averaged()))
+    run = jax.jit(jax.vmap(lambda p: jk.solve(lambda x: x**2 - p, 1.0, method).success))
+    for values, needed in [([2.0, 3.0], False), ([2.0, -3.0], True)]:
+        assert run(jnp.array(values))[0]
+        jax.effects_barrier()
+        assert bool(calls) == needed
