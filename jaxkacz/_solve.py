@@ -1,6 +1,5 @@
 """`solve`, and the last part of every solve: from the driver's record to a `Solution`."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -76,7 +75,7 @@ def solve(
     problem = read_problem(F, start, args, bool(has_aux), (method, settings))
     history = read_count("history", history, 0)
     solution = _solve(problem, start, method, settings, history, bool(progress))
-    if is_readable(solution.success) and not solution.success:
+    if is_readable(solution) and not solution.success:
         warnings.warn(f"{solution!r}: {solution.message}", ConvergenceWarning, stacklevel=2)
     return solution
 
@@ -85,7 +84,7 @@ def solve(
 def _solve(
     problem: Problem, start: Any, method: Method, settings: Settings, history: int, progress: bool
 ) -> Solution:
-    placement = Placement.of(problem, start)
+    placement = Placement.of(problem, start, method, settings)
 
     def iterate(problem: Problem, start: Any, method: Method, settings: Settings) -> Record:
         plan = Plan(build_system(problem, placement, settings.bounds), method, settings)
@@ -103,21 +102,19 @@ def _solve(
 
 
 def conclude(problem: Problem, placement: Placement, record: Record) -> Solution:
-    """The solution without its aux. x gets its derivative here, so the loop needs none."""
+    """x gets its derivative here, and aux through x, so the loop needs none."""
     system, best = build_system(problem, placement), best_of_all(record)
     success = record.done & (record.status == Status.CONVERGED.value)
     x = differentiable_root(system, best.x, success, (problem.parameters, problem.data))
     norm = jnp.where(jnp.isfinite(best.norm), best.norm, record.start.norm)
     status = jnp.where(record.done, record.status, Status.MAX_STEPS.value)
-    return Solution(system.unflatten(x), norm, record.steps, status, success, None, record.history)
+    root = system.unflatten(x)
+    return Solution(root, norm, record.steps, status, success, system.aux(root), record.history)
 
 
-def as_solution(
-    compute: Callable[..., Solution], placement: Placement, problem: Problem, *rest: Any
-) -> Solution:
-    """Run `compute(problem, *rest)`, shard x as x0 was, and add the aux."""
-    whole = PartitionSpec()
-    out: Any = Solution(placement.x, *[whole] * 4, None, whole)  # type: ignore[call-arg]
+def as_solution(compute: Callable[..., Solution], placement: Placement, *inputs: Any) -> Solution:
+    """Run `compute(*inputs)`, and shard x as x0 was."""
+    whole: Any = PartitionSpec()
+    out = Solution(placement.x, whole, whole, whole, whole, whole, whole)
     with jax.default_matmul_precision("highest"):
-        solution = in_auto_mode(compute, placement.mesh, out)(problem, *rest)
-        return dataclasses.replace(solution, aux=problem.aux(solution.x))
+        return in_auto_mode(compute, placement.mesh, out)(*inputs)

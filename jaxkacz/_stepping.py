@@ -122,7 +122,7 @@ def _with_record(
     change: Callable[[Plan, State], tuple[Record, Any]], problem: Problem, state: State
 ) -> State:
     """The state with the record and memories that `change` gives."""
-    placement = Placement.of(problem, state.x)
+    placement = Placement.of(problem, state.x, state)
 
     def compute(problem: Problem, state: State) -> tuple[Any, Any]:
         plan = _plan(problem, placement, state._method, state._settings)
@@ -163,7 +163,7 @@ def _advance(problem: Problem, state: State, steps: Array) -> State:
 
 @jax.jit
 def _finish(problem: Problem, state: State) -> Solution:
-    placement = Placement.of(problem, state.x)
+    placement = Placement.of(problem, state.x, state)
 
     def complete(problem: Problem, state: State) -> Solution:
         fixed, state = lax.stop_gradient((problem, state))

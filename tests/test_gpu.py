@@ -24,9 +24,9 @@ def test_cuda_program_has_no_callback_and_full_precision(name, form):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
-    assert "callback" not in text
-    assert "stablehlo.sort" not in text
-    assert not re.search(rf"top_k.*x{m}xf32", text)
+    assert not re.search(r"custom_call @\w*callback", text)
+    sorts = re.findall(r"stablehlo\.sort.*?\}\) : .*?\n|top_k\(.*?\n", text, re.DOTALL)
+    assert not any(f"x{m}x" in sort for sort in sorts)
 
 
 @pytest.mark.parametrize("name", ["rgfbk", "accelerated"])

@@ -149,7 +149,7 @@ def test_each_member_of_a_batch_is_as_if_alone(method):
     assert batch.steps[0] == 0
     assert_close(batch.x[:2], np.array([2, 3]))
     alone = quiet_solve(F, 2.0, method, args=values[1])
-    assert (batch.steps[1], batch.x[1]) == (alone.steps, pytest.approx(alone.x, rel=1e-12))
+    assert (batch.steps[1], batch.x[1]) == (alone.steps, pytest.approx(float(alone.x), rel=1e-12))
     assert_fails_soon(jax.tree.map(lambda leaf: leaf[2], batch))
 
 

@@ -21,18 +21,20 @@ def test_a_step_evaluates_only_its_sample_and_success_comes_from_all_rows():
     matrix, target, root = bent_system(20_000, 4)
     batches = []
 
-    def note(indices):
+    def note(indices, _):
         batches.append(np.array(indices))
         return np.zeros(indices.shape)
 
     def f(x, row):
-        zero = jax.pure_callback(note, np.zeros(()), row[0], vmap_method="expand_dims")
+        zero = jax.pure_callback(
+            note, np.zeros(()), row[0], jax.lax.stop_gradient(x), vmap_method="expand_dims"
+        )
         return bent(x, *row[1:]) + zero
 
     solution = jk.solve(
         jk.rows(f, (jnp.arange(20_000), matrix, target)), np.zeros(4), jk.rgfbk(), atol=1e-8
     )
-    assert [len(batch) for batch in batches] == [20_000, *[256] * (solution.steps + 1), 20_000]
+    assert [len(batch) for batch in batches] == [20_000, *[256] * int(solution.steps + 1), 20_000]
     assert all(len(set(batch)) == len(batch) for batch in batches)
     assert len(set(np.concatenate(batches[1:11]))) > 2300
     assert solution.residual_norm == pytest.approx(np.linalg.norm(bent(solution.x, matrix, target)))

@@ -40,14 +40,12 @@ _MESSAGES = {
 }
 
 
-def is_readable(array: Any) -> bool:
-    """Whether this process can see the array's values now."""
-    if isinstance(array, jax.core.Tracer) or not isinstance(
-        array, jax.Array | np.ndarray | np.generic
-    ):
-        return False
-    return (
-        not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated
+def is_readable(tree: Any) -> bool:
+    """Whether the leaves are arrays with values, and not stand-ins inside a transformation."""
+    return all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        and not isinstance(leaf, jax.core.Tracer)
+        for leaf in jax.tree.leaves(tree)
     )
 
 
@@ -89,7 +87,7 @@ class Solution:
         return "\n".join(lines)
 
     def __repr__(self) -> str:
-        if not is_readable(self.status) or self.status.dtype.kind != "i":
+        if not is_readable(self.status) or np.asarray(self.status).dtype.kind != "i":
             return f"Solution(status={self.status!r})"
         if np.ndim(self.status) == 0:
             return (

@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -55,7 +56,8 @@ class QuasiNewton(Stage):
         kaczmarz_step = -ratio(size, steepness) * (gradient * ratio(1, steepness))
 
         scaled = gradient * ratio(1, unit) * ratio(size, unit)
-        direction, state = optax.scale_by_lbfgs(_DEPTH).update(scaled, memory.lbfgs, x)
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer types here
+            direction, state = optax.scale_by_lbfgs(_DEPTH).update(scaled, memory.lbfgs, x)
         step = jnp.where(free, -direction, 0)
         # Without positive curvature the memory misleads, so it starts again from here.
         useful = (

@@ -47,7 +47,7 @@ class TrustRegion(Stage):
         x = memory.x
         at = system.linearize(x)
         size = norm(at.residual)
-        row_norms = row_magnitudes(probe_rows(at.pushforward, x, _PROBES))
+        row_norms = row_magnitudes(probe_rows(at.pushforward, x, at.residual, _PROBES))
         weights = per_row(jnp.where(memory.scaled, equilibration(row_norms), 1), at.residual)
         target = -weights * at.residual
         before = norm(target)

@@ -62,7 +62,11 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
     The residual is measured with A's rows equilibrated, so a tiny row counts like any other.
     Without a `transpose`, A is taken to be symmetric and positive semidefinite.
     """
-    weights = equilibration(probe_rows(apply, target, 2))
+
+    def balance(product: Linear, probes: int) -> Array:
+        return equilibration(probe_rows(product, target, target, probes))
+
+    weights = balance(apply, 2)
     size = norm(weights * target)
     aim, limit = eps ** (2 / 3) * size, eps**0.5 * size
     turns = min(20 * target.size + 50, _MAX_TURNS)
@@ -82,7 +86,7 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
         return while_loop(lambda at: at.improving & (at.error > enough), advance, start)
 
     def by_gradients(residual: Array) -> Array:
-        diagonal = equilibration(probe_rows(apply, target, 8))
+        diagonal = balance(apply, 8)
         return jax.scipy.sparse.linalg.cg(
             apply, residual, tol=eps ** (2 / 3), maxiter=turns, M=lambda v: diagonal * v
         )[0]
@@ -99,11 +103,11 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
         return columns * scaled
 
     def with_scaled_rows(residual: Array) -> Array:
-        return by_normal_equations(residual, equilibration(probe_rows(apply, target, 8)), 1)
+        return by_normal_equations(residual, balance(apply, 8), 1)
 
     def with_scaled_columns(residual: Array) -> Array:
         assert transpose is not None
-        return by_normal_equations(residual, 1, equilibration(probe_rows(transpose, target, 8)))
+        return by_normal_equations(residual, 1, balance(transpose, 8))
 
     estimate = _Estimate(jnp.zeros_like(target), target, size, jnp.array(True))
     estimate = refine(lambda r: _conjugate_residuals(apply, r, weights, aim / 2), estimate, aim)

@@ -38,17 +38,32 @@ def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T) ->
     return lax.while_loop(proceed, lambda carry: vary(body(carry), axes), vary(start, axes))
 
 
-def cond(condition: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`lax.cond` whose branches may mix constants with per-device values."""
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: Array) -> Array:
+    """The condition; under `vmap`, whether it holds for any member."""
+    return condition
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(condition)), False
+
+
+def cond(condition: Array, dear: Callable[[], T], cheap: Callable[[], T]) -> T:
+    """`dear()` if the condition holds, else `cheap()`.
+
+    Under `vmap`, `lax.cond` would always run both. This skips `dear` when no member needs it.
+    """
     axes = varying_axes(condition)
-    return lax.cond(condition, lambda: vary(compute(), axes), lambda: vary(otherwise(), axes))
+    return lax.cond(
+        _anywhere(condition),
+        lambda: select(condition, dear(), cheap()),
+        lambda: vary(cheap(), axes),
+    )
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """Apply `change` if `condition` holds.
-
-    A batched `cond` always runs both branches; a loop is skipped when no member needs it.
-    """
+    """Apply `change` if the condition holds. Unlike `cond`, it can work on `value` in place."""
     start = (condition, value)
     return while_loop(lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), start)[1]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.control import while_loop
+from jaxkacz._numerics.control import vary, varying_axes, while_loop
 from jaxkacz._numerics.permutation import random_signs
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
@@ -80,16 +80,20 @@ def least_squares(
     return end.solution * (size * shrink * unit), end.residual * size
 
 
-def probe_rows(apply: Linear, like: Array, probes: int) -> Array:
+def probe_rows(apply: Linear, source: Array, image: Array, probes: int) -> Array:
     """Estimate the norm of each row of A, up to a common factor, from random products.
 
-    The probes are the same at every call, so the estimate changes only as A does.
+    `source` and `image` show the types of A's input and output. The probes are the same at every
+    call, so the estimate changes only as A does.
     """
 
-    def respond(probe: Array) -> Array:
-        return jnp.abs(apply(random_signs(jax.random.key(0), probe, like)))
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        probe, total = carry
+        signs = vary(random_signs(jax.random.key(0), probe, source), varying_axes(source))
+        return probe + 1, total + jnp.abs(apply(signs)) / probes
 
-    return jnp.mean(jax.lax.map(respond, jnp.arange(probes)), axis=0)
+    start = jnp.zeros((), jnp.int32), vary(jnp.zeros_like(image), varying_axes(image))
+    return while_loop(lambda carry: carry[0] < probes, add, start)[1]
 
 
 def equilibration(row_norms: Array) -> Array:

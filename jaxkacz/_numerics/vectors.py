@@ -32,7 +32,7 @@ def _optimistic_norm(vector: Array) -> Array:
     limits = jnp.finfo(vector.dtype)
     square = inner(vector, vector)
     safe = (square > limits.tiny / limits.eps * vector.size) & (square < limits.max)
-    return cond(safe, lambda: jnp.sqrt(square), lambda: _rescaled_norm(vector))
+    return cond(~safe, lambda: _rescaled_norm(vector), lambda: jnp.sqrt(square))
 
 
 @jax.jit

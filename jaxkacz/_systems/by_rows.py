@@ -161,14 +161,14 @@ class RowSystem(System):
             total, worst, suspects, seen = carry
             residual = self._run_of_rows(x, start, size)
             scores = row_magnitudes(self._as_rows(residual)).reshape(self.shards, size)
-            new = start + offsets >= seen
+            new = (start + offsets >= seen)[None]
             total = norm(jnp.stack([total, norm(jnp.where(new, scores, 0))]))
             padded = jnp.pad(
                 jnp.where(new, scores, -1), ((0, 0), (0, -size % slots)), constant_values=-1
             )
             dealt = padded.reshape(self.shards, -1, slots)
             score = jnp.max(dealt, axis=1)
-            row = start + lax.argmax(dealt, 1, jnp.int32) * slots + slot
+            row = start + lax.argmax(dealt, 1, jnp.int32) * slots + slot[None]
             suspects = jnp.where(score > worst, row, suspects)
             return (total, jnp.maximum(worst, score), suspects, start + size), None
 

@@ -6,9 +6,10 @@ first call, and report the root of the old system as a success.
 
 import functools
 import inspect
+import sys
 import weakref
 from collections.abc import Hashable, Iterator
-from types import CodeType
+from types import CodeType, SimpleNamespace
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 
 Snapshot = dict[tuple[Any, ...], list[Hashable]]
 
+_CONSTANT_PACKAGES = {*sys.stdlib_module_names, "jax", "jaxlib", "numpy", "scipy"}
 _DEPTH = 4
 _COPY_BYTES = 2**20
 
@@ -41,9 +43,11 @@ def token(value: Any) -> Hashable:
     """Something hashable that differs whenever `value` is not the same for tracing."""
     if isinstance(value, np.ndarray) and value.nbytes <= _COPY_BYTES:
         return value.shape, value.dtype, value.tobytes()  # it may be changed in place
+    if isinstance(value, np.generic):
+        return value.dtype, value.tobytes()
     if inspect.ismethod(value):  # made anew at each attribute access
         return Identity(value.__self__), Identity(value.__func__)
-    if type(value).__eq__ is not object.__eq__ and not isinstance(value, jax.Array):
+    if type(value).__eq__ is not object.__eq__ and not hasattr(value, "device"):
         try:
             hash(value)
         except TypeError:
@@ -74,15 +78,15 @@ def _references(value: Any) -> dict[str, Any]:
         return {"<self>": value.__self__, "<function>": value.__func__}
     if isinstance(value, functools.partial):
         return {"<function>": value.func, "<bound>": (value.args, value.keywords)}
-    return dict(getattr(value, "__dict__", {}))
+    return {"<class>": type(value), **getattr(value, "__dict__", {})}
 
 
 def _can_change(value: Any) -> bool:
     """Arrays have their token, and installed numerical code is taken to be constant."""
-    if isinstance(value, jax.Array | np.ndarray | type) or inspect.ismodule(value):
+    if isinstance(value, jax.Array | np.ndarray) or inspect.ismodule(value):
         return False
-    home = getattr(value, "__module__", None) or "builtins"
-    return home.partition(".")[0] not in {"builtins", "jax", "jaxlib", "numpy", "scipy"}
+    home = str(getattr(value, "__module__", None) or "builtins").partition(".")[0]
+    return isinstance(value, functools.partial | SimpleNamespace) or home not in _CONSTANT_PACKAGES
 
 
 def snapshot(roots: list[Any]) -> Snapshot:
@@ -102,3 +106,7 @@ def snapshot(roots: list[Any]) -> Snapshot:
             found[*path, name] = [token(leaf) for leaf in leaves]
             frontier.extend(((*path, name, i), leaf) for i, leaf in enumerate(leaves))
     return found
+
+
+def differences(old: Snapshot, new: Snapshot) -> set[tuple[Any, ...]]:
+    return {path for path in old.keys() | new.keys() if old.get(path) != new.get(path)}

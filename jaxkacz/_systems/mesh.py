@@ -1,7 +1,7 @@
 """Sharding: how many pieces the rows are in, and crossing between Explicit and Auto mesh axes.
 
-The solver is written once, for Auto axes. Under Explicit axes it runs in an Auto region, and F
-is called in the mode that it was written for.
+The solver is written once, for Auto axes. Under Explicit axes it runs in an Auto region. So does
+F, unless it names Explicit axes or closes over arrays that do: then each call crosses back.
 """
 
 import math
@@ -9,27 +9,27 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 
-def _automatic_size(mesh: Any) -> int:
-    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+def _count(mesh: Any, axes: Any) -> int:
+    names = axes if isinstance(axes, tuple) else () if axes is None else (axes,)
+    return math.prod(mesh.shape[name] for name in names)
 
 
-def pieces(array: Any, axis: int | None = None) -> int:
-    """Into how many shards the array, or one axis of it, may be split."""
-    if not isinstance(array, jax.Array) or jax.typeof(array).sharding.mesh.empty:
+def pieces(array: Any, rows_only: bool = False) -> int:
+    """Into how many shards the array, or its leading axis, may be split."""
+    if not isinstance(array, jax.Array) or array.ndim == 0 or jax.typeof(array).sharding.mesh.empty:
         return 1
-    traced = isinstance(array, jax.core.Tracer)
-    sharding = jax.typeof(array).sharding if traced else array.sharding
-    split = [
-        a // max(b, 1) for a, b in zip(array.shape, sharding.shard_shape(array.shape), strict=True)
-    ]
-    # A trace does not show how Auto axes are used, so allow for all of them.
-    unknown = _automatic_size(sharding.mesh) if traced and array.ndim else 1
-    if axis is None:
-        return math.prod(split) * unknown
-    return math.gcd(split[axis] * unknown, array.shape[axis])
+    if isinstance(array, jax.core.Tracer):
+        sharding = jax.typeof(array).sharding
+        split = [_count(sharding.mesh, axes) for axes in sharding.spec] or [1]
+        # A trace does not show how Auto axes are used, so allow for all of them.
+        split[0] *= math.gcd(_count(sharding.mesh, sharding.mesh.auto_axes), len(array) // split[0])
+    else:
+        local = array.sharding.shard_shape(array.shape)
+        split = [whole // max(part, 1) for whole, part in zip(array.shape, local, strict=True)]
+    return split[0] if rows_only else math.prod(split)
 
 
 def specs(tree: Any) -> Any:
@@ -37,9 +37,28 @@ def specs(tree: Any) -> Any:
 
 
 def explicit_mesh(tree: Any) -> AbstractMesh | None:
-    """The mesh, if any leaf is sharded along an Explicit axis."""
-    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(tree))
-    return next((s.mesh for s in shardings if any(axis is not None for axis in s.spec)), None)
+    """The mesh of the leaves or of the context, if it has Explicit axes."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def trace_in_auto_mode(trace: Callable[..., Any], mesh: AbstractMesh, *inputs: Any) -> Any:
+    """Call `trace` on the types that the inputs will have inside `in_auto_mode`."""
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+
+    def retype(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(
+            kind.shape,
+            kind.dtype,
+            weak_type=kind.weak_type,
+            sharding=NamedSharding(automatic, PartitionSpec()),
+            manual_axis_type=kind.manual_axis_type,
+        )
+
+    with jax.sharding.use_abstract_mesh(automatic):
+        return trace(*jax.tree.map(retype, inputs))
 
 
 def in_auto_mode(

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxkacz._numerics.control import varying_axes
+from jaxkacz._numerics.control import vary, varying_axes
 from jaxkacz._systems.layout import Layout
-from jaxkacz._systems.mesh import pieces
+from jaxkacz._systems.mesh import explicit_mesh, pieces
 from jaxkacz._systems.rows import Rows, count_rows
-from jaxkacz._systems.tracing import Trace, trace_function
+from jaxkacz._systems.tracing import Signature, Trace, trace_function
 
 
 @jax.tree_util.register_dataclass
@@ -30,11 +30,8 @@ class Problem:
         """The residual and aux, in the user's structure."""
         if self.data is None:
             return self.trace(x, (), self.parameters)
-        return jax.vmap(lambda row: self.trace(x, (row,), self.parameters))(self.data)
-
-    def aux(self, x: Any) -> Any:
-        wanted = self.trace.outputs.children()[1] != jax.tree.structure(None)
-        return self(x)[1] if wanted else None
+        rows = vary(self.data, self.trace.varying)
+        return jax.vmap(lambda row: self.trace(x, (row,), self.parameters))(rows)
 
 
 def _is_list_of_numbers(value: Any) -> bool:
@@ -131,14 +128,16 @@ def read_problem(F: Any, start: Any, args: Any, has_aux: bool, options: Any = No
         raise TypeError(f"`F` must be callable as F(x, *args), or jk.rows(...); got {F!r}.")
     args = args if isinstance(args, tuple) else (args,)
     function, data = (F.f, F.data) if isinstance(F, Rows) else (F, None)
-    row: tuple[Any, ...] = ()
     if data is not None:
         count_rows(data)
-        row = (jax.tree.map(lambda leaf: _abstract(leaf, varying_axes(leaf), 1), data),)
+
+    mesh = explicit_mesh((start, data, args, options))
 
     def trace_with(varying: frozenset[Any]) -> tuple[Trace, list[Any]]:
         x = jax.tree.map(lambda leaf: _abstract(leaf, varying), start)
-        return trace_function(function, x, row, args, has_aux)
+        row = jax.tree.map(lambda leaf: _abstract(leaf, varying | varying_axes(leaf), 1), data)
+        signature = Signature(x, () if data is None else (row,), has_aux, mesh)
+        return trace_function(function, args, signature)
 
     # Inside `shard_map`, x differs between devices as soon as anything that moves it does.
     varying = varying_axes((start, options))
@@ -149,5 +148,5 @@ def read_problem(F: Any, start: Any, args: Any, has_aux: bool, options: Any = No
     if data is None:
         shards = max(map(pieces, jax.tree.leaves((start, parameters))))
     else:
-        shards = max(pieces(leaf, axis=0) for leaf in jax.tree.leaves(data))
+        shards = max(pieces(leaf, rows_only=True) for leaf in jax.tree.leaves(data))
     return Problem(parameters, data, trace, shards)

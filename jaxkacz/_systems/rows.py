@@ -18,6 +18,7 @@ class Rows:
     data: Any
 
     def __call__(self, x: Any, *args: Any) -> Any:
+        x = jax.tree.map(jnp.asarray, x)  # a NumPy array cannot be indexed by a traced row
         return jax.vmap(lambda row: self.f(x, row, *args))(self.data)
 
 

@@ -24,8 +24,8 @@ class Placement(NamedTuple):
     problem: Any
 
     @classmethod
-    def of(cls, problem: Problem, x: Any) -> "Placement":
-        return cls(explicit_mesh((x, problem)), *specs((x, problem)))
+    def of(cls, problem: Problem, x: Any, *others: Any) -> "Placement":
+        return cls(explicit_mesh((x, problem, others)), *specs((x, problem)))
 
 
 class Linearization(NamedTuple):
@@ -55,8 +55,9 @@ class System:
         self.dtype = np.dtype("float64" if any(f.bits == 64 for f in formats) else "float32")
         self.sharded = problem.shards > 1
         self.bounds = None if bounds is None else self._flatten_bounds(*bounds)
+        crossing = None if self.trace.automatic else placement.mesh
         self._call = in_explicit_mode(
-            lambda x, problem: problem(x), placement.mesh, (placement.x, placement.problem)
+            lambda x, problem: problem(x), crossing, (placement.x, placement.problem)
         )
 
     @property
@@ -76,6 +77,11 @@ class System:
     def residual(self, x: Array) -> Array:
         """F(x), all rows."""
         raise NotImplementedError
+
+    def aux(self, x: Any) -> Any:
+        """F's second output, at `x` in the user's structure."""
+        wanted = self.trace.outputs.children()[1] != jax.tree.structure(None)
+        return self._call(x, self.problem)[1] if wanted else None
 
     def flatten(self, tree: Any) -> Array:
         return vary(self.trace.unknowns.flatten(tree, self.dtype), self.trace.varying)

@@ -4,6 +4,7 @@ Arrays that F closes over become arguments. They are then not compiled into the 
 root can be differentiated with respect to them.
 """
 
+import contextlib
 import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -13,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkacz._systems.captures import Snapshot, snapshot, token
+from jaxkacz._systems.captures import Snapshot, differences, snapshot, token
 from jaxkacz._systems.layout import Layout
+from jaxkacz._systems.mesh import trace_in_auto_mode
 
 _CACHE_SIZE = 256
 _NEEDS_CONCRETE = (
@@ -33,6 +35,7 @@ class Trace:
     residual: Layout  # of one row, if F is given by rows
     outputs: Any  # the structure of (residual, aux)
     varying: frozenset[Any]  # the `shard_map` axes along which x or the residual varies
+    automatic: bool  # whether it was traced with a mesh's Explicit axes turned Auto
 
     def __call__(self, x: Any, row: Any, parameters: list[Any]) -> tuple[Any, Any]:
         """The residual and aux. `parameters` holds the closed-over arrays, then the arguments."""
@@ -40,11 +43,22 @@ class Trace:
         return jax.tree.unflatten(self.outputs, leaves)
 
 
+class Signature(NamedTuple):
+    """How F is to be called."""
+
+    x: Any  # abstract
+    row: tuple[Any, ...]  # one abstract row, or nothing for a whole F
+    has_aux: bool
+    mesh: Any  # None unless it has Explicit axes
+
+
 class _Entry(NamedTuple):
     trace: Trace
     constants: list[Any]
     traced: list[bool]  # which leaves of (F, args) are arguments of the jaxpr
     surroundings: Snapshot
+    # What tracing itself changed, such as a count of calls, is no input of F.
+    side_effects: set[Any]
 
 
 _cache: dict[Hashable, _Entry] = {}
@@ -69,8 +83,10 @@ def _split_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
 
 
 def _trace(
-    leaves: list[Any], structure: Any, traced: list[bool], x: Any, row: Any, has_aux: bool
+    leaves: list[Any], structure: Any, traced: list[bool], signature: Signature
 ) -> tuple[Trace, list[Any]]:
+    x, row, has_aux, mesh = signature
+
     def call(arguments: list[Any], x: Any, row: tuple[Any, ...]) -> tuple[Any, Any]:
         supply = iter(arguments)
         filled = [next(supply) if use else leaf for leaf, use in zip(leaves, traced, strict=True)]
@@ -80,8 +96,12 @@ def _trace(
         return _split_output(function(x, *row, *args), has_aux)
 
     arguments = [leaf for leaf, use in zip(leaves, traced, strict=True) if use]
+    make_jaxpr, made = jax.make_jaxpr(call, return_shape=True), None
     with jax.default_matmul_precision("highest"):
-        closed, shapes = jax.make_jaxpr(call, return_shape=True)(arguments, x, row)
+        if mesh is not None:
+            with contextlib.suppress(Exception):  # a fault of F's own comes again just below
+                made = trace_in_auto_mode(make_jaxpr, mesh, arguments, x, row)
+        closed, shapes = made or make_jaxpr(arguments, x, row)
     residual = Layout.of(shapes[0])
     if residual.size == 0:
         raise ValueError("F returned no numbers; it must return at least one residual.")
@@ -90,30 +110,29 @@ def _trace(
     outputs = jax.tree.structure(shapes)
     kinds = [jaxpr.invars[-1 - len(jax.tree.leaves(row))], *jaxpr.outvars[: len(residual.shapes)]]
     varying = frozenset().union(*(kind.aval.manual_axis_type.varying for kind in kinds))
-    return Trace(jaxpr, Layout.of(x), residual, outputs, varying), list(closed.consts)
+    return Trace(jaxpr, Layout.of(x), residual, outputs, varying, bool(made)), list(closed.consts)
 
 
-def _build(leaves: list[Any], structure: Any, x: Any, row: Any, has_aux: bool) -> _Entry:
+def _build(leaves: list[Any], structure: Any, signature: Signature) -> _Entry:
     traced = [_is_traceable(leaf) for leaf in leaves]
     without_integers = [_is_traceable(leaf) and type(leaf) is not int for leaf in leaves]
     before = snapshot(leaves)
     try:
         try:
-            trace, constants = _trace(leaves, structure, traced, x, row, has_aux)
+            trace, constants = _trace(leaves, structure, traced, signature)
         except (TypeError, IndexError):
             if traced == without_integers:
                 raise
             traced = without_integers  # a Python integer may be a shape or an index
-            trace, constants = _trace(leaves, structure, traced, x, row, has_aux)
+            trace, constants = _trace(leaves, structure, traced, signature)
     except _NEEDS_CONCRETE as error:
         raise TypeError(
             "F cannot be traced by JAX: it applies NumPy, math or a Python `if` to its arguments. "
             "Write it with jax.numpy and jnp.where, or wrap the foreign code in jax.pure_callback "
             "and give it a derivative with jax.custom_vjp."
         ) from error
-    # What tracing itself changed, such as a count of calls, is no input of F.
-    steady = {path: now for path, now in snapshot(leaves).items() if before.get(path) == now}
-    return _Entry(trace, constants, traced, steady)
+    after = snapshot(leaves)
+    return _Entry(trace, constants, traced, after, differences(before, after))
 
 
 def _remember(key: Hashable, entry: _Entry, leaves: list[Any]) -> None:
@@ -130,20 +149,20 @@ def _remember(key: Hashable, entry: _Entry, leaves: list[Any]) -> None:
 
 
 def trace_function(
-    function: Callable[..., Any], x: Any, row: tuple[Any, ...], args: tuple[Any, ...], has_aux: bool
+    function: Callable[..., Any], args: tuple[Any, ...], signature: Signature
 ) -> tuple[Trace, list[Any]]:
-    """Trace `function(x, *row, *args)` on the abstract `x` and `row`; also give its parameters."""
+    """Trace `function(x, *row, *args)`, and give the arrays that it depends on."""
     leaves, structure = jax.tree.flatten((function, args))
-    abstract, shape_structure = jax.tree.flatten((x, row))
+    abstract, shape_structure = jax.tree.flatten(signature)
     general = (
-        (structure, shape_structure, has_aux, *abstract),
+        (structure, shape_structure, *abstract),
         (jax.dtypes.canonicalize_dtype(float), jax.sharding.get_abstract_mesh()),
         tuple(jax.typeof(leaf) if _is_traceable(leaf) else token(leaf) for leaf in leaves),
     )
     integers = tuple(leaf for leaf in leaves if type(leaf) is int)
     entry = _cache.get((general, ())) or _cache.get((general, integers))
-    if entry is None or not entry.surroundings.items() <= snapshot(leaves).items():
-        entry = _build(leaves, structure, x, row, has_aux)
+    if entry is None or differences(entry.surroundings, snapshot(leaves)) - entry.side_effects:
+        entry = _build(leaves, structure, signature)
         fixed = entry.traced != [_is_traceable(leaf) for leaf in leaves]
         _remember((general, integers if fixed else ()), entry, leaves)
     arguments = [leaf for leaf, use in zip(leaves, entry.traced, strict=True) if use]
