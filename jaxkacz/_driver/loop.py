@@ -89,11 +89,13 @@ def _step(plan: Plan, stage: Stage, last: bool, record: Record, memory: Any) -> 
     clock = Clock(mark, idle, record.clock.total + report.effort)
     # The last stage has no successor, and a long run has earned a long wait.
     patience = jnp.maximum(2 * stage.patience, (clock.total - idle) / 2) if last else stage.patience
+    # At the target a stage may skip planning its next step, which is no stall.
+    stalled = report.stalled & (report.norm > record.target)
     record = record._replace(
         latest=None if record.latest is None else report.x,
         norm=report.norm,
         fresh=jnp.array(False),
-        spent=report.stalled | ~jnp.isfinite(report.norm) | (idle > patience),
+        spent=stalled | ~jnp.isfinite(report.norm) | (idle > patience),
         clock=clock,
         audit=None if audit is None else audit._replace(estimated=jnp.array(estimated)),
     )

@@ -21,12 +21,15 @@ def default_tolerances(system: System) -> tuple[float, float]:
     return reachable * system.rows**0.5, reachable
 
 
-def _nudge(system: System, x: Array, x0: Array, lenient: Array) -> Array:
-    """How far each entry may be from a root. A method that can do no more is allowed further."""
+def _nudge(system: System, x: Array, x0: Array, lenient: Array) -> tuple[Array, Array]:
+    """How far each entry may be from a root, as a share and the size that it is a share of.
+
+    When no method can do better, rounding noise may be the cause, so more is allowed.
+    """
     strict = max(1e-6, min(24 * system.eps, system.eps**0.5 / 2))
     loose = max(1e-6, min(1000 * system.eps, system.eps**0.5))
     typical = jnp.clip(jnp.maximum(jnp.max(jnp.abs(x)), jnp.max(jnp.abs(x0))), 1e-3, 1)
-    return jnp.where(lenient, loose * (jnp.abs(x) + 1), strict * (jnp.abs(x) + typical))
+    return jnp.where(lenient, loose, strict), jnp.abs(x) + jnp.where(lenient, 1, typical)
 
 
 def is_settled(
@@ -40,10 +43,12 @@ def is_settled(
     """Whether every row's residual is less than what some tiny nudge of x changes it by.
 
     That estimates |Fᵢ|/‖∇Fᵢ‖, the length of the row's Kaczmarz step, so the scale of a row plays
-    no part. Also gives the factor by which the residual should fall before asking again.
+    no part. A far start must not loosen the tolerance either, so the relative rule has to hold for
+    F's size around x too. Also gives the factor by which to reduce ‖F‖ before asking again.
     """
     residual = evaluate(x)
-    nudge, sizes = _nudge(system, x, x0, lenient), row_magnitudes(residual)
+    share, scale = _nudge(system, x, x0, lenient)
+    nudge, sizes = share * scale, row_magnitudes(residual)
 
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, response = carry
@@ -64,4 +69,6 @@ def is_settled(
         return (count < _PROBES) & ~explained(response) & ~hopeless
 
     _, response = while_loop(proceed, probe, (jnp.zeros((), jnp.int32), jnp.zeros_like(sizes)))
-    return explained(response), jnp.clip(ratio(norm(response), 4 * norm(sizes)), 1e-3, 0.25)
+    atol, rtol = default_tolerances(system)
+    small = lenient | (norm(sizes) <= atol + rtol * norm(response) / share)
+    return explained(response) & small, jnp.clip(ratio(norm(response), 4 * norm(sizes)), 1e-3, 0.25)
