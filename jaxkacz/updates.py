@@ -1,6 +1,7 @@
 """Rules that move x from a block of rows, for `jk.kaczmarz`.
 
-A rule is a function `update(sample, block, key)` that gives the step to add to `sample.x`.
+A rule is a function `update(sample, block, key)` that gives `(length, direction)`, a scalar and a
+vector shaped like `sample.x`. Their product is the step.
 """
 
 from jaxkacz._parts.updates import averaged, powered, pseudoinverse

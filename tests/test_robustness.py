@@ -101,7 +101,7 @@ def test_fallback_tries_x0_when_the_best_point_is_a_trap():
         return x**3 - 3 * x + 3
 
     def jump_to_the_trap(sample, block, key):
-        return 1 - sample.x
+        return 1.0, 1 - sample.x
 
     misleading = jk.kaczmarz(jk.selections.everything, jump_to_the_trap)
     solution = jk.solve(F, -3.0, jk.fallback(misleading, jk.rgfbk()))

@@ -112,7 +112,7 @@ def blocks_of_a_run(residual, steps, sample_size, block_size, exact):
 
     def spy(sample, block, key):
         jax.debug.callback(lambda *masks: seen.append(masks), sample.drawn, block)
-        return jnp.zeros_like(sample.x)
+        return 0.0, sample.x
 
     selection = jk.selections.largest(block_size, exact=exact)
     method = jk.kaczmarz(selection, spy, sample_size=sample_size, exact=exact)

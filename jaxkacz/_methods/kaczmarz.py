@@ -27,7 +27,10 @@ _STATIC = {"static": True}
 
 
 class _Memory(NamedTuple):
+    # The step from x is taken when the next one begins, so that XLA can update x in place.
     x: Array
+    length: Array
+    direction: Array
     transform: optax.OptState
     on_suspects: Array  # by rows: whether it is the suspect rows' turn
     estimate: Array  # by rows: what the last step made of ‖F‖
@@ -50,10 +53,12 @@ class Kaczmarz(Stage):
 
     def init(self, system: System, x: Array) -> _Memory:
         state = () if self.transform is None else self.transform.init(system.unflatten(x))
-        return _Memory(x, state, jnp.array(True), jnp.zeros((), system.dtype))
+        zero = jnp.zeros((), system.dtype)
+        return _Memory(x, zero, jnp.zeros_like(x), state, jnp.array(True), zero)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        x = memory.x
+        x = system.move(memory.x, memory.length * memory.direction)
+        memory = memory._replace(x=x)
         select_key, update_key = subkey(context.key, 0), subkey(context.key, 1)
         if isinstance(system, RowSystem) and self.sampler.is_partial(system):
             sample, norm, memory = self._draw_rows(system, memory, context)
@@ -63,13 +68,15 @@ class Kaczmarz(Stage):
 
         block = _checked(self.selection(sample, select_key), sample)
         relaxation = self.relaxation if self.schedule is None else self.schedule(context.step)
-        step = jnp.asarray(relaxation, system.dtype) * self.update(sample, block, update_key)
+        length, direction = self.update(sample, block, update_key)
+        length = jnp.asarray(relaxation, system.dtype) * length
         state = memory.transform
         if self.transform is not None:
-            moved, state = self.transform.update(system.unflatten(step), state, system.unflatten(x))
-            step = system.flatten(moved)
+            step = system.unflatten(length * direction)
+            step, state = self.transform.update(step, state, system.unflatten(x))
+            length, direction = jnp.ones_like(length), system.flatten(step)
 
-        memory = memory._replace(x=system.move(x, step), transform=state)
+        memory = memory._replace(length=length, direction=direction, transform=state)
         return memory, Report(x, norm, _effort(system, sample, block))
 
     def _draw_rows(
@@ -117,7 +124,7 @@ def kaczmarz(
 
     Args:
         selection: A rule from `jk.selections`, or your own `select(sample, key) -> mask`.
-        update: A rule from `jk.updates`, or your own `update(sample, block, key) -> step`.
+        update: A rule from `jk.updates`, or your own `update(sample, block, key) -> (length, direction)`.
         sample_size: α, as a count or a share of m: all rows by default. None is as in `rgfbk`.
         cyclic: Take the rows in turn instead of at random.
         exact: If false, α need hold on average only.

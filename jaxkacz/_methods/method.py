@@ -38,7 +38,7 @@ class Method(ABC):
 
 
 class Stage(Method):
-    """One iteration. A step evaluates F at the point in memory and puts the next one there."""
+    """One iteration. A step evaluates F where the memory points, and plans the next point."""
 
     # The effort allowed without halving ‖F‖ before the next stage, if any, takes over.
     patience: ClassVar[float]

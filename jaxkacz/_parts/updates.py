@@ -1,4 +1,7 @@
-"""Update rules. A rule is `update(sample, block, key) -> step`, which the method adds to x."""
+"""Update rules. A rule is `update(sample, block, key) -> (length, direction)`.
+
+x moves by their product. Keeping the two apart saves a pass over memory.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -14,7 +17,7 @@ from jaxkacz._numerics.vectors import inner, norm, per_row, ratio
 from jaxkacz._parts.sample import Sample
 from jaxkacz._systems.layout import to_complex, to_real
 
-Update = Callable[[Sample, Array, Array], Array]
+Update = Callable[[Sample, Array, Array], tuple[Array, Array]]
 _Weights = Callable[[Sample, Array], Array]
 
 
@@ -50,7 +53,7 @@ def _user_weights(function: Callable[..., Array]) -> _Weights:
 
 
 def _projection(weigh: _Weights) -> Update:
-    def update(sample: Sample, block: Array, key: Array) -> Array:
+    def update(sample: Sample, block: Array, key: Array) -> tuple[Array, Array]:
         weights = sample.restrict(weigh(sample, key), block)
         gradient = sample.pullback(weights)
         gap = inner(weights, sample.residual)
@@ -60,8 +63,7 @@ def _projection(weigh: _Weights) -> Update:
             sample._system.unblocked(sample.x, -jnp.sign(gap) * gradient), gradient, 0
         )
         size = norm(gradient)
-        # In this order, since the square of the size may overflow.
-        return -ratio(gap, size) * (gradient * ratio(1, size))
+        return -ratio(ratio(gap, size), size), gradient  # the square of the size may overflow
 
     return update
 
@@ -100,7 +102,7 @@ def _powered(power: float) -> Update:
     return _projection(weigh)
 
 
-def pseudoinverse(sample: Sample, block: Array, key: Array) -> Array:
+def pseudoinverse(sample: Sample, block: Array, key: Array) -> tuple[Array, Array]:
     """The shortest step that best solves the block's linearised rows: -J⁺r, by CGLS.
 
     It costs two products for each inner iteration, and is right for rank-deficient blocks.
@@ -116,4 +118,4 @@ def pseudoinverse(sample: Sample, block: Array, key: Array) -> Array:
         tolerance=system.eps**0.75,
         max_turns=8 * rank + 20,  # `rank` would do in exact arithmetic
     )
-    return step
+    return jnp.ones((), step.dtype), step
