@@ -145,16 +145,18 @@ def can_estimate(size: int, share: float) -> bool:
     return share * min(_SUBSAMPLE, size // 32) >= 32
 
 
-def roughly_largest(scores: Array, chance: Array, share: float, key: Array) -> Array:
-    """A mask of the largest `share` of the scores on average, judged from a random subsample.
+def roughly_largest(scores: Array, order: Array, eligible: int, count: int, key: Array) -> Array:
+    """A mask of the `count` largest eligible scores on average, judged from a random subsample.
 
-    `chance` is uniform on [0, 1) and decides ties.
+    `order` is uniformly random. An entry is eligible if its order is below `eligible`, and among
+    ties the lowest orders win.
     """
+    scores = scores.astype(jnp.float32)
     size = min(_SUBSAMPLE, scores.size // 32)
-    drawn = _keys(scores[permute(key, scores.size, jnp.arange(size))])
-    wanted = share * size
-    value = _top_keys(drawn, math.ceil(wanted))[-1]
+    drawn = scores[permute(key, scores.size, jnp.arange(size))]
+    wanted = count / eligible * size
+    value = lax.top_k(drawn, math.ceil(wanted))[0][-1]
     above = jnp.sum(drawn > value, dtype=jnp.float32)
     tied = jnp.sum(drawn == value, dtype=jnp.float32)
-    keys = _keys(scores)
-    return (keys > value) | ((keys == value) & (chance * tied < wanted - above))
+    for_ties = ((wanted - above) / tied * eligible).astype(jnp.int32)
+    return order < jnp.where(scores > value, eligible, jnp.where(scores == value, for_ties, 0))

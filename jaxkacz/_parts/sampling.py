@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._checks import resolve_size
+from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.permutation import permute, scatter
 from jaxkacz._numerics.vectors import norm
 from jaxkacz._parts.sample import Sample
@@ -18,6 +19,9 @@ from jaxkacz._systems.system import System
 # than this save no time.
 _ROWS_PER_UNKNOWN = 8
 _FEWEST_ROWS = 256
+# From this size the mask is made in a branch that is always taken. XLA would otherwise fuse the
+# hash into the float64 kernels that read it, where it vectorises half as well.
+_APART_FROM = 2**16
 
 
 @dataclass(frozen=True)
@@ -54,16 +58,23 @@ class Sampler:
 
     def draw_from_whole(self, system: System, x: Array, key: Array, step: Array) -> Sample:
         """Evaluate every row, and mark α of them as drawn."""
-        count, positions = self.count(system), jnp.arange(system.rows, dtype=jnp.int32)
-        if self.cyclic:
-            order = (positions - _cycle_start(step, count, system.rows)) % system.rows
-        elif self.exact or count < _FEWEST_ROWS:
-            order = permute(key, system.rows, positions)
+        count, rows = self.count(system), system.rows
+
+        def order() -> Array:
+            positions = jnp.arange(rows, dtype=jnp.int32)
+            if self.cyclic:
+                return (positions - _cycle_start(step, count, rows)) % rows
+            exact = self.exact or count < _FEWEST_ROWS
+            return permute(key, rows, positions) if exact else scatter(key, rows)
+
+        if count == rows:
+            drawn = jnp.ones(rows, bool)
+        elif self.exact and rows >= _APART_FROM and not system.sharded:
+            drawn = cond(step >= 0, lambda: order() < count, lambda: jnp.zeros(rows, bool))
         else:
-            order = scatter(key, system.rows)
-        drawn = order < count if count < system.rows else jnp.ones(system.rows, bool)
+            drawn = order() < count
         at = system.linearize(x)
-        return Sample(x, norm(at.residual), drawn, count, order, system, at, None)
+        return Sample(x, norm(at.residual), drawn, count, order(), system, at, None)
 
 
 def _cycle_start(step: Array, count: int, rows: int) -> Array:

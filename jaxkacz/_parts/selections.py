@@ -45,8 +45,7 @@ def _largest(block_size: int | float, exact: bool) -> Selection:
         if exact or sharded or not ranking.can_estimate(rows, share):
             return ranking.largest(sample.magnitudes, sample.drawn, count, key, sharded)
         scores = row_magnitudes(sample.residual) * ratio(1, sample.norm)
-        chance = sample.order.astype(jnp.float32) / sample.size
-        return ranking.roughly_largest(scores, chance, share, key) & sample.drawn
+        return ranking.roughly_largest(scores, sample.order, sample.size, count, key)
 
     return select
 
