@@ -74,7 +74,7 @@ def main():
     times = {name: np.concatenate([own[name] for own, _ in results]) for name in results[0][0]}
     solved = {name: own[np.isfinite(own)] for name, own in times.items()}
     table(
-        f"Solved, of {len(suite) * len(scales)}; false successes of ours: {sum(n for _, n in results)}",
+        f"Solved, of {len(suite) * len(scales)}; our false successes: {sum(n for _, n in results)}",
         ["solver", "solved", "median time when solved (ms)"],
         [
             [name, len(own), 1e3 * float(np.median(own)) if len(own) else "–"]

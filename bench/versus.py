@@ -21,7 +21,7 @@ CASES = {
     "phase retrieval, 20,000 × 200": (lambda: systems.phase_retrieval(20_000, 200), 2),
     "1024 systems, n = 10, `vmap`": (lambda: systems.small_systems(1024, 10), 2),
     "Bratu 256², preconditioned": (lambda: systems.bratu(256, True), 1),
-    "Bratu 256², as it is": (lambda: systems.bratu(256, False), 20),
+    "Bratu 256², as it is": (lambda: systems.bratu(256, False), 6),
 }
 QUICK = {"rotation, n = 20": (lambda: systems.rotation(20), 0.2)}
 
@@ -34,7 +34,7 @@ def main():
             continue
         print(name, file=sys.stderr)
         F, x0, args = build()
-        ours = {"accelerated": solver(F, jk.accelerated(), max_steps=400)}
+        ours = {"accelerated": solver(F, jk.accelerated())}
         times, compile_times = race(F, x0, args, ours, limit=limit, batch=x0.ndim == 2)
         own, (peer, time) = times["accelerated"], fastest_peer(times, ours)
         result = (
@@ -56,7 +56,7 @@ def main():
     table("Against the fastest peer that converges", heads, summary)
     names = sorted({peer for times in details.values() for peer in times} - {"accelerated"})
     table(
-        "Every peer, in ms; columns in the order above; – did not converge in time; blank does not apply",
+        "Every peer (ms), by system in the order above. –: missed the tolerance; blank: not run",
         ["peer", *range(1, len(details) + 1)],
         [[peer, *(times.get(peer, "") for times in details.values())] for peer in names],
     )

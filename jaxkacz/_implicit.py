@@ -1,4 +1,4 @@
-"""Derivatives of a root, by the implicit function theorem. Nothing here runs unless one is taken."""
+"""Derivatives of a root, by the implicit function theorem. They cost nothing unless taken."""
 
 import dataclasses
 from collections.abc import Callable

@@ -96,7 +96,9 @@ def _solve(
         return record
 
     def complete(problem: Problem, *rest: Any) -> Solution:
-        return conclude(problem, placement, iterate(*lax.stop_gradient((problem, *rest))))
+        return conclude(
+            problem, placement, iterate(lax.stop_gradient(problem), *lax.stop_gradient(rest))
+        )
 
     return as_solution(complete, placement, problem, start, method, normalize(settings))
 

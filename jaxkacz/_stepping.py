@@ -14,7 +14,7 @@ from jaxkacz._checks import read_count
 from jaxkacz._driver.loop import run
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.record import Record, Settings
-from jaxkacz._driver.review import review
+from jaxkacz._driver.review import cut_short
 from jaxkacz._driver.solution import Solution, is_readable
 from jaxkacz._methods.method import Method
 from jaxkacz._numerics.control import when
@@ -170,7 +170,7 @@ def _finish(problem: Problem, state: State) -> Solution:
         plan = _plan(
             fixed, placement, state._method, state._settings._replace(max_steps=state.steps)
         )
-        record = when(~state.done, partial(review, plan), state._record)
+        record = when(~state.done, partial(cut_short, plan), state._record)
         return conclude(problem, placement, record)
 
     return as_solution(complete, placement, problem, state)

@@ -1,11 +1,14 @@
+import os
+
 import jax
 import matplotlib
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# Compiling is nearly all of the suite's time, and its systems are too small to need fast code.
-jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    # Compiling is nearly all of the suite's time, and this emitter, gone since, is twice as fast.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 matplotlib.use("Agg")
 
 

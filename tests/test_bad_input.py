@@ -72,6 +72,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("call", "message"), CASES, ids=[message for _, message in CASES])
+@pytest.mark.smoke
 def test_error_names_the_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()

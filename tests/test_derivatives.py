@@ -34,6 +34,7 @@ def test_first_and_second_order():
     assert_close(jax.jit(jax.hessian(root))(4.0), -1 / 32)
 
 
+@pytest.mark.smoke
 def test_closure_aux_start_and_the_default_method():
     def outputs(p, x0):
         solution = jk.solve(lambda y: (y**2 - p, y**2), x0, has_aux=True, bounds=(0, 10 * p))
@@ -168,6 +169,7 @@ def doubled(x, p):
     return y - 1
 
 
+@pytest.mark.smoke
 def test_function_with_only_a_jvp():
     assert_close(jk.solve(doubled, 0.0, args=1.0).x, 0.125)
     assert_close(jax.grad(lambda p: jk.solve(doubled, 0.0, RGFBK, args=p).x)(1.0), 0.125)

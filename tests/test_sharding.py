@@ -57,6 +57,7 @@ def test_sharded_data_is_never_gathered(mode, form):
 
 
 @both_modes
+@pytest.mark.smoke
 def test_eagerly_under_a_mesh_with_a_closure_and_a_gradient(mode):
     matrix, target, root = bent_system(400, N)
     mesh = line_of_devices(mode)
@@ -99,6 +100,7 @@ def test_a_sharded_batch_of_seeds(how, form):
     assert_close(np.asarray(solutions.history)[5], alone.history, 1e-9)
 
 
+@pytest.mark.smoke
 def test_gradient_under_shard_map():
     def total(p):
         return jk.solve(lambda x: x**2 - p, jnp.ones(2), jk.rgfbk()).x.sum()

@@ -45,6 +45,7 @@ def test_contract_of_every_method(name):
 
 
 @pytest.mark.parametrize("method", [RGFBK, jk.accelerated()], ids=["rgfbk", "accelerated"])
+@pytest.mark.smoke
 def test_pytrees_mixed_dtypes_and_aux(method):
     def F(x):
         residual = [x["real"] ** 3 - 8, {"z": x["complex"] * (1 + 1j) - 2j}]
@@ -148,6 +149,7 @@ def test_vmap_over_keys_starts_args_and_relaxation():
     assert_close(batch, jax.lax.map(lambda member: run(*member), inputs), 1e-9)
 
 
+@pytest.mark.smoke
 def test_one_compilation_for_many_values():
     def F(x, p):
         traces.append(p)
@@ -204,6 +206,7 @@ def test_a_closures_arrays_are_released_with_it():
     assert reference() is None
 
 
+@pytest.mark.smoke
 def test_progress_bar(capsys):
     def run(p, progress):
         return jk.solve(square, 1.0, RGFBK, args=p, progress=progress)

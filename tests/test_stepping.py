@@ -60,6 +60,7 @@ def test_in_the_users_own_jitted_and_batched_loop():
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.smoke
 def test_a_stored_state_of_format_1_goes_on(case):
     """These files are never regenerated: a change that breaks them needs a migration."""
     F, x0, method = CASES[case]

@@ -5,6 +5,7 @@ needs is skipped.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.record import Clock, Record
 from jaxkacz._driver.review import review
 from jaxkacz._methods.method import Context, Stage
-from jaxkacz._numerics.control import cond, select, strided_loop, when, while_loop
+from jaxkacz._numerics.control import cond, strided_loop, when, while_loop
 
 # One entry for each stage, when the iteration can pause; None when it runs to its end.
 Memories = tuple[Any, ...] | None
@@ -55,7 +56,7 @@ def run(
     def run_and_review(carry: tuple[Record, Memories]) -> tuple[Record, Memories]:
         for index in range(len(plan.stages)):
             active = (carry[0].stage == index) & can_step(carry[0])
-            carry = when(active, lambda carry, index=index: run_stage(index, carry), carry)  # type: ignore[misc]
+            carry = when(active, partial(run_stage, index), carry)
         record, memories = carry
         if memories is None:  # nothing but a due review ends a stage's loop
             return review(plan, record), None
@@ -83,9 +84,8 @@ def _step(plan: Plan, stage: Stage, last: bool, record: Record, memory: Any) -> 
         record = plan.observe(record._replace(steps=steps), report.x, report.norm)
 
     progress = report.norm < plan.gain(last) * record.clock.mark
-    mark, idle = select(
-        progress, (report.norm, 0.0), (record.clock.mark, record.clock.idle + report.effort)
-    )
+    idle = jnp.where(progress, 0, record.clock.idle + report.effort)
+    mark = jnp.where(progress, report.norm, record.clock.mark)
     clock = Clock(mark, idle, record.clock.total + report.effort)
     # The last stage has no successor, and a long run has earned a long wait.
     patience = jnp.maximum(2 * stage.patience, (clock.total - idle) / 2) if last else stage.patience

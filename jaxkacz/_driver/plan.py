@@ -8,9 +8,11 @@ from jaxkacz._driver.record import Audit, Clock, Point, Record, Settings
 from jaxkacz._driver.solution import Status
 from jaxkacz._driver.stopping import default_tolerances
 from jaxkacz._methods.method import Method
-from jaxkacz._numerics.control import select
+from jaxkacz._numerics.control import select, when
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
+
+_LARGE = 2**17
 
 
 class Plan:
@@ -70,10 +72,20 @@ class Plan:
             start=Point(record.start.x, jnp.where(first, norm, record.start.norm))
         )
         tolerance = self.tolerance(record)
-        # Within the tolerance the later point is the more settled one, even if its norm is not less.
+        # Within the tolerance the later point is the more settled one, whatever its norm.
         better = (norm < record.best.norm) | (norm <= jnp.minimum(tolerance, record.start.norm))
+        if x.size < _LARGE:
+            best = select(better, Point(x, norm), record.best)
+        else:
+            # Copying x is a tenth of a cheap step. While the norm falls fast, the next point is
+            # likely better still, so keep one for each halving.
+            falling = (norm < 0.98 * record.norm) & (
+                norm > jnp.maximum(record.best.norm / 2, tolerance)
+            )
+            better &= ~falling | (record.steps >= self.max_steps)
+            best = when(better, lambda _: Point(x, norm), record.best)
         return record.note(record.steps, norm)._replace(
-            best=select(better, Point(x, norm), record.best),
+            best=best,
             target=jnp.where(first, tolerance, record.target),
         )
 

@@ -16,7 +16,7 @@ _SHORTEST_WAIT, _LONGEST_WAIT = 2.0, 32.0
 
 def review(plan: Plan, record: Record) -> Record:
     last = record.stage == len(plan.stages) - 1
-    record = audit(plan, record)
+    record = _audit(plan, record)
     # F can be finite where x is not.
     sound = jnp.all(jnp.isfinite(record.best.x))
     record = record._replace(
@@ -38,7 +38,14 @@ def review(plan: Plan, record: Record) -> Record:
     return when(record.spent & ~done, lambda record: _hand_over(plan, record), record)
 
 
-def audit(plan: Plan, record: Record) -> Record:
+def cut_short(plan: Plan, record: Record) -> Record:
+    """End a paused solve, whose step limit the plan has set to the steps taken."""
+    assert record.latest is not None
+    estimated = False if record.audit is None else record.audit.estimated
+    return review(plan, select(estimated, record, plan.observe(record, record.latest, record.norm)))
+
+
+def _audit(plan: Plan, record: Record) -> Record:
     """If steps evaluate only samples, take the norm of all rows, and judge progress by that."""
     system, known = plan.system, record.audit
     if known is None or not isinstance(system, RowSystem):

@@ -55,7 +55,7 @@ class Solution:
     """The result of `solve`: a pytree of arrays.
 
     Attributes:
-        x: The root, with the structure and dtypes of `x0`. After a failure, the best point seen.
+        x: The root, with the structure and dtypes of `x0`. After a failure, the best point kept.
         residual_norm: ‖F(x)‖₂ over all rows.
         steps: The number of steps taken.
         status: A `Status` value, as an integer array.

@@ -40,7 +40,7 @@ class _Memory(NamedTuple):
     norm: Array
     least_norm: Array
     older: _Secant
-    count: Array  # of evaluations
+    evaluations: Array
     plain: Array  # whether F still behaves as x - G(x) for a contraction G
 
 
@@ -87,7 +87,7 @@ class Anderson(Stage):
 def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:
     """Take in the residual that the last move led to, and choose the next move."""
     older, wide, narrow = memory.older, residual.dtype, memory.move.dtype
-    fresh, first = memory.count == 0, memory.count == 1
+    fresh, first = memory.evaluations == 0, memory.evaluations == 1
     unit = jnp.maximum(size, memory.least_norm)  # infinite at first, for an empty secant
 
     def to_heading() -> Array:
@@ -120,5 +120,7 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
     move = -(a * scales[0] * newer.move + b * scales[1] * older.move + scales[2] * left)
 
     least = jnp.minimum(size, memory.least_norm)
-    learned = _Memory(memory.x, accept, move, heading, kept, least, newer, memory.count + 1, plain)
+    learned = _Memory(
+        memory.x, accept, move, heading, kept, least, newer, memory.evaluations + 1, plain
+    )
     return learned, ~fresh & ~pays

@@ -124,7 +124,7 @@ def kaczmarz(
 
     Args:
         selection: A rule from `jk.selections`, or your own `select(sample, key) -> mask`.
-        update: A rule from `jk.updates`, or your own `update(sample, block, key) -> (length, direction)`.
+        update: A rule from `jk.updates`, or your own of the same form.
         sample_size: α, as a count or a share of m: all rows by default. None is as in `rgfbk`.
         cyclic: Take the rows in turn instead of at random.
         exact: If false, α need hold on average only.

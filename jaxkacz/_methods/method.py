@@ -81,8 +81,8 @@ def fallback(first: Method, *others: Method) -> Method:
     """Try methods in turn; each goes on from the best point once the one before gives out.
 
     A method gives out when it stalls, diverges or crawls. The best point may lie in a local
-    minimum, so one that gives out from there is tried from `x0` too. Steps and history run through. An unused method
-    costs compile time, and next to nothing at run time, under `vmap` too.
+    minimum, so one that gives out from there is tried from `x0` too. Steps and history run
+    through. An unused method costs compile time, and next to nothing at run time, under `vmap` too.
     """
     for method in (first, *others):
         check_method("fallback", method)

@@ -28,7 +28,7 @@ class _Memory(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    count: Array
+    number: Array
     length: Array
     accepted: Array
     x: Array
@@ -91,11 +91,11 @@ def _search(system: System, memory: _Memory, target: Array) -> _Trial:
         # The minimum of the parabola through what is known, kept within a safe range.
         shrink = jnp.nan_to_num(expected / (2 * (expected - gain)), nan=0.25)
         length = last.length * jnp.clip(shrink, 0.1, 0.5)
-        return _Trial(last.count + 1, length, accepted, x, size, gradient)
+        return _Trial(last.number + 1, length, accepted, x, size, gradient)
 
     def proceed(last: _Trial) -> Array:
         visible = fresh | (last.length * memory.slope < -system.eps)
-        return ~last.accepted & visible & (last.count < _MAX_TRIALS)
+        return ~last.accepted & visible & (last.number < _MAX_TRIALS)
 
     one = jnp.ones((), base.dtype)
     start = _Trial(jnp.zeros((), jnp.int32), one, jnp.array(False), base, one, jnp.zeros_like(base))

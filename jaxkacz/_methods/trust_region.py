@@ -75,7 +75,7 @@ class TrustRegion(Stage):
         radius = jnp.where(quality > 0.1, radius, norm(step) / 3)
 
         gained = before < _GAIN * memory.mark
-        mark, idle = select(gained, (before, 0), (memory.mark, memory.idle + 1))
+        mark, idle = jnp.where(gained, before, memory.mark), jnp.where(gained, 0, memory.idle + 1)
         over = ~(promised > 2 * system.eps) | jnp.all(trial == x) | (idle > _PATIENCE)
         best = select(size < memory.best_norm, (x, size), (memory.best, memory.best_norm))
         following = jnp.where(quality > 1e-4, trial, x)

@@ -27,7 +27,7 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
+def select(condition: ArrayLike, chosen: T, otherwise: Any) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 

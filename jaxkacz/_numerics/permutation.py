@@ -48,7 +48,9 @@ def permute(key: Array, size: int, positions: Array, stream: ArrayLike = 0) -> A
     round rotates every full line, then every column, by an amount hashed from its number.
     """
     if size <= _SHUFFLE_UP_TO:
-        return lax.top_k(_uniform(_words(key, stream, size)), size)[1][positions]
+        # With nothing to leave out, XLA would replace `top_k` by its much slower sort.
+        draws = jnp.append(_uniform(_words(key, stream, size)), np.float32(-1))
+        return lax.top_k(draws, size)[1][positions]
 
     bits = (size.bit_length() + 1) // 2
     width, lines, short = np.uint32(2**bits), np.uint32(size >> bits), np.uint32(size % 2**bits)

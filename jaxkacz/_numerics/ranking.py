@@ -155,7 +155,7 @@ def roughly_largest(scores: Array, order: Array, eligible: int, count: int, key:
     size = min(_SUBSAMPLE, scores.size // 32)
     drawn = scores[permute(key, scores.size, jnp.arange(size))]
     wanted = count / eligible * size
-    value = lax.top_k(drawn, math.ceil(wanted))[0][-1]
+    value = jnp.min(lax.top_k(drawn, math.ceil(wanted))[0])  # slicing would make XLA sort
     above = jnp.sum(drawn > value, dtype=jnp.float32)
     tied = jnp.sum(drawn == value, dtype=jnp.float32)
     for_ties = ((wanted - above) / tied * eligible).astype(jnp.int32)

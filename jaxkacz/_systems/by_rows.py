@@ -174,7 +174,7 @@ class RowSystem(System):
 
         suspects = jnp.broadcast_to(slot, (self.shards, slots))
         worst = jnp.full(suspects.shape, -1, self.dtype)
-        start = (jnp.zeros((), self.dtype), worst, suspects, jnp.zeros((), jnp.int32))
-        sums = vary(start[:3], self.trace.varying)
-        (total, worst, suspects, _), _ = lax.scan(fold, (*sums, start[3]), starts)
+        found = vary((jnp.zeros((), self.dtype), worst, suspects), self.trace.varying)
+        start: tuple[Array, ...] = (*found, jnp.zeros((), jnp.int32))
+        (total, worst, suspects, _), _ = lax.scan(fold, start, starts)
         return total, lax.sort_key_val(-worst, suspects)[1] if ordered else suspects

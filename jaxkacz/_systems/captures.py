@@ -52,7 +52,7 @@ def token(value: Any) -> Hashable:
             hash(value)
         except TypeError:
             return Identity(value)
-        return type(value), value
+        return (type(value), value)  # type: ignore[return-value]
     return Identity(value)
 
 
