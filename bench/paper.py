@@ -24,44 +24,60 @@ COLOURS = {name: f"C{index}" for index, name in enumerate(NAMES)}
 
 
 def solve_seeds(problem, method, seeds, max_steps):
-    """The solution and warm seconds of each seed."""
+    """The warm seconds and the solution of each seed."""
 
-    def solve(F, args, seed):
-        return jk.solve(
-            F, problem.x0, method, args=args, key=seed, max_steps=max_steps, history=max_steps + 1
-        )
+    def solve(args, seed):
+        limits = {"max_steps": max_steps, "history": max_steps + 1}
+        return jk.solve(problem.F, problem.x0, method, args=args, key=seed, **limits)
 
-    F = problem.F if hasattr(problem.F, "data") else jax.tree_util.Partial(problem.F)
-    program = jax.jit(solve).lower(F, problem.args, 0).compile()
-    runs = [seconds(lambda seed=seed: program(F, problem.args, seed)) for seed in range(seeds)]
-    if runs[0][0] < 1:  # a first run pays for touching memory, which shows only in a short one
-        runs[0] = seconds(lambda: program(F, problem.args, 0))
-    return runs
+    program = jax.jit(solve).lower(problem.args, 0).compile()
+    jax.block_until_ready(program(problem.args, 0))
+    return [seconds(lambda seed=seed: program(problem.args, seed)) for seed in range(seeds)]
 
 
-def sweep(build, sizes, names, seeds, max_steps):
-    cases = [(name, m) for name in names for m in sizes]
-    return {
-        (name, m): solve_seeds(build(name, m), getattr(jk, name)(), seeds(name, m), max_steps)
-        for name, m in tqdm(cases, desc=build.__name__)
-    }
+def h_equation(m):
+    """The problem, and its squared row norms ‖∇Fᵢ‖² in closed form."""
+    problem, nodes = problems.h_equation(m, form="fft"), (np.arange(m) + 0.5) / m
+    squares = np.array([np.sum((node / (node + nodes)) ** 2) for node in nodes])
+
+    def row_squares(sample):  # J = I - diag(d) K, with Kᵢⱼ = μᵢ/(μᵢ + μⱼ)
+        d = problem.args[0] / (2 * m) * (sample.x - sample.residual) ** 2
+        return 1 - d + d**2 * squares
+
+    return problem, row_squares
 
 
-def h_equation(name, m):
-    # Row norms of a whole F would cost m products a step.
-    return problems.h_equation(m, form="rows" if name == "md_bsnk" else "fft")
+def broyden(m):
+    beside = np.r_[4, np.full(m - 2, 5), 1]
+    return problems.broyden(m), lambda sample: (sample.x - 3) ** 2 + beside
 
 
-def broyden(name, m):
-    problem = problems.broyden(m)
-    if name != "md_bsnk":
-        return problem
+def md_bsnk(row_squares):
+    """`jk.md_bsnk()` with the row norms given: on a whole F they would cost m products a step."""
 
-    def row(x, index):
-        near = jax.lax.dynamic_slice(jnp.pad(x, 1), (index,), (3,))
-        return near[1] * (0.5 * near[1] - 3) + near[0] + 2 * near[2] - 1
+    def select(sample, key):
+        scores = sample.magnitudes**2 / row_squares(sample)
+        return scores >= jnp.max(jnp.where(sample.order < 6, scores, 0))
 
-    return problems.Problem(jk.rows(row, jnp.arange(m)), problem.x0)
+    return jk.kaczmarz(select, jk.updates.pseudoinverse)
+
+
+def check_md_bsnk(build):
+    problem, row_squares = build(40)
+    own, preset = (
+        solve_seeds(problem, method, 1, 10)[0][1] for method in (md_bsnk(row_squares), jk.md_bsnk())
+    )
+    np.testing.assert_allclose(own.history, preset.history, rtol=1e-8)
+
+
+def sweep(build, sizes, seeds, max_steps):
+    check_md_bsnk(build)
+    results = {}
+    for m, name in tqdm([(m, name) for m in sizes for name in NAMES], desc=build.__name__):
+        problem, row_squares = build(m)
+        method = md_bsnk(row_squares) if name == "md_bsnk" else getattr(jk, name)()
+        results[name, m] = solve_seeds(problem, method, seeds if name in RANDOM else 1, max_steps)
+    return results
 
 
 def steps_of(runs):
@@ -171,17 +187,14 @@ def main():
     quick, folder = options.quick, picture_folder(options)
     seeds, limit = (1, 300) if quick else (5, 5000)
 
-    def seeds_for(name, m):
-        return 1 if name not in RANDOM else min(seeds, 3) if name == "md_bsnk" else seeds
-
     sizes = (40,) if quick else PAPER_SIZES
-    h_results = sweep(h_equation, sizes, NAMES, seeds_for, 300)
+    h_results = sweep(h_equation, sizes, seeds, 300)
     report_steps("H-equation", h_results, sizes, {} if quick else PAPER_STEPS)
     draw_convergence(h_results, sizes[-1], "H-equation", folder / "h-equation.png")
     jax.clear_caches()
 
     lengths = (40,) if quick else (250, 500, 1000, 2000)
-    b_results = sweep(broyden, lengths, NAMES, seeds_for, limit)
+    b_results = sweep(broyden, lengths, seeds, limit)
     report_steps(f"Broyden, at most {limit} steps", b_results, lengths, {})
     m = 40 if quick else 1000
     draw_convergence(b_results, m, "Broyden", folder / "broyden.png")
@@ -195,8 +208,8 @@ def main():
     )
     draw_sizes(m, alphas, shares, seeds, limit, folder / "sizes.png")
     studied = {
-        f"H-equation, m = {sizes[0]}": h_equation("", sizes[0]),
-        f"Broyden, m = {m}": broyden("", m),
+        f"H-equation, m = {sizes[0]}": h_equation(sizes[0])[0],
+        f"Broyden, m = {m}": problems.broyden(m),
     }
     draw_relaxation(studied, np.arange(1, 20) / 10, seeds, limit, folder / "relaxation.png")
 

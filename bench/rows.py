@@ -33,7 +33,7 @@ def costs(m, n, rounds):
     runs = {"solve": lambda: program(*inputs), "F": compiled(lambda F, x: F(x), *inputs)[0]}
 
     # Steps alone, between the first full pass and the last.
-    steps, state = 25, jk.init(*inputs, jk.rgfbk())
+    steps, state = int(program(*inputs).steps) * 2 // 3, jk.init(*inputs, jk.rgfbk())
     for count in (0, steps):
         runs[count], _ = compiled(lambda F, s, k: jk.step(F, s, steps=k), problem.F, state, count)
     assert not runs[steps]().done
@@ -85,7 +85,7 @@ def main():
     table(
         f"Against peers, m = {sizes[-1]:,}",
         ["solver", "time (ms)", "over the default's"],
-        against_peers(sizes[-1], n, 0.2 if quick else 15),
+        against_peers(sizes[-1], n, 0.2 if quick else 6),
     )
 
 

@@ -1,5 +1,6 @@
 """A live tqdm bar, fed by host callbacks."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -23,7 +24,9 @@ class Bar:
 
     def __init__(self) -> None:
         try:
-            from tqdm.auto import tqdm
+            # In a notebook without widgets tqdm warns, and then draws a text bar that serves well.
+            with warnings.catch_warnings(action="ignore"):
+                from tqdm.auto import tqdm
         except ImportError as error:
             raise ImportError(
                 "`progress=True` needs tqdm: install the `progress` extra."
