@@ -46,12 +46,18 @@ def compiled(function, *arguments):
     return (lambda: program(*arguments)), time.perf_counter() - begin
 
 
-def best_times(runs, rounds=7):
-    """The least warm time of each run. They take turns, so drift in the machine hits all alike."""
+def best_times(runs, rounds=7, rest=0.0):
+    """The least warm time of each run. They take turns, so drift in the machine hits all alike.
+
+    A `rest` before each turn lets the last library's idle threads stop spinning. The run is then
+    made twice, to be warm again.
+    """
     best = dict.fromkeys(runs, float("inf"))
     for _ in range(rounds):
         for name, run in runs.items():
-            best[name] = min(best[name], seconds(run)[0])
+            time.sleep(rest)
+            for _ in range(2 if rest else 1):
+                best[name] = min(best[name], seconds(run)[0])
     return best
 
 

@@ -11,10 +11,10 @@ from bench.harness import best_times, compiled, seconds
 from bench.peers import peers
 
 
-def race(F, x0, args, methods, *, limit, batch=False, rounds=7):
+def race(F, x0, args, methods, *, limit, batch=False, rounds=5):
     """Seconds for each method and peer, None where it missed the tolerance, and compile times.
 
-    F is `F(x, args)`. A peer gets `limit` seconds. Those within a factor of three of the fastest
+    F is `F(x, args)`. A peer gets `limit` seconds. Those within a factor of two of the fastest
     peer are timed in turns with ours; the others keep the time of one warm run.
     """
     mapped = jax.vmap if batch else lambda function: function
@@ -47,9 +47,9 @@ def race(F, x0, args, methods, *, limit, batch=False, rounds=7):
     close = {
         name: runs[name]
         for name, time in times.items()
-        if time and (name in methods or time < 3 * min(rivals))
+        if time and (name in methods or time < 2 * min(rivals))
     }
-    return times | best_times(close, rounds), compile_times
+    return times | best_times(close, rounds, rest=0.15), compile_times
 
 
 def solver(F, method, **options):

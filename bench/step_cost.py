@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -34,21 +35,28 @@ def plain_selection(residual, count):
 
 
 def broyden_steps(m, rounds):
-    """Whole default solves over their steps, so setting up and stopping are charged too."""
-    problem = problems.broyden(m)
-    loops = {"bare": (100, lambda residual, _: residual), "plain": (2, plain_selection)}
-    runs, steps = {}, {}
-    for name, (steps[name], weigh) in loops.items():
-        runs[name], _ = compiled(hand_written_loop(problem.F, steps[name], weigh), problem.x0)
+    """Solves of 100 steps, so setting up and stopping are charged too."""
+    problem, steps = problems.broyden(m), {"bare": 100, "plain": 2, True: 100, False: 100}
+    programs = {
+        "bare": hand_written_loop(problem.F, steps["bare"], lambda residual, _: residual),
+        "plain": hand_written_loop(problem.F, steps["plain"], plain_selection),
+    }
     for exact in (True, False):
         method = jk.rgfbk(exact=exact)
-        runs[exact], _ = compiled(lambda x, m=method: jk.solve(problem.F, x, m), problem.x0)
-        solution = runs[exact]()
-        assert solution.success
-        steps[exact] = int(solution.steps)
+        programs[exact] = partial(jk.solve, problem.F, method=method, max_steps=steps[exact])
+    runs = {name: compiled(program, problem.x0)[0] for name, program in programs.items()}
+    assert runs[True]().steps == runs[False]().steps == 100
     cost = {name: time / steps[name] for name, time in best_times(runs, rounds).items()}
     ratios = [cost[name] / cost["bare"] for name in (True, False, "plain")]
-    return [f"{m:,}", 1e3 * cost["bare"], *ratios, steps[True], steps[False]]
+    return [f"{m:,}", 1e3 * cost["bare"], *ratios]
+
+
+def reliability(m, seeds):
+    problem = problems.broyden(m)
+    solve = jax.jit(lambda x, seed: jk.solve(problem.F, x, jk.rgfbk(), key=seed))
+    solutions = (solve(problem.x0, seed) for seed in range(seeds))
+    steps = [int(solution.steps) for solution in solutions if solution.success]
+    return [f"{m:,}", f"{len(steps)} of {seeds}", min(steps), max(steps)]
 
 
 def kernel_products(m, rounds):
@@ -104,16 +112,13 @@ def main():
     )
     table(
         "Broyden: one step, in bare steps",
-        [
-            "m",
-            "bare step (ms)",
-            "exact",
-            "`exact=False`",
-            "`choice` + `top_k`",
-            "steps",
-            "inexact steps",
-        ],
+        ["m", "bare step (ms)", "exact", "`exact=False`", "`choice` + `top_k`"],
         [broyden_steps(m, rounds) for m in ([1000] if quick else [10**4, 10**6])],
+    )
+    table(
+        "Broyden, `rgfbk` alone, over seeds",
+        ["m", "solved", "fewest steps", "most steps"],
+        [reliability(m, 20) for m in ([1000] if quick else [10**4, 10**5, 10**6])],
     )
     table(
         "Dense H-equation",

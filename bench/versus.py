@@ -1,5 +1,6 @@
 """`accelerated()` against SciPy, Optimistix and JAXopt."""
 
+import re
 import sys
 
 import jaxkacz as jk
@@ -27,10 +28,10 @@ QUICK = {"rotation, n = 20": (lambda: systems.rotation(20), 0.2)}
 
 
 def main():
-    options = start(__doc__, only={"default": "", "help": "run the cases whose name has this"})
+    options = start(__doc__, only={"default": "", "help": "run the cases whose name matches this"})
     summary, details = [], {}
     for name, (build, limit) in (QUICK if options.quick else CASES).items():
-        if options.only not in name:
+        if not re.search(options.only, name):
             continue
         print(name, file=sys.stderr)
         F, x0, args = build()

@@ -24,6 +24,7 @@ SCALAR = {
     "huge two": lambda x: 1e20 * (x**2 - 2),
     "level": jnp.arctan,
     "near miss": lambda x: x**2 + 1e-7,
+    "fading": lambda x: jnp.exp(-x),
 }
 
 
@@ -47,7 +48,7 @@ def test_scalar_equations(method):
     assert at_root.success
     assert at_root.steps == 0
 
-    for name in ("no root", "constant", "near miss"):
+    for name in ("no root", "constant", "near miss", "fading"):
         solution = solve_scalar(name, 1.0, method)
         assert_fails_soon(solution)
         assert solution.residual_norm == pytest.approx(abs(SCALAR[name](solution.x)))

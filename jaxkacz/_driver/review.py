@@ -25,7 +25,9 @@ def review(plan: Plan, record: Record) -> Record:
     finite = jnp.isfinite(record.start.norm)
     converged, target = _confirm(plan, record, finite, lenient=record.spent & last)
 
-    exhausted = record.spent & last & ~record.may_retry
+    # An F that fades without settling, as exp(-x) does, would soon underflow to a false zero.
+    faded = (target < record.target) & (target < 1000 * jnp.finfo(target.dtype).tiny)
+    exhausted = faded | (record.spent & last & ~record.may_retry)
     failure = jnp.where(
         sound & jnp.isfinite(record.norm), Status.STALLED.value, Status.NONFINITE.value
     )

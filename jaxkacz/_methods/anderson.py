@@ -115,6 +115,8 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
     accept = size < jnp.where(first, 1, _SLACK) * memory.least_norm
     heading, kept = select(accept, (heading, size), (memory.heading, memory.norm))
     a, b = _fit(newer, older, heading)
+    # A contraction gains from a plain step anyway, and one secant from far off tends to overshoot.
+    a = jnp.where(plain & first, 0, a)
     scales = (kept / jnp.stack([newer.unit, older.unit, 1 / mixing])).astype(narrow)
     left = heading - a * newer.change - b * older.change
     move = -(a * scales[0] * newer.move + b * scales[1] * older.move + scales[2] * left)

@@ -5,7 +5,7 @@ x moves by their product. Keeping the two apart saves a pass over memory.
 
 import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ def averaged(weights: str | Callable[..., Array] = "residual") -> Update:
 _NAMED = {"residual": _residual_weights, "gaussian": _gaussian_weights}
 
 
-@cache
+@lru_cache  # bounded, since it holds on to users' functions
 def _averaged(weights: str | Callable[..., Array]) -> Update:
     return _projection(_NAMED[weights] if isinstance(weights, str) else _user_weights(weights))
 
