@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -14,6 +15,11 @@ from tests.support import assert_close, bent_row, bent_system, quiet_solve
 ROSENBROCK = jk.problems.more_garbow_hillstrom()["rosenbrock"]
 CASES = {
     "fallback": (ROSENBROCK.F, ROSENBROCK.x0, None),
+    "newton": (
+        lambda u: u**3 - 1e4 * jnp.diff(jnp.pad(u, 1), 2) - 9,
+        np.zeros(99),
+        jk.accelerated(),
+    ),
     "rows": (
         jk.rows(bent_row, bent_system(3000, 4)[:2]),
         np.zeros(4),
@@ -59,16 +65,16 @@ def test_in_the_users_own_jitted_and_batched_loop():
     assert_close(jax.jit(jax.vmap(run))(np.array([2.0, 1.0])), np.array(newton), 1e-12)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "steps"), [("fallback", 5), ("newton", 43), ("rows", 5)])
 @pytest.mark.smoke
-def test_a_stored_state_of_format_1_goes_on(case):
+def test_a_stored_state_of_format_1_goes_on(case, steps):
     """These files are never regenerated: a change that breaks them needs a migration."""
     F, x0, method = CASES[case]
     file = Path(__file__).parent / "states" / f"{case}-format-1.npz"
     fresh = jk.init(F, x0, method, key=3, history=300)
     state = restore(file, fresh)
-    assert state.steps == 5
-    assert_close(state.x, jk.step(F, fresh, steps=5).x, 1e-9)
+    assert state.steps == steps
+    assert_close(state.x, jk.step(F, fresh, steps=steps).x, 1e-9)
     solution = jk.finish(F, jk.step(F, state, steps=10_000))
     assert solution.success
     assert np.linalg.norm(F(solution.x)) < 2e-6

@@ -16,7 +16,6 @@ from jaxkacz._numerics.krylov import equilibration, least_squares, probe_rows
 from jaxkacz._numerics.vectors import norm, per_row, ratio, row_magnitudes
 from jaxkacz._systems.system import Linearization, System
 
-_PROBES = 8
 # An inner solve ends when its residual has fallen by this factor, or after this many iterations.
 _FORCING, _MAX_TURNS = 1e-3, 1000
 # Steps are dear, so a phase ends after this many without a gain of this factor.
@@ -50,7 +49,7 @@ class TrustRegion(Stage):
         x, by_rows = memory.x, memory.by_rows
         at = system.linearize(x)
         size = norm(at.residual)
-        row_norms = row_magnitudes(probe_rows(at.pushforward, x, at.residual, _PROBES))
+        row_norms = row_magnitudes(probe_rows(at.pushforward, x, at.residual))
         column_norms = jnp.maximum(memory.column_norms, _column_norms(at, x))
         rows = per_row(jnp.where(by_rows, equilibration(row_norms), 1), at.residual)
         columns = jnp.where(by_rows, 1, equilibration(column_norms))
@@ -89,4 +88,4 @@ def _column_norms(at: Linearization, x: Array) -> Array:
     def product(weights: Array) -> Array:
         return at.pullback(weights.reshape(at.residual.shape))
 
-    return probe_rows(product, at.residual.ravel(), x, _PROBES)
+    return probe_rows(product, at.residual.ravel(), x)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._numerics.biconjugate import biconjugate_gradients
 from jaxkacz._numerics.control import when, while_loop
 from jaxkacz._numerics.krylov import Linear, equilibration, least_squares, probe_rows
 from jaxkacz._numerics.vectors import inner, norm, ratio
@@ -21,9 +22,13 @@ class _Basis(NamedTuple):
     images: Array  # orthonormal
 
 
+def _basis_size(target: Array) -> int:
+    return min(target.size, max(8, min(40, 2**22 // target.size)))
+
+
 def _conjugate_residuals(apply: Linear, target: Array, weights: Array, goal: Array) -> Array:
     """One cycle of GCR, which takes GMRES's steps, until ‖weights · residual‖ ≤ goal."""
-    depth = min(target.size, max(8, min(40, 2**22 // target.size)))
+    depth = _basis_size(target)
 
     def advance(at: _Basis) -> _Basis:
         direction = ratio(at.residual, norm(at.residual))
@@ -91,6 +96,11 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
             apply, residual, tol=eps ** (2 / 3), maxiter=turns, M=lambda v: diagonal * v
         )[0]
 
+    def by_biconjugate_gradients(residual: Array) -> Array:
+        assert transpose is not None
+        solution, found = biconjugate_gradients(apply, transpose, residual, eps ** (2 / 3))
+        return jnp.where(found, solution, 0)
+
     def by_normal_equations(residual: Array, rows: Array | int, columns: Array | int) -> Array:
         assert transpose is not None
         scaled, _ = least_squares(
@@ -111,8 +121,11 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
 
     estimate = _Estimate(jnp.zeros_like(target), target, size, jnp.array(True))
     estimate = refine(lambda r: _conjugate_residuals(apply, r, weights, aim / 2), estimate, aim)
-    # These are slower, but converge whatever the spectrum.
-    for slower in [with_scaled_rows, with_scaled_columns] if transpose else [by_gradients]:
+    # The normal equations are slow, but converge whatever the spectrum.
+    general = [with_scaled_rows, with_scaled_columns]
+    if _basis_size(target) < target.size:  # GCR had to restart, so it may have stagnated
+        general.insert(0, by_biconjugate_gradients)
+    for slower in general if transpose else [by_gradients]:
         estimate = when(estimate.error > limit, lambda at, f=slower: refine(f, at, aim), estimate)  # type: ignore[misc]
     solved = (estimate.error <= limit) & jnp.isfinite(size)
     return jnp.where(jnp.all(target == 0), 0, jnp.where(solved, estimate.solution, jnp.nan))

@@ -80,17 +80,20 @@ def least_squares(
     return end.solution * (size * shrink * unit), end.residual * size
 
 
-def probe_rows(apply: Linear, source: Array, image: Array, probes: int) -> Array:
+def probe_vector(number: ArrayLike, like: Array) -> Array:
+    """Random signs that are the same at every call, so an estimate changes only as A does."""
+    return vary(random_signs(jax.random.key(0), number, like), varying_axes(like))
+
+
+def probe_rows(apply: Linear, source: Array, image: Array, probes: int = 8) -> Array:
     """Estimate the norm of each row of A, up to a common factor, from random products.
 
-    `source` and `image` show the types of A's input and output. The probes are the same at every
-    call, so the estimate changes only as A does.
+    `source` and `image` show the types of A's input and output.
     """
 
     def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         probe, total = carry
-        signs = vary(random_signs(jax.random.key(0), probe, source), varying_axes(source))
-        return probe + 1, total + jnp.abs(apply(signs)) / probes
+        return probe + 1, total + jnp.abs(apply(probe_vector(probe, source))) / probes
 
     start = jnp.zeros((), jnp.int32), vary(jnp.zeros_like(image), varying_axes(image))
     return while_loop(lambda carry: carry[0] < probes, add, start)[1]

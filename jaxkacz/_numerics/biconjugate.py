@@ -1,0 +1,81 @@
+"""A matrix-free solve of a square linear system, in a fixed number of vectors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxkacz._numerics.control import while_loop
+from jaxkacz._numerics.krylov import Linear, equilibration, probe_rows, probe_vector
+from jaxkacz._numerics.vectors import inner, norm, ratio
+
+_MAX_TURNS = 20_000
+_LEAST_COSINE = 0.3
+
+
+class _Iterate(NamedTuple):
+    turn: Array
+    solution: Array
+    residual: Array
+    direction: Array
+    shadow_residual: Array  # the shadows follow the same recurrence with Aᵀ
+    shadow_direction: Array
+    overlap: Array
+
+
+def _has_lopsided_spectrum(apply: Linear, transpose: Linear, probe: Array) -> Array:
+    """Whether Σλ or Σλ² is large for the size of A, as one random probe estimates.
+
+    If the eigenvalues surround 0, as a rotation's do, no short polynomial in A inverts it.
+    """
+    start, image, mirror = (ratio(v, norm(v)) for v in (probe, apply(probe), transpose(probe)))
+    return jnp.maximum(jnp.abs(inner(start, image)), jnp.abs(inner(mirror, image))) > _LEAST_COSINE
+
+
+def biconjugate_gradients(
+    apply: Linear, transpose: Linear, target: Array, tolerance: ArrayLike
+) -> tuple[Array, Array]:
+    """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, and whether it was found.
+
+    A's row norms precondition it. For a symmetric A these are the steps of CG. Restarted GMRES
+    stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when A has
+    eigenvalues far from the real axis.
+    """
+    weights = equilibration(probe_rows(apply, target, target))
+    promising = _has_lopsided_spectrum(
+        lambda v: weights * apply(v), lambda w: transpose(weights * w), probe_vector(0, target)
+    )
+    max_turns = jnp.where(promising, min(3 * target.size, _MAX_TURNS), 0)
+    # Rescale so that no product of residuals can overflow.
+    size = norm(target)
+    target = ratio(target, size)
+
+    def solved(at: _Iterate) -> Array:
+        return inner(at.residual, at.residual) <= jnp.square(tolerance)
+
+    def proceed(at: _Iterate) -> Array:
+        return (at.turn < max_turns) & ~solved(at) & (jnp.abs(at.overlap) > 0)
+
+    def advance(at: _Iterate) -> _Iterate:
+        image = apply(at.direction)
+        length = at.overlap / inner(at.shadow_direction, image)
+        residual = at.residual - length * image
+        shadow = at.shadow_residual - length * transpose(at.shadow_direction)
+        overlap = inner(shadow, weights * residual)
+        return _Iterate(
+            at.turn + 1,
+            at.solution + length * at.direction,
+            residual,
+            weights * residual + overlap / at.overlap * at.direction,
+            shadow,
+            weights * shadow + overlap / at.overlap * at.shadow_direction,
+            overlap,
+        )
+
+    turn, first = jnp.zeros((), jnp.int32), weights * target
+    start = _Iterate(
+        turn, jnp.zeros_like(first), target, first, target, first, inner(target, first)
+    )
+    end = while_loop(proceed, advance, start)
+    return end.solution * size, solved(end)
