@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxkacz._checks import resolve_size
 from jaxkacz._numerics.control import cond
@@ -19,9 +19,6 @@ from jaxkacz._systems.system import System
 # than this save no time.
 _ROWS_PER_UNKNOWN = 8
 _FEWEST_ROWS = 256
-# From this size the mask is made in a branch that is always taken. XLA would otherwise fuse the
-# hash into the float64 kernels that read it, where it vectorises half as well.
-_APART_FROM = 2**16
 
 
 @dataclass(frozen=True)
@@ -67,12 +64,19 @@ class Sampler:
             exact = self.exact or count < _FEWEST_ROWS
             return permute(key, rows, positions) if exact else scatter(key, rows)
 
+        def mask() -> Array:
+            return order() < count
+
+        def mask_apart() -> Array:
+            """A branch, always taken, keeps XLA from fusing the hash into each of its readers."""
+            return cond(step >= 0, mask, lambda: jnp.zeros(rows, bool))
+
         if count == rows:
             drawn = jnp.ones(rows, bool)
-        elif self.exact and rows >= _APART_FROM and not system.sharded:
-            drawn = cond(step >= 0, lambda: order() < count, lambda: jnp.zeros(rows, bool))
+        elif self.exact and not system.sharded:
+            drawn = lax.platform_dependent(cpu=mask_apart, default=mask)
         else:
-            drawn = order() < count
+            drawn = mask()
         at = system.linearize(x)
         return Sample(x, norm(at.residual), drawn, count, order(), system, at, None)
 
