@@ -7,8 +7,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 if jax.__version_info__ < (0, 11):
-    # Compiling is nearly all of the suite's time, and this emitter, gone since, is twice as fast.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Compiling is nearly all of the suite's time. The first flag, gone since, halves it, and the
+    # second skips LLVM's passes. XLA's own still run, and newer JAX is tested with its defaults.
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    os.environ.setdefault("XLA_FLAGS", flags)
 matplotlib.use("Agg")
 
 
