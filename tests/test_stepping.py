@@ -50,7 +50,10 @@ def test_pausing_and_storing_change_nothing(case):
         file.seek(0)
         state = restore(file, fresh)
     assert state.done
-    assert_close(jk.finish(F, state), jk.solve(F, x0, method, **options), 1e-7)
+    assert_close(jk.finish(F, state), jk.finish(F, jk.step(F, fresh, steps=10_000)), 0)
+    solution = jk.solve(F, x0, method, **options)  # another program, so it rounds differently
+    assert state.steps == solution.steps
+    assert_close(jk.finish(F, state).x, solution.x, 1e-7)
 
 
 def test_in_the_users_own_jitted_and_batched_loop():
