@@ -92,7 +92,7 @@ def init(
 def step(F: Callable[..., Any], state: State, *, args: Any = (), steps: ArrayLike = 1) -> State:
     """Take `steps` more steps, or fewer if the solve ends. F and `args` must be those of `init`.
 
-    The iterates are those of one unbroken `solve`, wherever the pauses fall.
+    Pauses do not change the iterates, which are those of `solve` up to rounding.
     """
     return _advance(_read(F, state, args), state, read_steps("steps", steps))
 
