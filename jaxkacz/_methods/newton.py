@@ -36,18 +36,13 @@ class Newton(Stage):
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         x = system.move(memory.x, memory.length * memory.step)
-        at = system.linearize(x)
-        residual = at.residual.ravel()
-        size = norm(residual)
+        at = system.linearize(x).flattened()
+        size = norm(at.residual)
         accepted = size < (1 - _SUFFICIENT_DECREASE * memory.length) * memory.norm
 
         tolerance = jnp.maximum(_FORCING, ratio(context.target, 2 * size))
-        step, solved = biconjugate_gradients(
-            lambda direction: at.pushforward(direction).ravel(),
-            lambda weights: at.pullback(weights.reshape(at.residual.shape)),
-            jnp.where(accepted & (size > context.target), -residual, 0),
-            tolerance,
-        )
+        wanted = jnp.where(accepted & (size > context.target), -at.residual, 0)
+        step, solved = biconjugate_gradients(at.pushforward, at.pullback, wanted, tolerance)
         shorter = memory._replace(length=memory.length / 3)
         memory = select(accepted, _Memory(x, size, step, jnp.ones_like(size)), shorter)
         # An unfinished solve is no use: if J is singular, its step is huge along the null space.

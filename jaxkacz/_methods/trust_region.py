@@ -14,7 +14,7 @@ from jaxkacz._methods.method import Context, Report, Stage
 from jaxkacz._numerics.control import select
 from jaxkacz._numerics.krylov import equilibration, least_squares, probe_rows
 from jaxkacz._numerics.vectors import norm, per_row, ratio, row_magnitudes
-from jaxkacz._systems.system import Linearization, System
+from jaxkacz._systems.system import System
 
 # An inner solve ends when its residual has fallen by this factor, or after this many iterations.
 _FORCING, _MAX_TURNS = 1e-3, 1000
@@ -50,7 +50,8 @@ class TrustRegion(Stage):
         at = system.linearize(x)
         size = norm(at.residual)
         row_norms = row_magnitudes(probe_rows(at.pushforward, x, at.residual))
-        column_norms = jnp.maximum(memory.column_norms, _column_norms(at, x))
+        flat = at.flattened()
+        column_norms = jnp.maximum(memory.column_norms, probe_rows(flat.pullback, flat.residual, x))
         rows = per_row(jnp.where(by_rows, equilibration(row_norms), 1), at.residual)
         columns = jnp.where(by_rows, 1, equilibration(column_norms))
         target = -rows * at.residual
@@ -82,10 +83,3 @@ class TrustRegion(Stage):
         # The driver sees the unscaled norm, which says nothing of the first phase's progress.
         report = Report(x, size, jnp.where(by_rows, 0, 1).astype(x.dtype), over & ~by_rows)
         return select(over & by_rows, _begin(best[0], by_rows=False), going_on), report
-
-
-def _column_norms(at: Linearization, x: Array) -> Array:
-    def product(weights: Array) -> Array:
-        return at.pullback(weights.reshape(at.residual.shape))
-
-    return probe_rows(product, at.residual.ravel(), x)

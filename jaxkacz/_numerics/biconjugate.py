@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkacz._numerics.control import while_loop
-from jaxkacz._numerics.krylov import Linear, equilibration, probe_rows, probe_vector
+from jaxkacz._numerics.krylov import Linear, balance, probe_vector
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
 _MAX_TURNS = 20_000
@@ -42,7 +42,7 @@ def biconjugate_gradients(
     stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when A has
     eigenvalues far from the real axis.
     """
-    weights = equilibration(probe_rows(apply, target, target))
+    weights = balance(apply, target)
     promising = _has_lopsided_spectrum(
         lambda v: weights * apply(v), lambda w: transpose(weights * w), probe_vector(0, target)
     )

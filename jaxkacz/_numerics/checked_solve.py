@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._numerics.biconjugate import biconjugate_gradients
-from jaxkacz._numerics.control import when, while_loop
-from jaxkacz._numerics.krylov import Linear, equilibration, least_squares, probe_rows
+from jaxkacz._numerics.control import select, when, while_loop
+from jaxkacz._numerics.krylov import Linear, balance, least_squares
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
 _MAX_TURNS = 20_000
@@ -68,15 +68,12 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
     Without a `transpose`, A is taken to be symmetric and positive semidefinite.
     """
 
-    def balance(product: Linear, probes: int) -> Array:
-        return equilibration(probe_rows(product, target, target, probes))
-
-    weights = balance(apply, 2)
+    weights = balance(apply, target, probes=2)
     size = norm(weights * target)
     aim, limit = eps ** (2 / 3) * size, eps**0.5 * size
     turns = min(20 * target.size + 50, _MAX_TURNS)
 
-    def refine(correct: Linear, estimate: _Estimate, enough: Array) -> _Estimate:
+    def refine(correct: Linear, estimate: _Estimate) -> _Estimate:
         """Solve for the residual again and again, as long as that halves it."""
 
         def advance(old: _Estimate) -> _Estimate:
@@ -85,13 +82,13 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
             error = norm(weights * residual)
             new = _Estimate(solution, residual, error, error < old.error / 2)
             kept = old._replace(improving=new.improving)
-            return jax.tree.map(lambda a, b: jnp.where(error < old.error, a, b), new, kept)
+            return select(error < old.error, new, kept)
 
         start = estimate._replace(improving=jnp.array(True))
-        return while_loop(lambda at: at.improving & (at.error > enough), advance, start)
+        return while_loop(lambda at: at.improving & (at.error > aim), advance, start)
 
     def by_gradients(residual: Array) -> Array:
-        diagonal = balance(apply, 8)
+        diagonal = balance(apply, target)
         return jax.scipy.sparse.linalg.cg(
             apply, residual, tol=eps ** (2 / 3), maxiter=turns, M=lambda v: diagonal * v
         )[0]
@@ -113,19 +110,19 @@ def checked_solve(apply: Linear, transpose: Linear | None, target: Array, eps: f
         return columns * scaled
 
     def with_scaled_rows(residual: Array) -> Array:
-        return by_normal_equations(residual, balance(apply, 8), 1)
+        return by_normal_equations(residual, balance(apply, target), 1)
 
     def with_scaled_columns(residual: Array) -> Array:
         assert transpose is not None
-        return by_normal_equations(residual, 1, balance(transpose, 8))
+        return by_normal_equations(residual, 1, balance(transpose, target))
 
     estimate = _Estimate(jnp.zeros_like(target), target, size, jnp.array(True))
-    estimate = refine(lambda r: _conjugate_residuals(apply, r, weights, aim / 2), estimate, aim)
+    estimate = refine(lambda r: _conjugate_residuals(apply, r, weights, aim / 2), estimate)
     # The normal equations are slow, but converge whatever the spectrum.
     general = [with_scaled_rows, with_scaled_columns]
     if _basis_size(target) < target.size:  # GCR had to restart, so it may have stagnated
         general.insert(0, by_biconjugate_gradients)
     for slower in general if transpose else [by_gradients]:
-        estimate = when(estimate.error > limit, lambda at, f=slower: refine(f, at, aim), estimate)  # type: ignore[misc]
+        estimate = when(estimate.error > limit, lambda at, f=slower: refine(f, at), estimate)  # type: ignore[misc]
     solved = (estimate.error <= limit) & jnp.isfinite(size)
     return jnp.where(jnp.all(target == 0), 0, jnp.where(solved, estimate.solution, jnp.nan))

@@ -14,6 +14,8 @@ from jaxkacz._numerics.vectors import inner, norm, ratio
 
 Linear = Callable[[Array], Array]
 
+_PROBES = 8
+
 
 class _Iterate(NamedTuple):
     turn: Array
@@ -85,7 +87,7 @@ def probe_vector(number: ArrayLike, like: Array) -> Array:
     return vary(random_signs(jax.random.key(0), number, like), varying_axes(like))
 
 
-def probe_rows(apply: Linear, source: Array, image: Array, probes: int = 8) -> Array:
+def probe_rows(apply: Linear, source: Array, image: Array, probes: int = _PROBES) -> Array:
     """Estimate the norm of each row of A, up to a common factor, from random products.
 
     `source` and `image` show the types of A's input and output.
@@ -104,3 +106,8 @@ def equilibration(row_norms: Array) -> Array:
     usable = row_norms > jnp.finfo(row_norms.dtype).tiny
     largest = jnp.max(row_norms)
     return 1 / jnp.where(usable, row_norms, jnp.where(largest > 0, largest, 1))
+
+
+def balance(apply: Linear, like: Array, probes: int = _PROBES) -> Array:
+    """Weights that bring the rows of a square A, on vectors like `like`, to about equal norm."""
+    return equilibration(probe_rows(apply, like, like, probes))

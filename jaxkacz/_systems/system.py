@@ -35,6 +35,14 @@ class Linearization(NamedTuple):
     pullback: Linear
     pushforward: Linear
 
+    def flattened(self) -> "Linearization":
+        """The same with one entry for each real equation, as a Krylov solve takes them."""
+        return Linearization(
+            self.residual.ravel(),
+            lambda weights: self.pullback(weights.reshape(self.residual.shape)),
+            lambda direction: self.pushforward(direction).ravel(),
+        )
+
 
 class System:
     """What a whole F and an F given by rows have in common.
