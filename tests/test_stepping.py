@@ -54,6 +54,8 @@ def test_pausing_and_storing_change_nothing(case):
     solution = jk.solve(F, x0, method, **options)  # another program, so it rounds differently
     assert state.steps == solution.steps
     assert_close(jk.finish(F, state).x, solution.x, 1e-7)
+    if case != "newton":  # an inexact linear solve magnifies that rounding in the history
+        assert_close(jk.finish(F, state), solution, 1e-7)
 
 
 def test_in_the_users_own_jitted_and_batched_loop():
