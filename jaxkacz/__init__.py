@@ -2,9 +2,11 @@
 
 from jaxkacz import plot, problems, selections, theory, updates
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
-from jaxkacz._methods.accelerated import accelerated
+from jaxkacz._fitting import covariance, least_squares
 from jaxkacz._methods.kaczmarz import kaczmarz
+from jaxkacz._methods.ladders import accelerated
 from jaxkacz._methods.method import Method, fallback
+from jaxkacz._methods.newton_method import newton
 from jaxkacz._methods.presets import (
     md_bsnk,
     mr_bsnk,
@@ -19,7 +21,9 @@ from jaxkacz._methods.presets import (
 )
 from jaxkacz._optax import kaczmarz_step
 from jaxkacz._solve import solve
-from jaxkacz._stepping import State, finish, init, step
+from jaxkacz._sparsity.remembered import sparsity
+from jaxkacz._state import State
+from jaxkacz._stepping import finish, init, step
 from jaxkacz._systems.rows import rows
 
 __all__ = [
@@ -29,15 +33,18 @@ __all__ = [
     "State",
     "Status",
     "accelerated",
+    "covariance",
     "fallback",
     "finish",
     "init",
     "kaczmarz",
     "kaczmarz_step",
+    "least_squares",
     "md_bsnk",
     "mr_bsnk",
     "mrnabk",
     "mrnk",
+    "newton",
     "nk",
     "nrk",
     "nurk",
@@ -49,6 +56,7 @@ __all__ = [
     "rows",
     "selections",
     "solve",
+    "sparsity",
     "step",
     "theory",
     "updates",

@@ -52,23 +52,25 @@ def resolve_size(name: str, size: int | float, available: int, of: str) -> int:
 
 
 def read_key(key: Any) -> Any:
-    """A typed key, or a seed or legacy key that `make_key` can turn into one inside `jit`."""
-    if key is None:
-        return np.uint32(0)
-    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        high, low = divmod(int(key) % 2**64, 2**32)
-        return np.array([high, low], np.uint32) if high else np.uint32(low)
+    """A key or a seed, in a form that `key_words` takes."""
+    if key is None or (isinstance(key, numbers.Integral) and not isinstance(key, bool)):
+        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
     if isinstance(key, jax.Array | np.ndarray):
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         single = key.shape == () and (typed or jnp.issubdtype(key.dtype, jnp.integer))
-        if single or (key.shape == (2,) and key.dtype == np.uint32):
+        if single or (key.shape in ((2,), (4,)) and key.dtype == np.uint32):
             return key
     raise TypeError(
         f"`key` takes one jax.random key or an integer seed (use vmap for several); got {key!r}."
     )
 
 
-def make_key(key: Any) -> jax.Array:
-    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
-    return jax.random.wrap_key_data(key, impl="threefry2x32") if key.ndim else jax.random.key(key)
+def key_words(key: Any) -> jax.Array:
+    """The two words of a Threefry key, whichever generator is JAX's default."""
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed and key.ndim == 0:
+        key = jax.random.key(key, impl="threefry2x32")
+    elif not typed:
+        key = jax.random.wrap_key_data(key, impl="threefry2x32" if len(key) == 2 else "rbg")
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)

@@ -1,6 +1,5 @@
-"""Derivatives of a root, by the implicit function theorem. They cost nothing unless taken."""
+"""Derivatives of a root or a fit, by the implicit function theorem. They cost nothing unless taken."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,34 +8,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxkacz._numerics.checked_solve import checked_solve
-from jaxkacz._numerics.krylov import Linear
+from jaxkacz._linear import dense
+from jaxkacz._linear.checked import Factored, checked_solve
+from jaxkacz._linear.operator import Linear, Operator
+from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
+from jaxkacz._numerics.vectors import norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
+from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.layout import to_real
 from jaxkacz._systems.system import System
 
 # Masking an array that a batch shares makes a copy for each member, so larger ones go unmasked.
 _MASK_UP_TO = 2**16
 
+SystemAt = Callable[[Any], System]
 
-def differentiable_root(system: System, x: Array, success: Array, inputs: Any) -> Array:
-    """x, with the derivative of a root with respect to `inputs`, which is `(parameters, data)`."""
-    leaves, structure = jax.tree.flatten(inputs)
-    template = dataclasses.replace(system.problem, parameters=[], data=None)
-    placement = system.placement
 
-    def system_at(leaves: list[Any]) -> System:
-        parameters, data = jax.tree.unflatten(structure, leaves)
-        problem = dataclasses.replace(template, parameters=parameters, data=data)
-        return build_system(problem, placement)
+def differentiable(
+    F: CapturedF, bounds: Any, x: Array, success: Array, is_root: bool, known: Factored | None
+) -> Array:
+    """x, with the derivative of a root or a minimum in every array that F depends on."""
+    leaves, structure = jax.tree.flatten(F)
 
     @jax.custom_jvp
-    def root(x: Array, success: Array, leaves: list[Any]) -> Array:
+    def solution(x: Array, success: Array, leaves: list[Any], bounds: Any, known: Any) -> Array:
         return x
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        x, (_, success, leaves) = root(*primals), primals
+        x, (_, success, leaves, bounds, known) = solution(*primals), primals
         moving = {
             index: tangent
             for index, tangent in enumerate(tangents[2])
@@ -45,16 +45,24 @@ def differentiable_root(system: System, x: Array, success: Array, inputs: Any) -
         if not moving:
             return x, jnp.zeros_like(x)
 
-        def with_moved(moved: dict[int, Array]) -> System:
-            return system_at([moved.get(index, leaf) for index, leaf in enumerate(leaves)])
+        def system_at(moved: dict[int, Array]) -> System:
+            filled = [moved.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return build_system(jax.tree.unflatten(structure, filled), bounds)
+
+        def masked(tangent: Array) -> Array:
+            """Keeps a failed member's NaN out of the gradient of what it shares with the others."""
+            small = tangent.size <= max(_MASK_UP_TO, system.equations + system.unknowns)
+            return jnp.where(success, tangent, 0) if small else tangent
 
         point = {index: jnp.asarray(leaves[index]) for index in moving}
-        return x, _tangent(with_moved, x, success, point, moving) + _failure_mark(
-            x, success, moving
-        )
+        system = system_at(point)
+        with jax.default_matmul_precision("highest"):
+            change = jax.tree.map(masked, moving)
+            tangent = _tangent(system_at, x, success, point, change, is_root, known)
+        return x, tangent + _failure_mark(x, success, moving)
 
-    root.defjvp(rule, symbolic_zeros=True)
-    return root(x, success, leaves)
+    solution.defjvp(rule, symbolic_zeros=True)
+    return solution(x, success, leaves, bounds, known)
 
 
 def _jacobian(
@@ -77,36 +85,75 @@ def _jacobian(
 
 
 def _tangent(
-    system_at: Callable[[Any], System], x: Array, success: Array, point: Any, change: Any
+    system_at: SystemAt,
+    x: Array,
+    success: Array,
+    point: Any,
+    change: Any,
+    is_root: bool,
+    known: Factored | None,
 ) -> Array:
-    """How the root moves: solve the linearised condition that defines it."""
+    """How the solution moves: solve the linearised condition that defines it."""
     system = system_at(point)
-    tall, wide = system.equations > system.unknowns, system.equations < system.unknowns
 
-    def condition(x: Array, point: Any) -> Array:
-        if not tall:
-            return system_at(point).residual(x).ravel()
-        # The least-squares condition is square, and holds still when the change breaks the root.
-        at = system_at(point).linearize(x)
-        return at.pullback(at.residual)
+    def residual(x: Array, point: Any) -> Array:
+        return system_at(point).residual(x).ravel()
 
-    def masked(tangent: Array) -> Array:
-        """Keeps a failed member's NaN out of the gradient of what it shares with the others."""
-        small = tangent.size <= max(_MASK_UP_TO, system.equations + system.unknowns)
-        return jnp.where(success, tangent, 0) if small else tangent
+    def wanted(target: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.where(success, leaf, 0), target)
 
-    push, pull = _jacobian(lambda x: condition(x, point), x)
-    along, _ = _jacobian(lambda point: condition(x, point), point)
-    target = -along(jax.tree.map(masked, change))
+    J = Operator(*_jacobian(lambda x: residual(x, point), x), x, residual(x, point))
+    target = -_jacobian(lambda point: residual(x, point), point)[0](change)
+    if system.equations == system.unknowns and is_root:
 
-    def solver(apply: Linear, transpose: Linear | None) -> Callable[[Any, Array], Array]:
-        return lambda _, b: checked_solve(apply, transpose, jnp.where(success, b, 0), system.eps)
+        def solver(transposed: bool) -> Callable[[Any, Array], Array]:
+            return lambda _, b: checked_solve(J, wanted(b), system.eps, transposed, known)
 
-    if not (tall or wide):
-        return lax.custom_linear_solve(push, target, solver(push, pull), solver(pull, push))
-    gram = (lambda w: push(pull(w))) if wide else push
-    solution = lax.custom_linear_solve(gram, target, solver(gram, None), symmetric=True)
-    return pull(solution) if wide else solution
+        return lax.custom_linear_solve(J.apply, target, solver(False), solver(True))
+
+    def solve(problem: Saddle, curvature: Linear, b: Array, c: Array) -> tuple[Array, Array]:
+        def apply(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            return pair[0] + problem.A.apply(pair[1]), problem.A.transpose(pair[0]) - curvature(
+                pair[1]
+            )
+
+        # JAX can transpose the solve only if both halves depend on the change.
+        given = tuple(jnp.where(False, target.sum(), half) for half in (b, c))
+        return lax.custom_linear_solve(
+            apply,
+            given,
+            lambda _, given: checked_saddle_solve(problem, *wanted(given), system.eps),
+            symmetric=True,
+        )
+
+    wide = system.equations < system.unknowns
+    inverse = None if known is None else normal_inverse(J, known, wide)
+    fits = dense.fits(*sorted((system.equations, system.unknowns), reverse=True))
+    if wide:  # the shortest move that keeps F at zero
+        triangle = (lambda: dense.triangle(J.T.matrix(), system.sharded)) if fits else None
+        return solve(
+            Saddle(J.T, None, triangle, inverse), jnp.zeros_like, jnp.zeros_like(x), target
+        )[0]
+
+    # The condition is JᵀF = 0. At a root its terms in F's second derivatives vanish, though their
+    # own derivatives do not, so they are left out of the solve alone.
+    weights = J.image - lax.stop_gradient(J.image) if is_root else J.image
+    downhill = -lax.stop_gradient(J.transpose(ratio(J.image, norm(J.image))))
+    free = jnp.broadcast_to(is_root or system.box.unblocked(x, downhill), x.shape).astype(x.dtype)
+
+    def pulled(x: Array, point: Any) -> Array:
+        return free * system_at(point).operator(x).transpose(weights)
+
+    bend, _ = _jacobian(lambda x: pulled(x, point), x)
+    drift = _jacobian(lambda point: pulled(x, point), point)[0](change)
+
+    def curvature(direction: Array) -> Array:
+        return bend(free * direction) + (1 - free) * direction
+
+    fits |= system.separable and dense.fits(system.unknowns, system.unknowns)
+    triangle = (lambda: system.triangle(x)[:-1, :-1] * free[None]) if fits else None
+    problem = Saddle(J.scaled(1, free), None if is_root else curvature, triangle, inverse)
+    return solve(problem, curvature, target, drift)[1]
 
 
 def _failure_mark(x: Array, success: Array, change: Any) -> Array:

@@ -1,20 +1,32 @@
-"""Read the options that `solve` and `init` share."""
+"""Read the options that `solve`, `least_squares` and `init` share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxkacz._checks import check_number, make_key, read_key
-from jaxkacz._driver.record import Settings
-from jaxkacz._methods.accelerated import accelerated
-from jaxkacz._methods.method import Method, check_method, fallback
+from jaxkacz._checks import check_number, read_key
+from jaxkacz._driver.plan import Plan, make_plan
+from jaxkacz._goals.root import Settled, SmallResidual
+from jaxkacz._methods.ladders import Default
+from jaxkacz._methods.method import Method, check_method
 from jaxkacz._methods.presets import rgfbk
-from jaxkacz._systems.problem import read_bounds
+from jaxkacz._systems.function import read_args
+from jaxkacz._systems.system import System
+from jaxkacz._systems.unknowns import read_bounds
 
-_DEFAULT_METHOD = fallback(rgfbk(), accelerated())
+_DEFAULT_METHOD = Default(rgfbk())  # type: ignore[arg-type]
 _MOST_STEPS = 2**31 - 2
+
+
+class Settings(NamedTuple):
+    """The options that a solve runs under. Tolerances of None stand for the default rule."""
+
+    key: Any
+    atol: Any
+    rtol: Any
+    max_steps: Any
+    bounds: Any
 
 
 def read_method(method: Any) -> Method:
@@ -26,30 +38,34 @@ def read_method(method: Any) -> Method:
 
 def read_steps(name: str, steps: Any) -> Any:
     check_number(name, steps, lambda n: n >= 0 and n == np.floor(n), "a whole number, at least 0")
-    return steps if isinstance(steps, jax.Array) else np.int32(min(steps, _MOST_STEPS))
+    return (
+        steps.astype(np.int32)
+        if isinstance(steps, jax.Array)
+        else np.int32(min(steps, _MOST_STEPS))
+    )
+
+
+def read_tolerance(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    check_number(name, value, lambda tolerance: tolerance >= 0, "a number, at least 0")
+    return value if isinstance(value, jax.Array) else float(value)
 
 
 def read_settings(
     start: Any, key: Any, atol: Any, rtol: Any, max_steps: Any, bounds: Any
 ) -> Settings:
-    def tolerance(name: str, value: Any) -> Any:
-        if value is None:
-            return None
-        check_number(name, value, lambda tolerance: tolerance >= 0, "a number, at least 0")
-        return value if isinstance(value, jax.Array) else float(value)
-
     return Settings(
         read_key(key),
-        tolerance("atol", atol),
-        tolerance("rtol", rtol),
+        read_tolerance("atol", atol),
+        read_tolerance("rtol", rtol),
         read_steps("max_steps", max_steps),
         read_bounds(bounds, start),
     )
 
 
-def normalize(settings: Settings) -> Settings:
-    """Bring the key and step limit to one form. Inside `jit`, this costs no dispatch."""
-    return settings._replace(
-        key=jax.random.bits(make_key(settings.key), (2,), jnp.uint32),
-        max_steps=jnp.asarray(settings.max_steps).astype(jnp.int32),
-    )
+def plan_for_root(system: System, method: Method, settings: Settings, args: Any) -> Plan:
+    given = [0.0 if value is None else value for value in (settings.atol, settings.rtol)]
+    goal = Settled() if settings.atol is None and settings.rtol is None else SmallResidual(*given)
+    attempts = method.attempts(system, read_args(args))
+    return make_plan(system, attempts, goal, settings.key, settings.max_steps)

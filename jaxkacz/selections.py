@@ -3,8 +3,8 @@
 A rule is a function `select(sample, key)` that gives one boolean for each row of the `Sample`.
 """
 
-from jaxkacz._parts.sample import Sample
-from jaxkacz._parts.selections import (
+from jaxkacz._kaczmarz.sample import Sample
+from jaxkacz._kaczmarz.selections import (
     above_pilot,
     capped,
     everything,

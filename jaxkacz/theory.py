@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._checks import check_number, make_key, read_count, read_key, read_size, resolve_size
-from jaxkacz._numerics.permutation import subkey
-from jaxkacz._parts.sampling import Sampler
-from jaxkacz._parts.selections import largest
+from jaxkacz._checks import check_number, key_words, read_count, read_key, read_size, resolve_size
+from jaxkacz._kaczmarz.sampling import Sampler
+from jaxkacz._kaczmarz.selections import largest
+from jaxkacz._numerics.permutation import as_key, subkey
 from jaxkacz._systems.build import build_system
-from jaxkacz._systems.problem import read_problem, read_start
-from jaxkacz._systems.system import Placement
+from jaxkacz._systems.function import read_function
+from jaxkacz._systems.unknowns import read_start
 
 __all__ = ["greedy_condition_number", "rate_bound"]
 
@@ -46,26 +46,23 @@ def greedy_condition_number(
         key: A `jax.random` key or an integer seed.
     """
     start = read_start(x)
-    problem = read_problem(F, start, args, has_aux=False)
-    system = build_system(problem, Placement.of(problem, start))
+    system = build_system(read_function(F, start, args, has_aux=False))
     sampler = Sampler(read_size("sample_size", sample_size))
     count = resolve_size(
         "block_size", read_size("block_size", block_size), sampler.count(system), "α"
     )
     select, point = largest(count), system.flatten(start)
-    at = system.linearize(point)
-    jacobian = jax.vmap(at.pushforward, out_axes=-1)(jnp.eye(system.unknowns, dtype=system.dtype))
+    jacobian = system.jacobian(point)[1].reshape(system.rows, -1, system.unknowns)
 
     def condition(key: Array) -> Array:
-        sample = sampler.draw_from_whole(system, point, key, jnp.int32(0))
+        sample, *_ = sampler.draw(system, point, key, jnp.int32(0), None)
         (rows,) = jnp.nonzero(select(sample, subkey(key, 0)), size=count)
         block = jacobian[rows].reshape(-1, system.unknowns)
         values = jnp.linalg.svd(block, compute_uv=False)
         nonzero = values > values[0] * system.eps * max(block.shape)
         return values[0] / jnp.min(values, where=nonzero, initial=values[0])
 
-    seed = jax.random.bits(make_key(read_key(key)), (read_count("draws", draws, 1), 2), jnp.uint32)
-    keys = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    keys = jax.random.split(as_key(key_words(read_key(key))), read_count("draws", draws, 1))
     return jnp.max(jnp.nan_to_num(jax.lax.map(condition, keys), nan=jnp.inf, posinf=jnp.inf))
 
 

@@ -1,9 +1,9 @@
 """Helpers and tables that the tests share."""
 
 import contextlib
-import logging
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,10 +25,12 @@ def solve_problem(problem, method=None, **options):
 
 
 def assert_close(actual, expected, tolerance=1e-5):
-    def check(a, b):
-        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
+    trees = jax.tree.map(np.asarray, (actual, expected))
+    chex.assert_trees_all_close(*trees, rtol=tolerance, atol=tolerance)
 
-    jax.tree.map(check, actual, expected)
+
+def assert_relatively_close(actual, expected, tolerance=1e-3):
+    chex.assert_trees_all_close(np.asarray(actual), np.asarray(expected), rtol=tolerance, atol=0)
 
 
 def assert_fails_soon(solution):
@@ -56,18 +58,15 @@ def bent_system(m, n, seed=0):
 
 @contextlib.contextmanager
 def count_compilations():
-    """Gives a list that gains an entry whenever XLA compiles a solve."""
+    """Gives a list that gains an entry whenever XLA compiles. A trace count would not show that."""
     found = []
 
-    class Collect(logging.Handler):
-        def emit(self, record):
-            if "Finished XLA compilation" in record.getMessage() and "solve" in record.getMessage():
-                found.append(record)
+    def listen(event, _, **details):
+        if event.endswith("backend_compile_duration"):
+            found.append(details)
 
-    logger, handler = logging.getLogger("jax"), Collect()
-    logger.addHandler(handler)
+    jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        with jax.log_compiles():
-            yield found
+        yield found
     finally:
-        logger.removeHandler(handler)
+        jax.monitoring.unregister_event_duration_listener(listen)

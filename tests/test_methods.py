@@ -39,8 +39,14 @@ def test_published_counts_of_mrnabk(m, steps):
     assert solve_problem(jk.problems.h_equation(m), jk.mrnabk(), atol=1e-3).steps == steps
 
 
-@pytest.mark.parametrize("problem", [jk.problems.h_equation(500), jk.problems.broyden(1000)])
-def test_default_is_rgfbk_alone_where_that_does_well(problem):
+def test_default_hands_over_soon_where_rgfbk_is_slow():
+    problem = jk.problems.broyden(1000)
+    assert solve_problem(problem).steps < 60 < 250 < solve_problem(problem, jk.rgfbk()).steps
+
+
+@pytest.mark.parametrize("m", [50, 500])
+def test_default_is_rgfbk_alone_where_that_does_well(m):
+    problem = jk.problems.h_equation(m)
     alone = solve_problem(problem, jk.rgfbk(), history=300)
     tolerance = 1e-6 + 1e-8 * alone.history[0]
     assert alone.history[alone.steps] <= tolerance < alone.history[alone.steps - 1]

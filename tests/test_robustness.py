@@ -77,7 +77,7 @@ def test_more_garbow_hillstrom():
             solution = quiet_solve(problem.F, scale * problem.x0, atol=1e-6)
             assert solution.success == (np.linalg.norm(problem.F(solution.x)) <= 1e-6)
             solved += bool(solution.success)
-    assert solved >= 36
+    assert solved == 39
 
 
 def test_a_far_start_does_not_excuse_a_large_residual():

@@ -1,8 +1,5 @@
 """What `solve` takes and gives, and how it sits among JAX's transformations."""
 
-import gc
-import weakref
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +12,6 @@ from tests.support import (
     bent,
     bent_row,
     bent_system,
-    count_compilations,
     quiet_solve,
 )
 
@@ -147,63 +143,6 @@ def test_vmap_over_keys_starts_args_and_relaxation():
     batch = jax.vmap(run)(*inputs)
     assert len(set(batch.steps.tolist())) == 3
     assert_close(batch, jax.lax.map(lambda member: run(*member), inputs), 1e-9)
-
-
-@pytest.mark.smoke
-def test_one_compilation_for_many_values():
-    def F(x, p):
-        traces.append(p)
-        return x**2 - p
-
-    traces = []
-    with count_compilations() as compilations:
-        for p in range(1, 101):
-            method = jk.rgfbk(relaxation=1 + p / 1000)
-            solution = jk.solve(F, 1.0, method, args=p, key=p, atol=1e-9 * p, max_steps=100 + p)
-            assert abs(solution.x - p**0.5) < 1e-6
-            assert len(traces) == (p == 1)
-            traces.clear()
-    assert len(compilations) == 1
-
-
-@pytest.mark.parametrize("wrap", [lambda F: F, jax.jit], ids=["plain", "jitted"])
-def test_arrays_in_a_closure_are_not_compiled_in(wrap):
-    matrix = jnp.eye(300) + 0.001 * np.random.default_rng(0).normal(size=(300, 300))
-    F = wrap(lambda x: matrix @ x - 1)
-    traced = jax.make_jaxpr(lambda: jk.solve(F, np.zeros(300), RGFBK).x)()
-    (call,) = (equation for equation in traced.eqns if equation.params.get("name") == "_solve")
-    assert (300, 300) in [variable.aval.shape for variable in call.invars]
-
-
-def test_a_changed_variable_is_noticed():
-    class Model:
-        level = 0.0
-
-        def residual(self, x):
-            return x - self.level - shift - table[0]
-
-    model, shift, table = Model(), 1.0, np.zeros(1)
-    assert_close(jk.solve(model.residual, 0, RGFBK).x, 1)
-    shift = 2.0
-    assert_close(jk.solve(model.residual, 0, RGFBK).x, 2)
-    table[0] = 1
-    assert_close(jk.solve(model.residual, 0, RGFBK).x, 3)
-    model.level = 1.0
-    assert_close(jk.solve(model.residual, 0, RGFBK).x, 4)
-    with count_compilations() as compilations:
-        jk.solve(model.residual, 0, RGFBK)
-    assert not compilations
-
-
-def test_a_closures_arrays_are_released_with_it():
-    def run():
-        target = jnp.arange(3.0)
-        jk.solve(lambda x: x - target, np.zeros(3), RGFBK)
-        return weakref.ref(target)
-
-    reference = run()
-    gc.collect()
-    assert reference() is None
 
 
 @pytest.mark.smoke

@@ -3,6 +3,7 @@
 import io
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,21 +71,44 @@ def test_in_the_users_own_jitted_and_batched_loop():
     assert_close(jax.jit(jax.vmap(run))(np.array([2.0, 1.0])), np.array(newton), 1e-12)
 
 
-@pytest.mark.parametrize(("case", "steps"), [("fallback", 5), ("newton", 43), ("rows", 5)])
-@pytest.mark.smoke
-def test_a_stored_state_of_format_1_goes_on(case, steps):
-    """These files are never regenerated: a change that breaks them needs a migration."""
-    F, x0, method = CASES[case]
-    file = Path(__file__).parent / "states" / f"{case}-format-1.npz"
-    fresh = jk.init(F, x0, method, key=3, history=300)
-    state = restore(file, fresh)
-    assert state.steps == steps
-    # An inexact linear solve magnifies the rounding in which two compilers differ.
-    assert_close(state.x, jk.step(F, fresh, steps=steps).x, 1e-3 if case == "newton" else 1e-9)
-    solution = jk.finish(F, jk.step(F, state, steps=10_000))
-    assert solution.success
-    assert np.linalg.norm(F(solution.x)) < 2e-6
+STATES = Path(__file__).parent / "states"
+STORED = {name: (*case, {}) for name, case in CASES.items()} | {
+    "options": (CASES["rows"][0], np.zeros(4), None, {"atol": 1e-9, "bounds": (-5, 5)}),
+    "pytree": (
+        lambda x: (x["a"] ** 3 + x["a"] - 2, x["b"] - x["a"].sum(), x["b"] ** 2 - 4),
+        {"a": np.full(2, 3.0), "b": np.float64(1)},
+        jk.fallback(jk.mrnabk(), jk.accelerated()),
+        {},
+    ),
+    "finished": (lambda x: x**3 + x - 2, np.full(3, 2.0), jk.rgfbk(), {}),
+    "sparse": (CASES["newton"][0], np.zeros(200), jk.newton(), {}),
+}
 
-    leaves, structure = jax.tree.flatten(state)
+
+@pytest.mark.parametrize("file", sorted(STATES.glob("*.npz")), ids=lambda file: file.stem)
+@pytest.mark.smoke
+def test_a_stored_state_goes_on(file):
+    """These files are never regenerated: a change that breaks them needs a migration."""
+    F, x0, method, options = STORED[file.stem.split("-")[0]]
+    state = restore(file, jk.init(F, x0, method, key=3, history=300, **options))
+    with np.load(file) as stored:
+        leaves = list(stored.values())
+    (history,) = (leaf for leaf in leaves if leaf.shape == (300,))
+    history = history[np.isfinite(history) & (history > 0)]
+    x = jax.tree.leaves(state.x)
+    chex.assert_trees_all_equal(x, leaves[1 : 1 + len(x)])
+    assert (state.steps, state.residual_norm) == (len(history) - 1, history[-1])
+
+    # As the carry of a loop, it must have the types of the states that follow it.
+    last = jax.lax.while_loop(lambda s: ~s.done, lambda s: jk.step(F, s, steps=7), state)
+    solution = jk.finish(F, last)
+    assert solution.success
+    assert optax.tree.norm(F(solution.x)) < options.get("atol", 2e-6)
+    assert_close(solution.history[: len(history) - 1], history[:-1], 0)
+
+
+def test_a_state_of_an_unknown_format_is_refused():
+    F, x0, method, _ = STORED["finished"]
+    leaves, structure = jax.tree.flatten(jk.init(F, x0, method))
     with pytest.raises(ValueError, match="format 99"):
         jk.step(F, jax.tree.unflatten(structure, [np.int32(99), *leaves[1:]]))

@@ -1,4 +1,4 @@
-"""The iteration: a tight loop for each stage, inside one that reviews why it stopped.
+"""The driver: let the stage whose turn it is take steps, review why it stopped, and repeat.
 
 Stages get loops of their own, and not branches of one, so that under `vmap` a stage that no member
 needs is skipped.
@@ -8,95 +8,142 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._driver.plan import Plan
-from jaxkacz._driver.record import Clock, Record
-from jaxkacz._driver.review import review
-from jaxkacz._methods.method import Context, Stage
-from jaxkacz._numerics.control import cond, strided_loop, when, while_loop
+from jaxkacz._checks import key_words
+from jaxkacz._driver.plan import Plan, Terms
+from jaxkacz._driver.review import review, target_of
+from jaxkacz._driver.run import Clock, Lap, Run, blank_outlook
+from jaxkacz._goals.goal import Point
+from jaxkacz._methods.method import Context, Report, Stage, Start
+from jaxkacz._numerics.control import cond, one_at_a_time, select, strided_loop, when, while_loop
+from jaxkacz._numerics.permutation import as_key, subkey
+from jaxkacz._systems.system import System
 
-# One entry for each stage, when the iteration can pause; None when it runs to its end.
-Memories = tuple[Any, ...] | None
+# For each stage that may run, its memory if that must outlast a review, and else None.
+Memories = dict[int, Any]
 Watch = Callable[[Array, Array], None]
 
+# From this size, copying x is a tenth of a cheap step.
+_LARGE = 2**17
 
-def run(
-    plan: Plan, record: Record, memories: Memories, pause: Array, watch: Watch | None = None
-) -> tuple[Record, Memories]:
-    """Iterate until the solve is done or `pause` steps have been taken in all."""
 
-    def can_step(record: Record) -> Array:
-        return ~record.done & ~plan.is_due(record) & (record.fresh | (record.steps < pause))
+def blank_memories(system: System, plan: Plan, run: Run, indices: Any, pausing: bool) -> Memories:
+    start, stages = Start(run.x, jnp.int32(0), run.survey), plan.stages
+    return {
+        i: stages[i].init(system, start) if pausing or stages[i].second_order else None
+        for i in indices
+    }
 
-    def run_stage(index: int, carry: tuple[Record, Memories]) -> tuple[Record, Memories]:
-        record, memories = carry
-        stage = plan.stages[index]
 
-        def begin() -> Any:
-            return stage.init(plan.system, plan.resume_point(record))
+def drive(
+    system: System,
+    plan: Plan,
+    run: Run,
+    memories: Memories,
+    pause: Array | None = None,
+    watch: Watch | None = None,
+) -> tuple[Run, Memories]:
+    """Go on until the solve is done, has taken `pause` steps, or needs a stage not in `memories`."""
 
-        def advance(carry: tuple[Record, Any]) -> tuple[Record, Any]:
-            record, memory = _step(plan, stage, index == len(plan.stages) - 1, *carry)
+    def is_due(run: Run, lap: Lap) -> Array:
+        terms, target = plan.terms(run.attempt), target_of(system, plan, run, lap)
+        reached = lap.norm <= target
+        if plan.surveys:  # a survey is dear, so an estimate must be well within the target
+            rested = lap.clock.effort >= jnp.where(terms.last, 4, 1)
+            reached &= ~terms.estimates | (rested & (lap.norm <= target / 2))
+        return ~lap.fresh & (reached | lap.stalled | (lap.steps >= plan.max_steps))
+
+    def can_step(run: Run, lap: Lap) -> Array:
+        return ~is_due(run, lap) & (True if pause is None else lap.fresh | (lap.steps < pause))
+
+    def iterate(stage: Stage, carry: tuple[Run, Any]) -> tuple[Run, Any]:
+        (run, held), terms = carry, plan.terms(carry[0].attempt)
+        key = as_key(key_words(plan.key))
+
+        def advance(carry: tuple[Lap, Any]) -> tuple[Lap, Any]:
+            lap, memory = carry
+            # A stage's first step only evaluates the point that it was given, and is not counted.
+            steps = jnp.where(lap.fresh, lap.steps, lap.steps + 1)
+            target = (
+                target_of(system, plan, run, lap) if plan.goal.by_norm else jnp.zeros_like(lap.norm)
+            )
+            memory, report = stage.step(system, memory, Context(subkey(key, steps), steps, target))
             if watch is not None:
-                watch(record.steps, record.norm)
-            return record, memory
+                watch(steps, report.norm)
+            lap = _record(
+                lap._replace(steps=steps), stage.point(memory), report, stage.estimates(system)
+            )
+            return _keep_pace(lap, report, terms) if stage.patience else lap, memory
 
-        # Without pauses a stage's memory lives only while it runs, and an unused one takes none.
-        memory = begin() if memories is None else cond(record.fresh, begin, lambda: memories[index])
-        record, memory = strided_loop(
-            lambda carry: can_step(carry[0]), advance, (record, memory), stage.stride
+        begin = partial(stage.init, system, Start(run.x, terms.variant, run.survey))
+        memory = begin() if held is None else cond(run.lap.fresh, begin, lambda: held)
+        lap, memory = strided_loop(
+            lambda c: can_step(run, c[0]), advance, (run.lap, memory), stage.stride
         )
-        if memories is None:
-            return record, None
-        return record, (*memories[:index], memory, *memories[index + 1 :])
+        x = stage.point(memory)
+        run = run._replace(x=x, lap=lap, outlook=stage.outlook(memory) or blank_outlook(x))
+        return run, None if held is None else memory
 
-    def run_and_review(carry: tuple[Record, Memories]) -> tuple[Record, Memories]:
-        for index in range(len(plan.stages)):
-            active = (carry[0].stage == index) & can_step(carry[0])
-            carry = when(active, partial(run_stage, index), carry)
-        record, memories = carry
-        if memories is None:  # nothing but a due review ends a stage's loop
-            return review(plan, record), None
-        return when(plan.is_due(record), lambda record: review(plan, record), record), memories
+    def take_turn(index: int, carry: tuple[Run, Any]) -> tuple[Run, Any]:
+        run = carry[0]
+        its_turn = (plan.terms(run.attempt).stage == index) & can_step(run, run.lap) & ~run.done
+        return when(its_turn, partial(iterate, plan.stages[index]), carry)
 
-    def unfinished(carry: tuple[Record, Memories]) -> Array:
-        return can_step(carry[0]) | (~carry[0].done & plan.is_due(carry[0]))
+    def round_(carry: tuple[Run, Memories]) -> tuple[Run, Memories]:
+        run, memories = carry[0], dict(carry[1])
+        for index, stage in ((index, plan.stages[index]) for index in sorted(memories)):
+            turn = (
+                partial(take_turn, index)
+                if len(memories) > 1 or pause is not None
+                else partial(iterate, stage)
+            )
+            run, memories[index] = (
+                one_at_a_time(partial(take_turn, index), (run, memories[index]))
+                if stage.is_bulky(system)
+                else turn((run, memories[index]))
+            )
+        if pause is None:  # nothing but a due review ends a stage's loop
+            return review(system, plan, run), memories
+        return when(is_due(run, run.lap), partial(review, system, plan), run), memories
 
-    return while_loop(unfinished, run_and_review, (record, memories))
+    def unfinished(carry: tuple[Run, Memories]) -> Array:
+        run = carry[0]
+        present = jnp.isin(plan.terms(run.attempt).stage, jnp.array(sorted(memories), jnp.int32))
+        return (
+            ~run.done
+            & present
+            & (True if pause is None else can_step(run, run.lap) | is_due(run, run.lap))
+        )
+
+    return while_loop(unfinished, round_, (run, memories))
 
 
-def _step(plan: Plan, stage: Stage, last: bool, record: Record, memory: Any) -> tuple[Record, Any]:
-    """One step of a stage. Its first only evaluates the point it was given, and is not counted."""
-    steps = jnp.where(record.fresh, record.steps, record.steps + 1)
-    audit = record.audit
-    suspects, focus = (None, jnp.array(False)) if audit is None else (audit.suspects, audit.focus)
-    context = Context(jax.random.fold_in(plan.key, steps), steps, record.target, suspects, focus)
-    memory, report = stage.step(plan.system, memory, context)
-
-    estimated = stage.sample_size(plan.system) is not None
-    if estimated:  # a fresh start has its entry already, from a full pass
-        entry = jnp.where(record.fresh, len(record.history), steps)
-        record = record._replace(steps=steps).note(entry, report.norm)
+def _record(lap: Lap, x: Array, report: Report, estimated: bool) -> Lap:
+    norm, kept = report.norm, lap.kept
+    if estimated:  # a fresh start has its entry already, from a survey
+        lap = lap.noting(jnp.where(lap.fresh, len(lap.history), lap.steps), norm)
     else:
-        record = plan.observe(record._replace(steps=steps), report.x, report.norm)
+        lap = lap.noting(lap.steps, norm)
+        lap = lap._replace(first_norm=jnp.where(jnp.isinf(lap.first_norm), norm, lap.first_norm))
+        if x.size < _LARGE:
+            kept = select(norm < kept.norm, Point(x, norm), kept)
+        else:  # while the norm falls fast, keep one point for each halving
+            better = norm < jnp.where(norm < 0.98 * lap.norm, 0.5, 1) * kept.norm
+            kept = when(better, lambda _: Point(x, norm), kept)
+    stalled = report.stalled | ~jnp.isfinite(norm)
+    return lap._replace(norm=norm, kept=kept, fresh=jnp.array(False), stalled=stalled)
 
-    progress = report.norm < plan.gain(last) * record.clock.mark
-    idle = jnp.where(progress, 0, record.clock.idle + report.effort)
-    mark = jnp.where(progress, report.norm, record.clock.mark)
-    clock = Clock(mark, idle, record.clock.total + report.effort)
-    # The last stage has no successor, and a long run has earned a long wait.
-    patience = jnp.maximum(2 * stage.patience, (clock.total - idle) / 2) if last else stage.patience
-    # At the target a stage may skip planning its next step, which is no stall.
-    stalled = report.stalled & (report.norm > record.target)
-    record = record._replace(
-        latest=None if record.latest is None else report.x,
-        norm=report.norm,
-        fresh=jnp.array(False),
-        spent=stalled | ~jnp.isfinite(report.norm) | (idle > patience),
-        clock=clock,
-        audit=None if audit is None else audit._replace(estimated=jnp.array(estimated)),
-    )
-    return record, memory
+
+def _keep_pace(lap: Lap, report: Report, terms: Terms) -> Lap:
+    """Halving the least norm earns credit, up to the slack, and effort spends it."""
+    rate, slack = terms.rate.astype(lap.norm.dtype), terms.slack.astype(lap.norm.dtype)
+    least, credit, effort = lap.clock
+    effort += report.effort
+    # In the last stage, a long run has earned a long wait.
+    rate = jnp.where(terms.last, jnp.minimum(rate, 3 * slack / jnp.maximum(effort, 1)), rate)
+    earned = jnp.where(lap.norm < least, jnp.log2(least) - jnp.log2(lap.norm), 0)
+    credit = jnp.minimum(credit + earned - rate * report.effort, slack)
+    clock = Clock(jnp.minimum(least, lap.norm), credit, effort)
+    return lap._replace(clock=clock, stalled=lap.stalled | (credit < 0))

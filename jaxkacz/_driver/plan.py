@@ -1,105 +1,77 @@
-"""What stays fixed through a solve, and the rules that the loop and the review share."""
+"""What stays fixed through a solve."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._driver.record import Audit, Clock, Point, Record, Settings
-from jaxkacz._driver.solution import Status
-from jaxkacz._driver.stopping import default_tolerances
-from jaxkacz._methods.method import Method
-from jaxkacz._numerics.control import select, when
-from jaxkacz._systems.by_rows import RowSystem
+from jaxkacz._goals.goal import Goal
+from jaxkacz._methods.method import Attempt, Origin, Stage
 from jaxkacz._systems.system import System
 
-_LARGE = 2**17
+# The last stage has no successor, so it need only gain 1% in twice its patience.
+_LEAST_GAIN = 0.0145
 
 
+class Terms(NamedTuple):
+    """An attempt, in numbers."""
+
+    stage: Any
+    origin: Any
+    variant: Any
+    rate: Any
+    slack: Any
+    last: Any  # whether no other stage follows
+    estimates: Any
+    second_order: Any
+    conclusive: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Plan:
-    def __init__(self, system: System, method: Method, settings: Settings) -> None:
-        self.system, self.stages = system, method.stages(system)
-        self.key = jax.random.wrap_key_data(settings.key, impl="threefry2x32")
-        self.max_steps = settings.max_steps
-        self.sample_sizes = {stage.sample_size(system) or 0 for stage in self.stages} - {0}
-        self.wants_settled = settings.atol is None and settings.rtol is None
-        given = (0 if value is None else value for value in (settings.atol, settings.rtol))
-        tolerances = default_tolerances(system) if self.wants_settled else given
-        self.atol, self.rtol = (jnp.asarray(value).astype(system.dtype) for value in tolerances)
+    stages: tuple[Stage, ...]
+    goal: Goal
+    key: Any
+    max_steps: Any
+    attempts: tuple[Terms, ...] = field(metadata={"static": True})
 
-    def tolerance(self, record: Record) -> Array:
-        return self.atol + self.rtol * record.start.norm
+    @property
+    def surveys(self) -> bool:
+        return any(terms.estimates for terms in self.attempts)
 
-    @staticmethod
-    def gain(last: Array | bool) -> Array:
-        """The factor by which the norm must fall to count as progress."""
-        return jnp.where(last, 0.99, 0.5)
+    def terms(self, attempt: Array) -> Terms:
+        """Those of one attempt. What all attempts share stays a constant, and costs no code."""
 
-    def first_record(self, x0: Array, history: int, keep_latest: bool) -> Record:
-        """The record before F has been evaluated."""
-        system, x = self.system, self.system.clip(x0)
-        unknown, zero = jnp.array(jnp.inf, system.dtype), jnp.zeros((), jnp.int32)
-        audit_first = jnp.array(self.stages[0].sample_size(system) is not None)
-        audit = None
-        if isinstance(system, RowSystem) and self.sample_sizes:
-            suspects = jnp.zeros(
-                (system.shards, max(self.sample_sizes) // system.shards), jnp.int32
-            )
-            none = jnp.zeros_like(unknown)
-            audit = Audit(suspects, jnp.array(False), audit_first, unknown, none, none)
-        return Record(
-            start=Point(x, unknown * jnp.nan),
-            best=Point(x, unknown),
-            reserve=Point(x, unknown),
-            latest=x if keep_latest or audit is not None else None,
-            norm=-unknown,
-            target=-unknown,
-            steps=zero,
-            stage=zero,
-            may_retry=jnp.array(False),
-            fresh=~audit_first,
-            spent=jnp.array(False),
-            clock=Clock.start(system.dtype),
-            audit=audit,
-            status=zero + Status.NONFINITE.value,
-            done=~jnp.all(jnp.isfinite(x)),
-            history=jnp.full(history, jnp.nan, system.dtype),
-        )
+        def look_up(column: tuple[Any, ...]) -> Array:
+            kind = {float: jnp.float32, bool: jnp.bool_}.get(type(column[0]), jnp.int32)
+            if len(set(column)) == 1:
+                return jnp.array(column[0], kind)
+            return jnp.array(column, kind).at[attempt].get(mode="clip")
 
-    def observe(self, record: Record, x: Array, norm: Array) -> Record:
-        """Take in the norm of all rows at x. The first one sets the tolerance."""
-        first = jnp.isnan(record.start.norm)
-        record = record._replace(
-            start=Point(record.start.x, jnp.where(first, norm, record.start.norm))
-        )
-        tolerance = self.tolerance(record)
-        # Within the tolerance the later point is the more settled one, whatever its norm.
-        better = (norm < record.best.norm) | (norm <= jnp.minimum(tolerance, record.start.norm))
-        if x.size < _LARGE:
-            best = select(better, Point(x, norm), record.best)
+        return Terms(*map(look_up, zip(*self.attempts, strict=True)))
+
+
+def make_plan(
+    system: System, attempts: list[Attempt], goal: Goal, key: Any, max_steps: Any
+) -> Plan:
+    if len(attempts) > 1 and attempts[1].origin == Origin.RETRY:  # the first began at x0
+        attempts = [attempts[0], *attempts[2:]]
+    stages = {id(attempt.stage): attempt.stage for attempt in attempts}
+
+    def terms(attempt: Attempt) -> Terms:
+        stage, pace = attempt.stage, attempt.pace
+        last = stage is attempts[-1].stage and pace is None
+        if pace is not None or stage.patience is None:
+            rate, slack = pace or (0.0, 0.0)
         else:
-            # Copying x is a tenth of a cheap step. While the norm falls fast, the next point is
-            # likely better still, so keep one for each halving.
-            falling = (norm < 0.98 * record.norm) & (
-                norm > jnp.maximum(record.best.norm / 2, tolerance)
+            rate, slack = (
+                (_LEAST_GAIN / 2 / stage.patience, _LEAST_GAIN) if last else (1 / stage.patience, 1)
             )
-            better &= ~falling | (record.steps >= self.max_steps)
-            best = when(better, lambda _: Point(x, norm), record.best)
-        return record.note(record.steps, norm)._replace(
-            best=best,
-            target=jnp.where(first, tolerance, record.target),
-        )
+        flags = last, stage.estimates(system), stage.second_order, attempt.conclusive
+        index = list(stages).index(id(stage))
+        return Terms(index, int(attempt.origin), attempt.variant, float(rate), float(slack), *flags)
 
-    def is_due(self, record: Record) -> Array:
-        """Whether the stage must stop for a review."""
-        reached = record.norm <= record.target
-        if record.audit is not None:
-            # A full pass is dear, so an estimate must be well within the target to call for one.
-            rested = record.clock.total >= record.audit.after
-            reached &= ~record.audit.estimated | (rested & (record.norm <= record.target / 2))
-        return ~record.fresh & (reached | record.spent | (record.steps >= self.max_steps))
-
-    def resume_point(self, record: Record) -> Array:
-        """Where a stage starts: at the best point, unless it has only paused for a full pass."""
-        if record.audit is None or record.latest is None:
-            return record.best.x
-        return jnp.where(record.audit.estimated, record.latest, record.best.x)
+    return Plan(tuple(stages.values()), goal, key, max_steps, tuple(map(terms, attempts)))

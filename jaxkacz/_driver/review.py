@@ -1,119 +1,103 @@
-"""Decide what follows when a stage stops: success, more steps, another stage, or failure."""
+"""Decide what follows when a stage stops: success, more steps, another attempt, or failure."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._checks import key_words
 from jaxkacz._driver.plan import Plan
-from jaxkacz._driver.record import Clock, Point, Record
+from jaxkacz._driver.run import Clock, Lap, Run, blank_outlook
 from jaxkacz._driver.solution import Status
-from jaxkacz._driver.stopping import is_settled
+from jaxkacz._goals.goal import Candidate, Point, Verdict
+from jaxkacz._methods.method import Origin
 from jaxkacz._numerics.control import select, when
-from jaxkacz._systems.by_rows import RowSystem
-
-# The effort between two full passes doubles from the first to the second while they show no gain.
-_SHORTEST_WAIT, _LONGEST_WAIT = 2.0, 32.0
+from jaxkacz._numerics.permutation import as_key
+from jaxkacz._systems.system import System
 
 
-def review(plan: Plan, record: Record) -> Record:
-    last = record.stage == len(plan.stages) - 1
-    record = _audit(plan, record)
-    # F can be finite where x is not.
-    sound = jnp.all(jnp.isfinite(record.best.x))
-    record = record._replace(
-        best=select(sound, record.best, record.start), spent=record.spent | ~sound
+def target_of(system: System, plan: Plan, run: Run, lap: Lap) -> Array:
+    return jnp.minimum(run.target, plan.goal.tolerance(system, lap.first_norm))
+
+
+def _better(first: Point, second: Point) -> Point:
+    """F can be finite where x is not."""
+    return select((first.norm < second.norm) & jnp.all(jnp.isfinite(first.x)), first, second)
+
+
+def review(system: System, plan: Plan, run: Run) -> Run:
+    terms = plan.terms(run.attempt)
+    if plan.surveys:
+        run = when(terms.estimates, lambda run: _survey(system, plan, run), run)
+    lap, target = run.lap, target_of(system, plan, run, run.lap)
+    start, latest = Point(run.x0, lap.first_norm), Point(run.x, lap.norm)
+    sound = jnp.isfinite(latest.norm) & jnp.all(jnp.isfinite(latest.x))
+    least = _better(latest, lap.kept)
+    # A stage that solves with J, or has reached the target, knows better than the plain norm.
+    point = select(sound & (terms.second_order | (latest.norm <= target)), latest, least)
+
+    final = lap.stalled & (terms.second_order | terms.last)
+    candidate = Candidate(point, run.outlook, final, start, run.judged, run.survey)
+    ready = (
+        (final | (point.norm <= target)) & jnp.isfinite(point.norm) & jnp.all(jnp.isfinite(point.x))
     )
-    finite = jnp.isfinite(record.start.norm)
-    converged, target = _confirm(plan, record, finite, lenient=record.spent & last)
+    verdict = when(
+        ready,
+        lambda _: plan.goal.judge(system, candidate, as_key(key_words(plan.key))),
+        Verdict(jnp.array(False), point, run.target),
+    )
 
     # An F that fades without settling, as exp(-x) does, would soon underflow to a false zero.
-    faded = (target < record.target) & (target < 1000 * jnp.finfo(target.dtype).tiny)
-    exhausted = faded | (record.spent & last & ~record.may_retry)
-    failure = jnp.where(
-        sound & jnp.isfinite(record.norm), Status.STALLED.value, Status.NONFINITE.value
+    faded = (verdict.target < target) & (verdict.target < 1000 * jnp.finfo(system.dtype).tiny)
+    concluded = terms.conclusive & lap.stalled & (run.outlook.gap < 1e-3 * latest.norm)
+    best = select(verdict.success, verdict.point, _better(least, run.best))
+    over = lap.stalled | ~sound
+    onward = _next_attempt(plan, run._replace(best=best), start)
+    exhausted = (
+        faded
+        | concluded
+        | ~jnp.isfinite(start.norm)
+        | (over & (onward.attempt >= len(plan.attempts)))
     )
-    status = jnp.where(exhausted | ~finite, failure, Status.MAX_STEPS.value)
-    status = jnp.where(converged, Status.CONVERGED.value, status).astype(jnp.int32)
-    done = converged | exhausted | ~finite | (record.steps >= plan.max_steps)
-    record = record._replace(status=status, done=done, target=target, fresh=~done)
-    if len(plan.stages) == 1:
-        return record
-    return when(record.spent & ~done, lambda record: _hand_over(plan, record), record)
+    restarted = run._replace(x=point.x, lap=lap.anew(point)._replace(clock=lap.clock))
+    done = verdict.success | exhausted | (lap.steps >= plan.max_steps)
 
-
-def cut_short(plan: Plan, record: Record) -> Record:
-    """End a paused solve, whose step limit the plan has set to the steps taken."""
-    assert record.latest is not None
-    estimated = False if record.audit is None else record.audit.estimated
-    return review(plan, select(estimated, record, plan.observe(record, record.latest, record.norm)))
-
-
-def _audit(plan: Plan, record: Record) -> Record:
-    """If steps evaluate only samples, take the norm of all rows, and judge progress by that."""
-    system, known = plan.system, record.audit
-    if known is None or not isinstance(system, RowSystem):
-        return record
-    x = plan.resume_point(record)
-    norm, suspects = system.audit(x, known.suspects.shape[1], ordered=len(plan.sample_sizes) > 1)
-
-    gained = norm < plan.gain(record.stage == len(plan.stages) - 1) * known.mark
-    wait = jnp.where(gained, _SHORTEST_WAIT, 2 * known.wait)
-    spent = ~gained & (record.spent | (wait > _LONGEST_WAIT) | ~jnp.isfinite(norm))
-    begun = jnp.isfinite(record.norm)
-    learned = known._replace(
-        focus=begun & (known.focus | (norm > 2 * record.norm)),
-        mark=jnp.where(gained, norm, known.mark),
-        wait=wait,
-        after=record.clock.total + wait,
-    )
-    clock = record.clock._replace(mark=norm, idle=jnp.zeros_like(norm))
-    audited = plan.observe(record, x, norm)._replace(
-        norm=norm, spent=spent, clock=clock, audit=learned
-    )
-    record = select(known.estimated, audited, record)
-    assert record.audit is not None
-    return record._replace(audit=record.audit._replace(suspects=suspects))
-
-
-def _confirm(plan: Plan, record: Record, finite: Array, lenient: Array) -> tuple[Array, Array]:
-    """Whether the best point is a root, and else the norm at which to look again."""
-    system, best = plan.system, record.best
-    within = finite & (best.norm <= plan.tolerance(record))
-    if not plan.wants_settled:
-        return within, record.target
-
-    def evaluate(x: Array) -> Array:
-        if record.audit is not None and isinstance(system, RowSystem):
-            return system.residual_at(x, record.audit.suspects)
-        return system.residual(x)
-
-    def probe(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        settled, factor = is_settled(system, evaluate, best.x, record.start.x, plan.key, lenient)
-        return settled, factor * best.norm
-
-    return when(within & (best.norm > 0), probe, (within, record.target))
-
-
-def _hand_over(plan: Plan, record: Record) -> Record:
-    """Let the stage try again from x0, if it began elsewhere; otherwise go on to the next."""
-    best = best_of_all(record)
-    record = record._replace(
-        best=select(record.may_retry, record.start, best),
-        reserve=best,
-        target=plan.tolerance(record),
-        stage=jnp.where(record.may_retry, record.stage, record.stage + 1),
-        may_retry=~record.may_retry & (best.norm < record.start.norm),
-    )
-    known = record.audit
-    if known is not None:
-        no, wait = jnp.array(False), jnp.full_like(known.wait, _SHORTEST_WAIT)
-        known = known._replace(focus=no, estimated=no, mark=record.best.norm, wait=wait, after=wait)
-    return record._replace(
-        spent=jnp.array(False), clock=Clock.start(plan.system.dtype), audit=known
+    failure = jnp.where(sound & (over | faded), Status.STALLED.value, run.status)
+    status = jnp.where(done & ~exhausted, Status.MAX_STEPS.value, failure)
+    following = select(done | (terms.second_order & ~over), run, select(over, onward, restarted))
+    return following._replace(
+        best=best,
+        target=jnp.where(over, jnp.inf, verdict.target),
+        judged=jnp.where(ready, point.x, run.judged),
+        status=jnp.where(verdict.success, Status.CONVERGED.value, status).astype(jnp.int32),
+        done=done,
     )
 
 
-def best_of_all(record: Record) -> Point:
-    converged = record.done & (record.status == Status.CONVERGED.value)
-    return select(
-        converged | (record.best.norm <= record.reserve.norm), record.best, record.reserve
+def _survey(system: System, plan: Plan, run: Run) -> Run:
+    """Replace an estimate by the norm of all rows, and judge the stage's progress by that."""
+    lap, terms, known = run.lap, plan.terms(run.attempt), run.survey
+    assert known is not None
+    norm, survey = system.survey(run.x, lap.norm)
+    first = jnp.isinf(lap.first_norm)
+    gained = norm < jnp.where(terms.last, 0.99, 0.5).astype(norm.dtype) * lap.kept.norm
+    hopeful = first | (survey.missed & ~known.missed) | (gained & (terms.last | ~lap.stalled))
+    lap = lap.noting(lap.steps, norm)._replace(
+        norm=norm,
+        first_norm=jnp.where(first, norm, lap.first_norm),
+        clock=Clock.start(norm),
+        stalled=~hopeful,
+    )
+    return run._replace(lap=lap, survey=survey._replace(missed=survey.missed | known.missed))
+
+
+def _next_attempt(plan: Plan, run: Run, start: Point) -> Run:
+    attempt = run.attempt + 1
+    attempt += ((plan.terms(attempt).origin == Origin.RETRY.value) & run.from_x0).astype(jnp.int32)
+    from_x0 = (plan.terms(attempt).origin != Origin.BEST.value) | ~(run.best.norm < start.norm)
+    point = select(from_x0, start, run.best)
+    return run._replace(
+        x=point.x,
+        lap=run.lap.anew(point),
+        attempt=attempt,
+        from_x0=from_x0,
+        outlook=blank_outlook(point.x),
     )

@@ -23,15 +23,16 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The residual met the tolerance.",
+    Status.CONVERGED: "The residual met the tolerance, or a fit is at its minimum.",
     Status.MAX_STEPS: (
         "The step limit came first. Raise `max_steps`, go on from `x`, or try jk.accelerated()."
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerance. If the residual is at rounding level, loosen "
-        "the tolerance or use float64. Otherwise x is near a local minimum of ‖F‖ or held by a "
-        "bound: try another start. If there is no root, the default method and jk.accelerated() "
-        "end at a least-squares point; plain Kaczmarz methods end only near one."
+        "the tolerance or use float64. If the data is noisy, there is no root: use "
+        "jk.least_squares, whose success means a least-squares point. If the system is sparse or "
+        "a PDE, use jk.newton(). Otherwise x is near a local minimum of ‖F‖ or held by a bound: "
+        "try another start."
     ),
     Status.NONFINITE: (
         "x, F or its derivative was NaN or infinite. Check `x0` and F(x0), keep x in F's domain "
@@ -52,10 +53,10 @@ def is_readable(tree: Any) -> bool:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution:
-    """The result of `solve`: a pytree of arrays.
+    """The result of `solve` or `least_squares`: a pytree of arrays.
 
     Attributes:
-        x: The root, with the structure and dtypes of `x0`. After a failure, the best point kept.
+        x: The root or the fit, with the structure and dtypes of `x0`. After a failure, the best point kept.
         residual_norm: ‖F(x)‖₂ over all rows.
         steps: The number of steps taken.
         status: A `Status` value, as an integer array.
@@ -96,3 +97,13 @@ class Solution:
             )
         counts = ", ".join(f"{count} {status.name}" for status, count in self._counts().items())
         return f"Solution(batch of {self.status.shape}: {counts})"
+
+
+# So that `jax.export` can serialize a function that returns one.
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="jaxkacz.Solution",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+    from_children=lambda _, children: Solution(*children),
+)

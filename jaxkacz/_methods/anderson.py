@@ -4,12 +4,14 @@ It remembers two secants. Older ones describe another Jacobian and save few step
 several passes over memory.
 """
 
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._methods.method import Context, Report, Stage
+from jaxkacz._methods.method import Context, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select
 from jaxkacz._numerics.vectors import inner, norm, ratio
 from jaxkacz._systems.system import System
@@ -62,11 +64,14 @@ def _fit(newer: _Secant, older: _Secant, residual: Array) -> tuple[Array, Array]
     return along - overlap * second, second
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
 class Anderson(Stage):
     patience: ClassVar[float] = 10.0
     stride: ClassVar[int] = 2
 
-    def init(self, system: System, x: Array) -> _Memory:
+    def init(self, system: System, start: Start) -> _Memory:
+        x = start.x
         zero = jnp.zeros_like(x, jnp.float32 if x.size >= _NARROW_FROM else x.dtype)
         one = jnp.ones((), x.dtype)
         nothing = _Secant(zero, zero, one, jnp.zeros((), zero.dtype))
@@ -75,13 +80,13 @@ class Anderson(Stage):
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         base = memory.x - jnp.where(memory.accepted, 0, memory.older.move).astype(system.dtype)
-        x = system.move(base, memory.move.astype(system.dtype))
+        x = system.box.move(base, memory.move.astype(system.dtype))
         if system.bounds is not None:
             memory = memory._replace(move=(x - base).astype(memory.move.dtype))
         residual = system.residual(x).ravel()
         size = norm(residual)
         memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
-        return memory, Report(x, size, stalled=stalled)
+        return memory, Report(size, stalled=stalled)
 
 
 def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:

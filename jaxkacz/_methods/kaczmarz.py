@@ -11,14 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkacz._checks import check_number, read_size
-from jaxkacz._methods.method import Context, Method, Report, Stage
+from jaxkacz._kaczmarz import custom
+from jaxkacz._kaczmarz.sample import Sample
+from jaxkacz._kaczmarz.sampling import Sampler, Suspects
+from jaxkacz._kaczmarz.selections import Selection
+from jaxkacz._kaczmarz.updates import Update, unit_residual
+from jaxkacz._methods.method import Attempt, Context, Method, Report, Stage, Start, twice
 from jaxkacz._numerics.permutation import subkey
-from jaxkacz._numerics.vectors import inner, ratio
-from jaxkacz._parts.sample import Sample
-from jaxkacz._parts.sampling import Sampler, draw_rows
-from jaxkacz._parts.selections import Selection
-from jaxkacz._parts.updates import Update
-from jaxkacz._systems.by_rows import RowSystem
+from jaxkacz._numerics.vectors import inner
 from jaxkacz._systems.system import System
 
 Relaxation = ArrayLike | Callable[[Array], ArrayLike]
@@ -32,13 +32,55 @@ class _Memory(NamedTuple):
     length: Array
     direction: Array
     transform: optax.OptState
-    on_suspects: Array  # by rows: whether it is the suspect rows' turn
-    estimate: Array  # by rows: what the last step made of ‖F‖
+    suspects: Suspects | None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Kaczmarz(Stage):
+class KaczmarzStage(Stage):
+    sampler: Sampler = field(metadata=_STATIC)
+    select: Selection
+    update: Update
+    relaxation: ArrayLike
+    schedule: Callable[[Array], ArrayLike] | None
+    transform: tuple[Callable[..., Any], Callable[..., Any]] | None  # `init` and `update`
+
+    patience: ClassVar[float] = 50.0
+    stride: ClassVar[int] = 4
+
+    def estimates(self, system: System) -> bool:
+        return self.sampler.is_partial(system)
+
+    def init(self, system: System, start: Start) -> _Memory:
+        x, suspects = start.x, self.sampler.suspects(system, start.survey)
+        state = () if self.transform is None else self.transform[0](system.unflatten(x))
+        return _Memory(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), state, suspects)
+
+    def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
+        x, (key, k, _) = system.box.move(memory.x, memory.length * memory.direction), context
+        sample, norm, suspects = self.sampler.draw(system, x, key, k, memory.suspects)
+        block = self.select(sample, subkey(key, 0))
+        length, direction = self.update(sample, block, subkey(key, 1))
+        relaxation = self.relaxation if self.schedule is None else self.schedule(k)
+        length = jnp.asarray(relaxation, x.dtype) * length
+
+        following = _Memory(x, length, direction, memory.transform, suspects)
+        return self._transformed(system, following), Report(norm, _effort(system, sample, block))
+
+    def _transformed(self, system: System, memory: _Memory) -> _Memory:
+        if self.transform is None:
+            return memory
+        step = system.unflatten(memory.length * memory.direction)
+        step, state = self.transform[1](step, memory.transform, system.unflatten(memory.x))
+        one = jnp.ones_like(memory.length)
+        return memory._replace(length=one, direction=system.flatten(step), transform=state)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Kaczmarz(Method):
+    """The parts as the user gave them."""
+
     relaxation: ArrayLike
     sampler: Sampler = field(metadata=_STATIC)
     selection: Selection = field(metadata=_STATIC)
@@ -46,64 +88,23 @@ class Kaczmarz(Stage):
     schedule: Callable[[Array], ArrayLike] | None = field(default=None, metadata=_STATIC)
     transform: optax.GradientTransformation | None = field(default=None, metadata=_STATIC)
 
-    patience: ClassVar[float] = 50.0
-
-    def sample_size(self, system: System) -> int | None:
-        return self.sampler.count(system) if self.sampler.is_partial(system) else None
-
-    def init(self, system: System, x: Array) -> _Memory:
-        state = () if self.transform is None else self.transform.init(system.unflatten(x))
-        zero = jnp.zeros((), system.dtype)
-        return _Memory(x, zero, jnp.zeros_like(x), state, jnp.array(True), zero)
-
-    def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        x = system.move(memory.x, memory.length * memory.direction)
-        memory = memory._replace(x=x)
-        select_key, update_key = subkey(context.key, 0), subkey(context.key, 1)
-        if isinstance(system, RowSystem) and self.sampler.is_partial(system):
-            sample, norm, memory = self._draw_rows(system, memory, context)
-        else:
-            sample = self.sampler.draw_from_whole(system, x, context.key, context.step)
-            norm = sample.norm
-
-        block = _checked(self.selection(sample, select_key), sample)
-        relaxation = self.relaxation if self.schedule is None else self.schedule(context.step)
-        length, direction = self.update(sample, block, update_key)
-        length = jnp.asarray(relaxation, system.dtype) * length
-        state = memory.transform
-        if self.transform is not None:
-            step = system.unflatten(length * direction)
-            step, state = self.transform.update(step, state, system.unflatten(x))
-            length, direction = jnp.ones_like(length), system.flatten(step)
-
-        memory = memory._replace(length=length, direction=direction, transform=state)
-        return memory, Report(x, norm, _effort(system, sample, block))
-
-    def _draw_rows(
-        self, system: RowSystem, memory: _Memory, context: Context
-    ) -> tuple[Sample, Array, _Memory]:
-        """A sample and an estimate of ‖F‖. In focus, every other sample is the suspect rows."""
-        assert context.suspects is not None
-        indices = self.sampler.indices(system, context.key, context.step)
-        on_suspects = context.focus & memory.on_suspects
-        indices = jnp.where(on_suspects, context.suspects[:, : indices.shape[1]], indices)
-        sample = draw_rows(system, memory.x, indices)
-        estimate = jnp.where(on_suspects, 1, (system.rows / sample.size) ** 0.5) * sample.norm
-        norm = jnp.where(context.focus, jnp.maximum(estimate, memory.estimate), estimate)
-        return sample, norm, memory._replace(on_suspects=~memory.on_suspects, estimate=estimate)
-
-
-def _checked(block: Any, sample: Sample) -> Array:
-    if getattr(block, "shape", None) != sample.drawn.shape or block.dtype != bool:
-        raise TypeError(
-            f"`selection` must return a boolean mask of shape {sample.drawn.shape}; got {block!r}."
+    def stage(self, system: System) -> KaczmarzStage:
+        return KaczmarzStage(
+            self.sampler,
+            custom.read_selection(self.selection, system, self.sampler),
+            custom.read_update(self.update, system, self.sampler),
+            self.relaxation,
+            custom.read_schedule(self.schedule, system),
+            custom.read_transform(self.transform, system),
         )
-    return block
+
+    def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+        return twice(self.stage(system))
 
 
 def _effort(system: System, sample: Sample, block: Array) -> Array:
     """The block's share of the squared residual: a block without residual shows no stall."""
-    kept = sample.restrict(sample.residual * ratio(1, sample.norm), block)
+    kept = sample.restrict(unit_residual(sample), block)
     share = inner(kept, kept)
     # With more rows than unknowns, n of them are as good as all.
     sweeps = len(block) / min(system.rows, system.unknowns)

@@ -1,13 +1,25 @@
 """The contract between a method and the driver."""
 
+import enum
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxkacz._systems.system import System
+from jaxkacz._linear.checked import Factored
+from jaxkacz._systems.system import Survey, System
+
+
+class Start(NamedTuple):
+    """Where a stage begins."""
+
+    x: Array
+    variant: Array
+    survey: Survey | None
 
 
 class Context(NamedTuple):
@@ -15,49 +27,100 @@ class Context(NamedTuple):
 
     key: Array
     step: Array
-    target: Array  # the driver stops the stage at a norm this small, so no next point is needed
-    suspects: Array | None  # the worst rows of the last full pass, for a stage that samples
-    focus: Array  # whether the samples have been missing those rows
+    target: Array  # at a norm this small the solve ends, so no next point is needed
 
 
 class Report(NamedTuple):
     """What a stage tells the driver about the point that it has just evaluated."""
 
-    x: Array
     norm: Array
-    effort: Array | float = 1.0  # the step's worth in steps on all rows, for judging progress
-    stalled: Array | bool = False
+    effort: ArrayLike = 1.0  # the step's worth in steps on all rows, for judging progress
+    stalled: ArrayLike = False
+
+
+class Outlook(NamedTuple):
+    """What a stage's model of F says about its latest point."""
+
+    step: Array  # the Gauss-Newton step δ that remains, or 0 if that is not known
+    gap: Array  # at least ‖Jδ‖
+    floor: Array  # the gap that rounding alone may cause
+
+
+class Stage(ABC):
+    """One iteration, as a pytree. A step evaluates F at a point, and plans the next one."""
+
+    # The effort allowed without halving ‖F‖, or None for a stage that judges that itself.
+    patience: ClassVar[float | None] = None
+    # Whether it solves with J. Then it stalls only where no step helps, and is never restarted.
+    second_order: ClassVar[bool] = False
+    # Steps between two tests of the loop on an accelerator, where each test waits for the host.
+    stride: ClassVar[int] = 1
+
+    def estimates(self, system: System) -> bool:
+        """Whether the norms that it reports are estimates, to be confirmed by a survey."""
+        return False
+
+    def is_bulky(self, system: System) -> bool:
+        """Whether its work memory is too much to have for each member of a batch."""
+        return False
+
+    @abstractmethod
+    def init(self, system: System, start: Start) -> Any:
+        """The memory for a start. It must not evaluate F."""
+
+    @abstractmethod
+    def step(self, system: System, memory: Any, context: Context) -> tuple[Any, Report]: ...
+
+    def point(self, memory: Any) -> Array:
+        """The x of the latest report."""
+        return memory.x
+
+    def outlook(self, memory: Any) -> Outlook | None:
+        return None
+
+    def factored(self, memory: Any) -> Factored | None:
+        """A linear solver for the derivative to reuse."""
+        return None
+
+
+class Origin(enum.IntEnum):
+    """Where an attempt starts."""
+
+    BEST = 0
+    RETRY = 1  # at x0, unless the attempt before started there
+    X0 = 2
+
+
+class Pace(NamedTuple):
+    """An attempt ends when ‖F‖ lags `slack` halvings behind a fall by `rate` halvings a step."""
+
+    rate: float
+    slack: float
+
+
+class Attempt(NamedTuple):
+    stage: Stage
+    origin: Origin = Origin.BEST
+    variant: int = 0
+    pace: Pace | None = None  # None: by the stage's patience
+    conclusive: bool = False  # whether a least-squares point that it finds ends the solve
+
+
+def twice(stage: Stage, variant: int = 0) -> list[Attempt]:
+    """From the best point, and then from x0, since the best point may lie in a local minimum."""
+    return [Attempt(stage, Origin.BEST, variant), Attempt(stage, Origin.RETRY, variant)]
 
 
 class Method(ABC):
     """A way to solve, as a sequence of stages. Make one with `jk.rgfbk` or another preset."""
 
-    @abstractmethod
-    def stages(self, system: System) -> tuple["Stage", ...]:
-        """The stages that apply to this system, in the order to try them."""
-
-
-class Stage(Method):
-    """One iteration. A step evaluates F where the memory points, and plans the next point."""
-
-    # The effort allowed without halving ‖F‖ before the next stage, if any, takes over.
-    patience: ClassVar[float]
-    # Steps between two tests of the loop on an accelerator, where each test waits for the host.
-    stride: ClassVar[int] = 4
-
-    def stages(self, system: System) -> tuple["Stage", ...]:
-        return (self,)
-
-    def sample_size(self, system: System) -> int | None:
-        """The rows evaluated in a step if not all are: the norm reported is then an estimate."""
-        return None
+    def prepared(self, system: System, find_pattern: Callable[[], Any]) -> "Method":
+        """The method with what it learns of F once, at the start of a solve."""
+        return self
 
     @abstractmethod
-    def init(self, system: System, x: Array) -> Any:
-        """The memory for starting at x. It must not evaluate F."""
-
-    @abstractmethod
-    def step(self, system: System, memory: Any, context: Context) -> tuple[Any, Report]: ...
+    def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+        """What to try on this system, in order. It runs at every call, outside the compiled code."""
 
 
 @jax.tree_util.register_dataclass
@@ -65,8 +128,11 @@ class Stage(Method):
 class Fallback(Method):
     methods: tuple[Method, ...]
 
-    def stages(self, system: System) -> tuple[Stage, ...]:
-        return tuple(stage for method in self.methods for stage in method.stages(system))
+    def prepared(self, system: System, find_pattern: Callable[[], Any]) -> Method:
+        return Fallback(tuple(method.prepared(system, find_pattern) for method in self.methods))
+
+    def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+        return [attempt for method in self.methods for attempt in method.attempts(system, args)]
 
 
 def check_method(name: str, method: Any) -> None:
@@ -82,7 +148,8 @@ def fallback(first: Method, *others: Method) -> Method:
 
     A method gives out when it stalls, diverges or crawls. The best point may lie in a local
     minimum, so one that gives out from there is tried from `x0` too. Steps and history run
-    through. An unused method costs compile time, and next to nothing at run time, under `vmap` too.
+    through. An unused method costs next to no run time, under `vmap` too, and outside a
+    transformation it is not even compiled.
     """
     for method in (first, *others):
         check_method("fallback", method)

@@ -1,5 +1,6 @@
 """The Kaczmarz step on all rows, bent by L-BFGS memory and safeguarded by backtracking."""
 
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxkacz._methods.method import Context, Report, Stage
+from jaxkacz._methods.method import Context, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select, while_loop
 from jaxkacz._numerics.vectors import inner, norm, ratio
 from jaxkacz._systems.system import System
@@ -36,11 +37,16 @@ class _Trial(NamedTuple):
     gradient: Array  # of ‖F‖
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
 class QuasiNewton(Stage):
     patience: ClassVar[float] = 40.0
-    stride: ClassVar[int] = 1
 
-    def init(self, system: System, x: Array) -> _Memory:
+    def point(self, memory: _Memory) -> Array:
+        return memory.lbfgs.params
+
+    def init(self, system: System, start: Start) -> _Memory:
+        x = start.x
         state = optax.scale_by_lbfgs(_DEPTH).init(x)
         state = state._replace(params=x, weights_memory=state.weights_memory.astype(x.dtype))
         zero = jnp.zeros((), x.dtype)
@@ -50,7 +56,7 @@ class QuasiNewton(Stage):
         found = _search(system, memory, context.target)
         x, size = select(found.accepted, (found.x, found.norm), (memory.lbfgs.params, memory.norm))
         unit = jnp.where(memory.unit > 0, memory.unit, size)
-        free = system.unblocked(x, -found.gradient)
+        free = system.box.unblocked(x, -found.gradient)
         gradient = jnp.where(free, found.gradient, 0)
         steepness = norm(gradient)
         kaczmarz_step = -ratio(size, steepness) * (gradient * ratio(1, steepness))
@@ -69,7 +75,7 @@ class QuasiNewton(Stage):
         slope = ratio(inner(step, gradient), size)
         # The Kaczmarz step's slope is always -1; an L-BFGS step's vanishes at a minimum.
         stalled = ~found.accepted | ~(slope < -system.eps)
-        return _Memory(step, size, slope, unit, state), Report(x, size, stalled=stalled)
+        return _Memory(step, size, slope, unit, state), Report(size, stalled=stalled)
 
 
 def _search(system: System, memory: _Memory, target: Array) -> _Trial:
@@ -77,7 +83,7 @@ def _search(system: System, memory: _Memory, target: Array) -> _Trial:
     base, fresh = memory.lbfgs.params, jnp.isinf(memory.norm)
 
     def attempt(last: _Trial) -> _Trial:
-        x = system.move(base, last.length * memory.step)
+        x = system.box.move(base, last.length * memory.step)
         at = system.linearize(x)
         size = norm(at.residual)
         gain = (jnp.square(size / memory.norm) - 1) / 2

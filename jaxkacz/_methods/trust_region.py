@@ -1,85 +1,246 @@
-"""The pseudoinverse step on all rows, cut off at a trust radius: slow, and hard to defeat.
+"""Levenberg-Marquardt steps on all rows, in a trust region: slow, and hard to defeat.
 
-It first scales J's rows to unit norm, which cures badly scaled equations but would move the
-least-squares point. When that stops paying it scales the columns instead, which cures badly scaled
-unknowns and leaves that point where it is.
+The `BALANCED` variant scales J's rows to unit norm, which cures badly scaled equations but would
+move a least-squares point. The others scale only the columns, which leaves that point where it is.
 """
 
+from abc import abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxkacz._methods.method import Context, Report, Stage
-from jaxkacz._numerics.control import select
-from jaxkacz._numerics.krylov import equilibration, least_squares, probe_rows
-from jaxkacz._numerics.vectors import norm, per_row, ratio, row_magnitudes
+from jaxkacz._linear import dense
+from jaxkacz._linear.cgls import least_squares
+from jaxkacz._linear.operator import Linear, Operator, Scales, equilibrate, reciprocal
+from jaxkacz._methods.method import Context, Outlook, Report, Stage, Start
+from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.vectors import column_norms, inner, norm, ratio
 from jaxkacz._systems.system import System
 
-# An inner solve ends when its residual has fallen by this factor, or after this many iterations.
-_FORCING, _MAX_TURNS = 1e-3, 1000
-# Steps are dear, so a phase ends after this many without a gain of this factor.
-_PATIENCE, _GAIN = 25, 0.8
+# The first step may be ten times as long as x in the first two, and as long as x in the third.
+BALANCED, PLAIN, CAUTIOUS = range(3)
+
+# An attempt ends when the work in `endurance` has not lowered the norm by this factor.
+_GAIN = 0.8
+# A matrix-free solve ends when its residual or its gradient has fallen by these factors.
+_FORCING, _FLATNESS, _MAX_TURNS = 1e-3, 1e-5, 1000
+
+
+class Region(NamedTuple):
+    radius: Array  # infinite before the first step
+    column_norms: Array  # the largest seen, so that the region does not balloon
+
+    @classmethod
+    def start(cls, x: Array) -> "Region":
+        return cls(jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x))
+
+    def limit(self, scaled_x: Array, size: Array, cautious: ArrayLike) -> Array:
+        span = norm(scaled_x)
+        first = jnp.where(cautious & jnp.isinf(self.radius) & (span > 0), span, self.radius)
+        return jnp.minimum(
+            jnp.maximum(first, 1e-3 * jnp.where(jnp.isinf(self.radius), size, 0)),
+            10 * (span + size),
+        )
+
+
+def resized(radius: Array, length: Array, quality: Array) -> Array:
+    """The next radius, from how much of its promise a step of this length has kept."""
+    radius = jnp.where(quality > 0.75, jnp.maximum(radius, 2 * length), radius)
+    return jnp.where(quality > 0.1, radius, length / 3)
+
+
+class Model(NamedTuple):
+    """F near x, in scaled rows and columns: ‖residual + apply(u)‖, and the step that lowers it."""
+
+    norm: Array  # unscaled
+    merit: Array  # the norm in scaled rows
+    scales: Scales
+    region: Region
+    residual: Array
+    apply: Linear
+    step: dense.Step
+    work: ArrayLike
+
+    def promise(self, move: Array) -> Array:
+        """The share of the squared merit that this move should remove."""
+        change = ratio(self.apply(move / self.scales.columns), self.merit)
+        return -inner(change, 2 * ratio(self.residual, self.merit) + change)
+
+
+def dense_model(
+    system: System,
+    x: Array,
+    whole: Array,
+    region: Region,
+    scales: Scales | None,
+    cautious: ArrayLike,
+    balanced: ArrayLike = False,
+) -> Model:
+    """The model from the triangle `whole` of [J F]. If `balanced`, `scales` gives its scaling."""
+    R, c = whole[:-1, :-1], whole[:-1, -1]
+    merit, spans = norm(whole[:, -1]), column_norms(R)
+    largest = jnp.maximum(region.column_norms, spans)
+    columns = reciprocal(largest)
+    if scales is not None:
+        columns = jnp.where(balanced, scales.columns, columns)
+    R = R * columns[None]
+    region = Region(region.limit(x / columns, merit, cautious), largest)
+    free = system.box.unblocked(x, -(ratio(c, merit) @ R))
+    step = dense.gauss_newton(R, c, free, system.eps, region.radius)
+    rows = jnp.ones((), x.dtype) if scales is None else scales.rows
+    return Model(merit, merit, Scales(rows, columns), region, c, lambda u: R @ u, step, 1.0)
 
 
 class _Memory(NamedTuple):
     x: Array
-    radius: Array
-    by_rows: Array  # which phase it is
-    column_norms: Array  # the largest seen in this phase, so that the region does not balloon
-    mark: Array  # the scaled norm at the last gain, and the steps since
+    following: Array
+    variant: Array
+    region: Region
+    merit: Array  # at `following`, in the last step's scaling
+    outlook: Outlook
+    blind: Array  # whether the last step was too short for the merit to judge it
+    mark: Array  # the merit at the last gain, and the work since
     idle: Array
-    best: Array  # by the unscaled norm: where the second phase starts
-    best_norm: Array
 
 
-def _begin(x: Array, by_rows: bool) -> _Memory:
-    unknown, idle = jnp.array(jnp.inf, x.dtype), jnp.zeros((), jnp.int32)
-    return _Memory(x, unknown, jnp.array(by_rows), jnp.zeros_like(x), unknown, idle, x, unknown)
-
-
+@dataclass(frozen=True)
 class TrustRegion(Stage):
-    patience: ClassVar[float] = 50.0
-    stride: ClassVar[int] = 1
+    precision: ArrayLike  # it ends when the gap is this share of the norm
+    endurance: ArrayLike
 
-    def init(self, system: System, x: Array) -> _Memory:
-        return _begin(x, by_rows=True)
+    second_order: ClassVar[bool] = True
+
+    @abstractmethod
+    def model(self, system: System, memory: _Memory, target: Array) -> Model: ...
+
+    def outlook(self, memory: _Memory) -> Outlook:
+        return memory.outlook
+
+    def init(self, system: System, start: Start) -> _Memory:
+        x, unknown = start.x, jnp.full((), jnp.inf, system.dtype)
+        zero, no = jnp.zeros_like(unknown), jnp.array(False)
+        outlook = Outlook(jnp.zeros_like(x), unknown, zero)
+        return _Memory(x, x, start.variant, Region.start(x), zero, outlook, no, unknown, zero)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        x, by_rows = memory.x, memory.by_rows
-        at = system.linearize(x)
-        size = norm(at.residual)
-        row_norms = row_magnitudes(probe_rows(at.pushforward, x, at.residual))
-        flat = at.flattened()
-        column_norms = jnp.maximum(memory.column_norms, probe_rows(flat.pullback, flat.residual, x))
-        rows = per_row(jnp.where(by_rows, equilibration(row_norms), 1), at.residual)
-        columns = jnp.where(by_rows, 1, equilibration(column_norms))
-        target = -rows * at.residual
-        before = norm(target)
-        radius = jnp.minimum(memory.radius, 10 * (norm(x / columns) + before))
+        x, model = memory.following, self.model(system, memory, context.target)
+        (rows, columns), merit, gap = model.scales, model.merit, model.step.gap
+        trial = system.box.move(x, columns * model.step.bounded)
+        after = norm(rows * system.residual(trial).ravel()) if rows.ndim else system.norm(trial)
+        promised, gained = model.promise(trial - x), 1 - jnp.square(ratio(after, merit))
 
-        free = system.unblocked(x, at.pullback(rows * ratio(target, before)))
+        # Comparing merits resolves only half of x's digits. The last steps are taken on trust,
+        # for as long as they shrink the gap.
+        floor = 4 * system.eps * (norm(x / columns) + merit)
+        noise = 2 * ratio(floor, merit)
+        blind = (jnp.abs(promised) < noise) & (gained > -noise)
+        quality = jnp.where(blind, 0.5, jnp.where(promised > 0, ratio(gained, promised), -1))
+        accepted = quality > 1e-4
+        radius = resized(model.region.radius, norm(model.step.bounded), quality)
+
+        advanced = merit < _GAIN * memory.mark
+        idle = jnp.where(advanced, 0, memory.idle + model.work)
+        stalled = (
+            (gap <= self.precision * merit)
+            | (memory.blind & blind & ~(gap < 0.98 * memory.outlook.gap))
+            | jnp.all(trial == x)
+            | ~jnp.isfinite(promised)
+            | (idle > self.endurance)
+        )
+        memory = _Memory(
+            x,
+            jnp.where(accepted, trial, x),
+            memory.variant,
+            model.region._replace(radius=radius),
+            jnp.where(accepted, after, merit),
+            Outlook(columns * model.step.full, gap, floor),
+            blind,
+            jnp.where(advanced, merit, memory.mark),
+            idle,
+        )
+        return memory, Report(model.norm, stalled=stalled)
+
+
+def _rescaled(memory: _Memory, merit: Array) -> Region:
+    """The region after a change of scaling, which shows as a change of the merit."""
+    factor = jnp.where(memory.merit > 0, ratio(merit, memory.merit), 1)
+    return memory.region._replace(radius=memory.region.radius * factor)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DenseFit(TrustRegion):
+    """By QR, of all rows or of one part of them after another. It has no `BALANCED` variant."""
+
+    def is_bulky(self, system: System) -> bool:
+        return system.unknowns > dense.SMALL or system.entries > dense.SMALL_ENTRIES
+
+    def model(self, system: System, memory: _Memory, target: Array) -> Model:
+        x, cautious = memory.following, memory.variant == CAUTIOUS
+        return dense_model(system, x, system.triangle(x), memory.region, None, cautious)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DenseRoot(DenseFit):
+    """By QR of a J that is in memory."""
+
+    def model(self, system: System, memory: _Memory, target: Array) -> Model:
+        x, balanced = memory.following, memory.variant == BALANCED
+        residual, jacobian = system.jacobian(x)
+        rows, columns = equilibrate(Operator.of(jacobian, x, residual))
+        rows = jnp.where(balanced, rows, 1)
+        whole = dense.triangle(
+            rows[:, None] * jnp.column_stack([jacobian, residual]), system.sharded
+        )
+        region = _rescaled(memory, norm(whole[:, -1]))
+        model = dense_model(
+            system, x, whole, region, Scales(rows, columns), memory.variant == CAUTIOUS, balanced
+        )
+        return model._replace(norm=norm(residual))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MatrixFree(TrustRegion):
+    """By CGLS, cut off at the radius. A step's work is one, and one for each 100 products."""
+
+    def model(self, system: System, memory: _Memory, target: Array) -> Model:
+        x = memory.following
+        J, balanced = system.operator(x), memory.variant == BALANCED
+
+        def by_columns() -> Scales:
+            ones = jnp.ones_like(J.image)
+            return Scales(
+                ones, reciprocal(jnp.maximum(memory.region.column_norms, J.T.row_norms(ones)))
+            )
+
+        rows, columns = cond(balanced, lambda: equilibrate(J), by_columns)
+        residual, size = rows * J.image, norm(J.image)
+        merit = norm(residual)
+        radius = _rescaled(memory, merit).limit(x / columns, merit, memory.variant == CAUTIOUS)
+        free = jnp.array(True)
+        if system.bounds is not None:
+            free = system.box.unblocked(x, -J.transpose(rows * ratio(residual, merit)))
+        A = J.scaled(rows, jnp.where(free, columns, 0))
         turns = min(4 * min(system.equations, system.unknowns) + 20, _MAX_TURNS)
-        step, left = least_squares(
-            lambda direction: rows * at.pushforward(columns * direction),
-            lambda weights: jnp.where(free, columns * at.pullback(rows * weights), 0),
-            target,
+        found = least_squares(
+            A.apply,
+            A.transpose,
+            -residual,
             tolerance=_FORCING,
-            max_turns=jnp.where(size > context.target, turns, 0),
+            flatness=max(_FLATNESS, 32 * system.eps),
+            max_turns=jnp.where(size > target, turns, 0),
             radius=radius,
         )
-        trial = system.move(x, columns * step)
-        promised = 1 - jnp.square(norm(left) / before)
-        quality = (1 - jnp.square(norm(rows * system.residual(trial)) / before)) / promised
-        radius = jnp.where(quality > 0.75, jnp.maximum(radius, 2 * norm(step)), radius)
-        radius = jnp.where(quality > 0.1, radius, norm(step) / 3)
-
-        gained = before < _GAIN * memory.mark
-        mark, idle = jnp.where(gained, before, memory.mark), jnp.where(gained, 0, memory.idle + 1)
-        over = ~(promised > 2 * system.eps) | jnp.all(trial == x) | (idle > _PATIENCE)
-        best = select(size < memory.best_norm, (x, size), (memory.best, memory.best_norm))
-        following = jnp.where(quality > 1e-4, trial, x)
-        going_on = _Memory(following, radius, by_rows, column_norms, mark, idle, *best)
-        # The driver sees the unscaled norm, which says nothing of the first phase's progress.
-        report = Report(x, size, jnp.where(by_rows, 0, 1).astype(x.dtype), over & ~by_rows)
-        return select(over & by_rows, _begin(best[0], by_rows=False), going_on), report
+        gap = jnp.where(found.finished, norm(found.residual + residual), merit)
+        step, work = (
+            dense.Step(found.solution, found.solution, gap),
+            1 + found.turns.astype(x.dtype) / 50,
+        )
+        region = Region(radius, 1 / columns)
+        return Model(size, merit, Scales(rows, columns), region, residual, A.apply, step, work)

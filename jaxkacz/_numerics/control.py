@@ -68,6 +68,34 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return while_loop(lambda c: c[0], lambda c: (jnp.array(False), change(c[1])), start)[1]
 
 
+def one_at_a_time(function: Callable[[Any], T], value: Any) -> T:
+    """`function(value)`. Under `vmap` the members take turns, and so share its work memory."""
+    traced, result = jax.make_jaxpr(function, return_shape=True)(value)
+
+    def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+
+    in_turns = jax.custom_batching.custom_vmap(evaluate)
+
+    @in_turns.def_vmap
+    def over_batch(size: int, batched: Any, *operands: Any) -> Any:
+        leaves, structure = jax.tree.flatten(operands)
+        pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
+        own = {index: leaf for index, (leaf, mapped) in enumerate(pairs) if mapped}
+        # A batch that is split between devices cannot be walked through.
+        split = any(jax.typeof(leaf).sharding.spec[0] for leaf in own.values())
+
+        def member(mine: dict[int, Any]) -> list[Any]:
+            inputs = jax.tree.unflatten(structure, [mine.get(*pair) for pair in enumerate(leaves)])
+            return (evaluate if split else in_turns)(*inputs)
+
+        results = jax.vmap(member)(own) if split else lax.map(member, own)
+        return results, [True] * len(results)
+
+    results = in_turns(list(traced.consts), jax.tree.leaves(value))
+    return jax.tree.unflatten(jax.tree.structure(result), results)
+
+
 def strided_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T, stride: int) -> T:
     """`while_loop` that, off the CPU, tests its condition on the host once in `stride` passes.
 

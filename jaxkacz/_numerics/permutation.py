@@ -1,7 +1,7 @@
 """Random permutations and signs from a counter hash.
 
-The key comes from `jax.random`, once a step. Stretching it by a hash costs a twentieth of drawing
-every number with Threefry, and compiles faster.
+The key comes from `jax.random`. Stretching it by a hash costs a twentieth of drawing every number
+with Threefry, and compiles faster.
 """
 
 import jax
@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-# Up to this size a shuffle by `top_k` is fast, and the rounds below have too few bits to mix.
-_SHUFFLE_UP_TO = 128
+# Up to this size comparing all pairs is fast, and Feistel rounds have too few bits to mix.
+PAIRWISE_UP_TO = 32
 _GOLDEN = np.uint32(0x9E3779B1)
 
 
@@ -22,20 +22,44 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
-def _words(key: Array, stream: ArrayLike, size: int) -> Array:
-    """`size` random 32-bit words. Different streams of one key are independent."""
+def _words_at(key: Array, stream: ArrayLike, positions: Array) -> Array:
+    """A random 32-bit word for each position. Different streams of one key are independent."""
     first, second = jax.random.key_data(key)
     offset = _mix(second + jnp.asarray(stream).astype(jnp.uint32) * _GOLDEN)
-    return _mix(_mix(lax.iota(jnp.uint32, size) + first) ^ offset)
+    return _mix(_mix(positions + first) ^ offset)
+
+
+def _words(key: Array, stream: ArrayLike, size: int) -> Array:
+    return _words_at(key, stream, lax.iota(jnp.uint32, size))
 
 
 def _uniform(words: Array) -> Array:
     return (words >> 8).astype(jnp.int32).astype(jnp.float32) / 2**24
 
 
-def subkey(key: Array, stream: int) -> Array:
+def as_key(words: ArrayLike) -> Array:
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def subkey(key: Array, stream: ArrayLike) -> Array:
     """A key for `jax.random` that is independent of the other streams."""
-    return jax.random.wrap_key_data(_words(key, -1 - stream, 2), impl="threefry2x32")
+    first, second = jax.random.key_data(key)
+    halves = _mix(lax.iota(jnp.uint32, 2) * _GOLDEN + _mix(first + _GOLDEN)) ^ second
+    return as_key(_mix(_mix(halves) + _mix(~jnp.asarray(stream).astype(jnp.uint32))))
+
+
+def distinct_bits(size: int) -> int:
+    return 25 if size <= 2**25 else 30
+
+
+def distinct(key: Array, size: int) -> Array:
+    """`size` different random integers of `distinct_bits`: every step here is one to one."""
+    secrets, bits = _words(key, 0, 2), distinct_bits(size)
+    low, half = np.uint32(2**bits - 1), bits // 2
+    word = (lax.iota(jnp.uint32, size) + secrets[0]) * np.uint32(0x85EBCA6B) & low
+    word = (word ^ (word >> half) ^ secrets[1]) * np.uint32(0xC2B2AE35) & low
+    word = (word ^ (word >> half)) * _GOLDEN & low
+    return (word ^ (word >> half)).astype(jnp.int32)
 
 
 def permute(key: Array, size: int, positions: Array, stream: ArrayLike = 0) -> Array:
@@ -47,14 +71,14 @@ def permute(key: Array, size: int, positions: Array, stream: ArrayLike = 0) -> A
     It is a Feistel network. The range is laid out as a table whose last line may be short; each
     round rotates every full line, then every column, by an amount hashed from its number.
     """
-    if size <= _SHUFFLE_UP_TO:
-        # With nothing to leave out, XLA would replace `top_k` by its much slower sort.
-        draws = jnp.append(_uniform(_words(key, stream, size)), np.float32(-1))
-        return lax.top_k(draws, size)[1][positions]
+    if size <= PAIRWISE_UP_TO:  # the ranks of words that all differ
+        own = _words_at(key, stream, positions.astype(jnp.uint32))
+        return jnp.sum(_words(key, stream, size)[None] < own[:, None], axis=1, dtype=jnp.int32)
 
     bits = (size.bit_length() + 1) // 2
     width, lines, short = np.uint32(2**bits), np.uint32(size >> bits), np.uint32(size % 2**bits)
-    rounds = 2 if size > 2**14 else 3  # in a small table, two entries often share a line
+    # In a small table, two entries often share a line.
+    rounds = 2 if size > 2**14 else 3 if size > 2**7 else 4
     secrets = iter(_words(key, stream, 2 * rounds + 1))
 
     def amount(number: Array) -> Array:
@@ -89,5 +113,5 @@ def random_signs(key: Array, stream: ArrayLike, like: Array) -> Array:
 
     Varied sizes keep a row such as x₁ - x₂ from cancelling exactly.
     """
-    draws = _uniform(_words(key, stream, like.size))
+    draws = _uniform(_words(key, stream, like.size)).reshape(like.shape)
     return jnp.where(draws < 0.5, draws - 1, draws).astype(like.dtype)

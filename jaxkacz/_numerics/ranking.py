@@ -1,11 +1,11 @@
 """Masks of the largest entries, found without sorting.
 
 Scores are compared as float32. For non-negative floats that is the order of their bit patterns,
-so every search here runs on int32 keys, with a negative key for an entry that takes no part.
+so every search here runs on int32 keys, with a negative key for an entry that takes no part. A cut
+is a value that the `count` largest keys reach; a search also tells whether others tie with it.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -14,22 +14,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkacz._numerics.control import cond, select, vary, varying_axes, while_loop
-from jaxkacz._numerics.permutation import permute
+from jaxkacz._numerics.permutation import PAIRWISE_UP_TO, distinct, distinct_bits, permute
 
 _ABSENT = np.int32(-1)
-_INFINITY = np.int32(0x7F800000)
-_SMALLEST_NORMAL = np.int32(0x00800000)
-# `top_k` keeps a heap: on the CPU it beats counting only while the heap is small.
-_TOP_K_UP_TO = 64
+_KEY_BITS = 30  # enough for any score below 2
+_LARGEST = np.int32(2**_KEY_BITS - 1)
+_OCTAVE = 2**23
+_DIGIT_BITS = 5
 _SUBSAMPLE = 1024
-
-# Gives a value that the `count` largest keys reach and, but for ties with it, no others do.
-Cut = Callable[[Array, Array | int], Array]
+# `top_k` keeps a heap: on the CPU it beats counting only while the heap is small.
+_TOP_K_UP_TO = 16
 
 
 def _keys(scores: Array) -> Array:
     bits = lax.bitcast_convert_type(jnp.abs(scores).astype(jnp.float32), jnp.int32)
-    return jnp.minimum(bits, _INFINITY)
+    return jnp.minimum(bits, _LARGEST)
 
 
 def _top_keys(keys: Array, count: int) -> Array:
@@ -37,106 +36,121 @@ def _top_keys(keys: Array, count: int) -> Array:
     return lax.bitcast_convert_type(lax.top_k(floats, count)[0], jnp.int32)
 
 
-def _cut_by_top_k(keys: Array, count: Array | int, most: int) -> Array:
-    return jnp.maximum(_top_keys(keys, most)[count - 1], 0)
+def _cut_by_top_k(keys: Array, count: int) -> tuple[Array, Array]:
+    top = _top_keys(keys, count + 1)
+    value = jnp.maximum(jnp.min(jnp.where(jnp.arange(count + 1) < count, top, _LARGEST)), 0)
+    return value, jnp.min(top) >= value  # slicing `top` would make XLA sort
 
 
-def _cut_by_digits(keys: Array, count: Array | int) -> Array:
-    """Fix the cut three bits at a time: a set number of passes, and sums alone between devices."""
-    digits = jnp.arange(1, 8, dtype=jnp.uint32)
-
-    def refine(turn: Array, value: Array) -> Array:
-        shift = (30 - 3 * turn).astype(jnp.uint32)
-        pivots = (value.astype(jnp.uint32) + (digits << shift)).astype(jnp.int32)
-        enough = jnp.sum(keys[None] >= pivots[:, None], axis=1, dtype=jnp.int32) >= count
-        return jnp.max(jnp.where(enough, pivots, value))
-
-    return lax.fori_loop(0, 11, refine, vary(jnp.zeros((), jnp.int32), varying_axes(keys)))
+def _cut_by_digits(keys: Array, count: Array | int, bits: int) -> Array:
+    """Fix the cut a few bits at a time: a set number of passes, and no word from the host."""
+    digits, value = jnp.arange(1, 2**_DIGIT_BITS, dtype=jnp.int32), jnp.zeros((), jnp.int32)
+    for shift in reversed(range(0, bits, _DIGIT_BITS)):
+        pivots = value + (digits << shift)
+        enough = jnp.sum(keys[:, None] >= pivots[None], axis=0, dtype=jnp.int32) >= count
+        value = jnp.max(jnp.where(enough, pivots, value))
+    return value
 
 
-def _cut_by_counting(keys: Array, count: Array | int, guesses: Array) -> tuple[Array, Array]:
-    """Close a bracket on the cut, at two guesses and then by false position (the Illinois rule).
+def _tally(keys: Array, pivot: Array, sharded: bool) -> tuple[Array, ...]:
+    """How many keys reach the pivot, the least that does, and the largest that does not."""
+    above = keys >= pivot
+    parts = above.astype(jnp.int32), jnp.where(above, keys, _LARGEST), jnp.where(above, 0, keys)
+    if sharded:  # XLA would gather the parts of a joint reduction
+        return parts[0].sum(dtype=jnp.int32), parts[1].min(), parts[2].max()
+    return lax.reduce(
+        parts,
+        (np.int32(0), _LARGEST, np.int32(0)),
+        lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1]), jnp.maximum(a[2], b[2])),
+        (0,),
+    )
 
-    Also tells whether more than `count` keys may reach the cut.
-    """
 
-    def combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return a[0] + b[0], jnp.minimum(a[1], b[1]), jnp.maximum(a[2], b[2])
+def _cut_by_counting(
+    keys: Array, count: Array | int, sharded: bool, guess: Array, reach: Array | int
+) -> tuple[Array, Array]:
+    """Bracket the cut in growing strides from a guess, and close in by false position."""
 
     # The scalars travel in one array, since each would otherwise cost a kernel at every pass.
     def narrow(state: Array) -> Array:
-        turn, low, high, too_many, too_few, rose = (state[i] for i in range(6))
+        turn, low, high, too_many, too_few, rose, pivot, stride = (state[i] for i in range(8))
+        # The bracket moves onto real keys, so a run of ties takes no searching.
+        found, least_above, most_below = _tally(keys, pivot, sharded)
+        # An end that stays put twice has its weight halved (the Illinois rule).
+        risen = [least_above, high, found - count, (too_few + rose) >> rose, jnp.int32(1)]
+        fallen = [low, most_below, (too_many + 1 - rose) >> (1 - rose), count - found, jnp.int32(0)]
+        low, high, too_many, too_few, rose = select(found >= count, risen, fallen)
+
         share = too_many.astype(jnp.float32) / (too_many + too_few).astype(jnp.float32)
         # Bisecting now and then bounds the passes on any distribution.
         share = jnp.where((turn > 10) & (turn % 2 == 1), 0.5, share)
         pivot = low + (share * (high - low).astype(jnp.float32)).astype(jnp.int32)
-        pivot = jnp.where(turn < 2, guesses[jnp.minimum(turn, 1)], pivot)
-        above = keys >= jnp.clip(pivot, low + 1, high)
-        # The same pass moves the bracket onto real keys, so a run of ties takes no searching.
-        found, least_above, most_below = lax.reduce(
-            (above.astype(jnp.int32), jnp.where(above, keys, _INFINITY), jnp.where(above, 0, keys)),
-            (np.int32(0), _INFINITY, np.int32(0)),
-            combine,
-            (0,),
-        )
-        # An end that stays put twice has its weight halved.
-        risen = [least_above, high, found - count, (too_few + rose) >> rose, jnp.int32(1)]
-        fallen = [low, most_below, (too_many + 1 - rose) >> (1 - rose), count - found, jnp.int32(0)]
-        return jnp.stack([turn + 1, *select(found >= count, risen, fallen)])
+        pivot = jnp.where(high == _LARGEST, low + stride, jnp.where(low == 0, high - stride, pivot))
+        pivot, stride = jnp.clip(pivot, low + 1, high), 4 * jnp.minimum(stride, _LARGEST // 4)
+        return jnp.stack([turn + 1, low, high, too_many, too_few, rose, pivot, stride])
 
     def is_open(state: Array) -> Array:
         return (state[3] > 0) & (state[1] < state[2])
 
-    start = jnp.array([0, 0, _INFINITY, keys.size, count, 0], jnp.int32)
-    state = while_loop(is_open, narrow, vary(start, varying_axes(keys)))
+    first = [0, 0, _LARGEST, keys.size, count, 0, jnp.maximum(guess, 1), jnp.maximum(reach, 1)]
+    state = while_loop(is_open, narrow, vary(jnp.array(first, jnp.int32), varying_axes(keys)))
     return state[1], state[3] > 0
 
 
-def _bracket(keys: Array, count: int) -> Array:
-    """Two keys that probably enclose the cut, from `top_k` of evenly spaced entries."""
-    subsample = keys[:: max(keys.size // _SUBSAMPLE, 64) | 1]
+def _guess(keys: Array, count: int, sharded: bool) -> tuple[Array, Array | int]:
+    """A key near the cut, and how far off it may be."""
+    if sharded or keys.size < 32 * _SUBSAMPLE:  # `top_k` would gather the rows, or not pay
+        return _keys(jnp.float32(0.7 / math.sqrt(keys.size))), _OCTAVE // 2
+    subsample = keys[:: keys.size // _SUBSAMPLE | 1]
     share = count / keys.size
     middle, margin = share * subsample.size, 1 + (4 * share * (1 - share) * subsample.size) ** 0.5
     top = _top_keys(subsample, min(int(middle + margin), subsample.size))
-    return jnp.stack([top[-1], top[min(max(int(middle - margin), 0), top.size - 1)]])
+    return top[min(int(middle), top.size - 1)], top[int(middle) // 2] // 8 - top[-1] // 8
 
 
-def _break_ties(keys: Array, value: Array, count: int, key: Array, cut: Cut) -> Array:
-    """The keys above `value`, and enough of those equal to it, at random, to make up `count`."""
-    order = permute(key, keys.size, jnp.arange(keys.size, dtype=jnp.int32))
-    # Offset, since `top_k` might flush small bit patterns to zero as subnormal floats.
-    ties = jnp.where(keys == value, order + _SMALLEST_NORMAL, _ABSENT)
-    return (keys > value) | (ties >= cut(ties, count - jnp.sum(keys > value, dtype=jnp.int32)))
+def _by_searching(count: int, sharded: bool, keys: Array, key: Array) -> Array:
+    if count <= _TOP_K_UP_TO and not sharded:
+        value, tied = _cut_by_top_k(keys, count)
+    else:
+        value, tied = _cut_by_counting(keys, count, sharded, *_guess(keys, count, sharded))
+
+    def break_ties() -> Array:
+        lots = jnp.where(keys == value, distinct(key, keys.size), _ABSENT)
+        wanted = count - jnp.sum(keys > value, dtype=jnp.int32)
+        middle = 2 ** (distinct_bits(keys.size) - 1)
+        last, _ = _cut_by_counting(lots, wanted, sharded, jnp.int32(middle), middle)
+        return (keys > value) | (lots >= last)
+
+    return cond(tied, break_ties, lambda: keys >= value)
 
 
-def _largest_by(cut: Cut, count: int, keys: Array, key: Array) -> Array:
-    return _break_ties(keys, cut(keys, count), count, key, cut)
+def _by_digits(count: int, keys: Array, key: Array) -> Array:
+    value = _cut_by_digits(keys, count, _KEY_BITS)
+    lots = jnp.where(keys == value, distinct(key, keys.size), _ABSENT)
+    lots = jnp.where(keys > value, _LARGEST, lots)
+    return lots >= _cut_by_digits(lots, count, distinct_bits(keys.size))
 
 
-def _largest_by_counting(count: int, keys: Array, key: Array) -> Array:
-    value, tied = _cut_by_counting(keys, count, _bracket(keys, count))
-
-    def cut(ties: Array, count: Array | int) -> Array:
-        extremes = jnp.array([1, ties.size - 1], jnp.int32) + _SMALLEST_NORMAL
-        return _cut_by_counting(ties, count, extremes)[0]
-
-    return cond(tied, lambda: _break_ties(keys, value, count, key, cut), lambda: keys >= value)
+def _by_pairs(count: int, keys: Array, key: Array) -> Array:
+    lots = distinct(key, keys.size)
+    ahead = (keys[None] > keys[:, None]) | (
+        (keys[None] == keys[:, None]) & (lots[None] > lots[:, None])
+    )
+    return jnp.sum(ahead, axis=1, dtype=jnp.int32) < count
 
 
 @partial(jax.jit, static_argnames=("count", "sharded"))
 def largest(scores: Array, eligible: Array, count: int, key: Array, sharded: bool) -> Array:
-    """A mask of exactly the `count` largest eligible scores, with ties broken at random."""
+    """A mask of exactly the `count` largest eligible scores, with ties broken at random.
+
+    The scores are at most 1, as the entries of a unit vector are.
+    """
     keys = jnp.where(eligible, _keys(scores), _ABSENT)
-    by_digits = partial(_largest_by, _cut_by_digits, count)
-    if sharded:  # `top_k` would gather the rows
-        return by_digits(keys, key)
-    by_top_k = partial(_largest_by, partial(_cut_by_top_k, most=count), count)
+    if keys.size <= PAIRWISE_UP_TO and not sharded:
+        return _by_pairs(count, keys, key)
+    # On a GPU `top_k` sorts, and a search of unknown length waits for the host at every pass.
     return lax.platform_dependent(
-        keys,
-        key,
-        cpu=by_top_k if count <= _TOP_K_UP_TO else partial(_largest_by_counting, count),
-        # On a GPU `top_k` sorts, and a search of unknown length waits for the host at every pass.
-        default=by_top_k if keys.size <= 4 * _SUBSAMPLE else by_digits,
+        keys, key, cpu=partial(_by_searching, count, sharded), default=partial(_by_digits, count)
     )
 
 

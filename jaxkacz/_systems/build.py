@@ -1,13 +1,12 @@
-"""Make the system that fits a problem."""
+"""Make the system that fits a function."""
 
 from typing import Any
 
 from jaxkacz._systems.by_rows import RowSystem
-from jaxkacz._systems.problem import Problem
-from jaxkacz._systems.system import Placement, System
-from jaxkacz._systems.whole import WholeSystem
+from jaxkacz._systems.function import CapturedF
+from jaxkacz._systems.system import System
 
 
-def build_system(problem: Problem, placement: Placement, bounds: Any = None) -> System:
-    kind = WholeSystem if problem.data is None else RowSystem
-    return kind(problem, placement, bounds)
+def build_system(F: CapturedF, bounds: Any = None) -> System:
+    """It computes nothing until it is used, so it also serves to read sizes outside a trace."""
+    return System(F, bounds) if F.data is None else RowSystem(F, bounds)

@@ -7,25 +7,30 @@ second axis alone. Each device then reads only what it holds.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxkacz._linear import dense
 from jaxkacz._numerics.control import vary
-from jaxkacz._numerics.vectors import norm, row_magnitudes
-from jaxkacz._systems.problem import Problem
+from jaxkacz._numerics.vectors import norm, per_row, row_magnitudes
+from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.rows import count_rows
-from jaxkacz._systems.system import Linearization, Placement, System
+from jaxkacz._systems.system import Linearization, Survey, System
+
+T = TypeVar("T")
 
 # Rows are evaluated at once up to this many bytes of intermediate values, and beyond it in
 # chunks: on the CPU, small enough to stay in cache.
 _AT_ONCE_BYTES = 2**25
 _CPU_CHUNK_BYTES = 2**20
-# A full pass holds this many residuals at a time.
+# A survey holds this many residuals at a time.
 _GROUP = 2**16
+# Smaller samples save no time.
+_FEWEST_ROWS = 256
 
 
 def _bytes_written(jaxpr: Any) -> int:
@@ -47,29 +52,47 @@ def _cover(total: int, parts: int) -> tuple[int, Array]:
     return size, jnp.minimum(jnp.arange(-(-total // size), dtype=jnp.int32) * size, total - size)
 
 
+def _chunk_bytes() -> int:
+    return _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else _AT_ONCE_BYTES
+
+
 class RowSystem(System):
-    def __init__(self, problem: Problem, placement: Placement, bounds: Any = None) -> None:
-        super().__init__(problem, placement, bounds)
-        self.rows, self.shards = count_rows(problem.data), problem.shards
-        self.width = self.trace.residual.size * (1 + self.trace.residual.is_complex)
+    separable = True
+
+    def __init__(self, F: CapturedF, bounds: Any = None, live: Array | None = None) -> None:
+        """Rows outside the mask `live`, if there is one, count as zero."""
+        super().__init__(F, bounds)
+        self.rows, self.width, self._live = count_rows(F.data), self.equations, live
         self.shard_rows = self.rows // self.shards
 
-    def _residuals(self, x: Array, data: Any) -> Any:
-        return self._call(self.unflatten(x), replace(self.problem, data=data))[0]
+    @property
+    def sample_size(self) -> int:
+        """Rows enough to stand for all: a few times n are as well conditioned as the whole."""
+        return max(1, min(3 * self.rows // 4, max(8 * self.unknowns, _FEWEST_ROWS)))
+
+    def _part(self, data: Any, shards: int, live: Array | None = None) -> "RowSystem":
+        F = replace(self.F, data=data, form=self.form._replace(shards=shards))
+        part = RowSystem(F, self.bounds, live)
+        part.has_vjp = self.has_vjp
+        return part
+
+    def subset(self, indices: Array) -> "RowSystem":
+        """The system of the rows `indices`, which has one line of local indices a shard."""
+        return self._part(self._gather(indices), self.shards)
+
+    def as_output(self, residual: Array) -> Any:
+        return self.form.residual.from_numbers(residual, (self.rows,))
 
     def _by_shard(self, x: Array, data: Any) -> Array:
         """Residuals `(shards, k, width)` of data whose rows lie along one axis."""
-        numbers = self.trace.residual.numbers(
-            self._residuals(x, data), self.dtype, (count_rows(data),)
-        )
-        return numbers.reshape(self.shards, -1, self.width)
+        return self._numbers(x, data, (count_rows(data),)).reshape(self.shards, -1, self.width)
 
     def _take(self, take: Callable[[Array], Array]) -> Any:
         def from_leaf(leaf: Array) -> Array:
             split = leaf.reshape(self.shards, self.shard_rows, *leaf.shape[1:])
             return lax.collapse(take(split), 0, 2)
 
-        return jax.tree.map(from_leaf, self.problem.data)
+        return jax.tree.map(from_leaf, self.F.data)
 
     def _window(self, start: Array | int, size: int) -> Any:
         return self._take(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size, axis=1))
@@ -79,7 +102,7 @@ class RowSystem(System):
         return self._take(lambda leaf: pick(leaf, indices))
 
     @cached_property
-    def _row_bytes(self) -> int:
+    def row_bytes(self) -> int:
         """What one more row in each shard adds to the memory of an evaluation."""
 
         def cost(size: int) -> int:
@@ -87,11 +110,18 @@ class RowSystem(System):
 
         return max(1, (cost(min(2, self.shard_rows)) - cost(1)) // self.shards)
 
+    @property
+    def part_size(self) -> int:
+        """Rows to take at a time. Their vjp writes a whole gradient, which must not outweigh them."""
+        return max(
+            1, max(_chunk_bytes(), 8 * self.unknowns * self.dtype.itemsize) // self.row_bytes
+        )
+
     @cached_property
     def _fits_whole(self) -> bool:
         """Whether all rows at once take little memory beside the data. Chunks must copy it."""
-        data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.problem.data))
-        needed = _cost(lambda x: self._residuals(x, self.problem.data), self.origin)
+        data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.F.data))
+        needed = _cost(lambda x: self._by_shard(x, self.F.data), self.origin)
         return needed <= max(_AT_ONCE_BYTES * self.shards, data // 8)
 
     def _in_chunks(self, x: Array, count: int, fetch: Callable[[Any, int], Any]) -> Array:
@@ -100,13 +130,9 @@ class RowSystem(System):
         def evaluate(x: Array, start: Any, size: int) -> Array:
             return self._by_shard(x, fetch(start, size))
 
-        needed = count * self._row_bytes
-        if needed <= _AT_ONCE_BYTES:
+        if count * self.row_bytes <= _AT_ONCE_BYTES:
             return evaluate(x, 0, count)
-        budget = _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else _AT_ONCE_BYTES
-        # Each chunk's vjp writes a whole gradient, which must not outweigh the chunk.
-        budget = max(budget, 8 * self.unknowns * self.dtype.itemsize)
-        size, starts = _cover(count, -(-needed // budget))
+        size, starts = _cover(count, -(-count // self.part_size))
         # The vjp evaluates each chunk again, since keeping them all is what chunks avoid.
         chunk = jax.checkpoint(lambda x, start: evaluate(x, start, size), prevent_cse=False)
         chunks = lax.map(lambda start: chunk(x, start), starts)
@@ -115,14 +141,17 @@ class RowSystem(System):
 
     def _run_of_rows(self, x: Array, start: Array | int, count: int) -> Array:
         if count == self.shard_rows and self._fits_whole:
-            return self._by_shard(x, self.problem.data)
+            return self._by_shard(x, self.F.data)
         return self._in_chunks(x, count, lambda at, size: self._window(start + at, size))
 
     def _as_rows(self, residual: Array) -> Array:
         return residual.reshape(-1) if self.width == 1 else residual.reshape(-1, self.width)
 
     def residual(self, x: Array) -> Array:
-        return self._as_rows(self._run_of_rows(x, 0, self.shard_rows))
+        if self._live is None:
+            return self._as_rows(self._run_of_rows(x, 0, self.shard_rows))
+        residual = self._as_rows(self._by_shard(x, self.F.data))
+        return jnp.where(per_row(self._live, residual), residual, 0)
 
     def residual_at(self, x: Array, indices: Array) -> Array:
         """The residuals of the rows `indices`, which has one line of local indices a shard."""
@@ -132,37 +161,97 @@ class RowSystem(System):
 
         return self._as_rows(self._in_chunks(x, indices.shape[1], fetch))
 
+    def _row_jacobian(self, x: Array, row: Any) -> Array:
+        data = jax.tree.map(lambda leaf: leaf[None], row)
+        differentiate = jax.jacrev if self.has_vjp else jax.jacfwd
+        return differentiate(lambda x: self._numbers(x, data, (1,)).ravel())(x)
+
+    def jacobian(self, x: Array) -> tuple[Array, Array]:
+        """From each row's own gradient, which costs far less than n products."""
+        if self.form.explicit_specs is not None or self.width >= self.unknowns:
+            return super().jacobian(x)
+        blocks = jax.vmap(lambda row: self._row_jacobian(x, row))(self.F.data)
+        if self._live is not None:
+            blocks = jnp.where(self._live[:, None, None], blocks, 0)
+        return self.residual(x).ravel(), blocks.reshape(-1, self.unknowns)
+
     def row_norms(self, x: Array, at: Linearization, indices: Array | None) -> Array:
-        """‖∇Fᵢ‖ from each row's own gradient."""
         if self.sharded:  # one row cannot be split between devices
             return super().row_norms(x, at, indices)
-
-        def one(row: Any) -> Array:
-            data = jax.tree.map(lambda leaf: leaf[None], row)
-            return norm((jax.jacrev if self.has_vjp else jax.jacfwd)(self._by_shard)(x, data))
-
-        data = self.problem.data if indices is None else self._gather(indices)
-        each = self._row_bytes + self.unknowns * self.width * self.dtype.itemsize
+        data = self.F.data if indices is None else self._gather(indices)
+        each = self.row_bytes + self.unknowns * self.width * self.dtype.itemsize
         batch = max(1, _CPU_CHUNK_BYTES // each)
-        return lax.map(one, data, batch_size=batch)
+        return lax.map(lambda row: norm(self._row_jacobian(x, row)), data, batch_size=batch)
 
-    def audit(self, x: Array, slots: int, ordered: bool) -> tuple[Array, Array]:
-        """‖F(x)‖ over all rows, in bounded memory, and `slots` distinct suspect rows a shard.
+    def fold(
+        self, measure: Callable[[System], T], merge: Callable[[T, T], T], zero: T, size: int = 0
+    ) -> T:
+        """Each shard takes its own rows, `size` at a time, so nothing is sent until the end."""
+        if self.form.explicit_specs is not None:  # F needs the rows as they are placed
+            return super().fold(measure, merge, zero)
+        size, starts = _cover(self.shard_rows, -(-self.shard_rows // (size or self.part_size)))
 
-        The rows are dealt out to the slots, and each slot keeps its worst. If `ordered`, the
-        worst of these come first.
+        def add(totals: T, turn: Array) -> tuple[T, None]:
+            live = starts[turn] + jnp.arange(size, dtype=jnp.int32) >= turn * size
+
+            def of_shard(total: T, data: Any) -> T:
+                return merge(total, measure(self._part(data, 1, live)))
+
+            if not self.sharded:  # a batch of one would make slower code
+                total = of_shard(
+                    jax.tree.map(lambda a: a[0], totals), self._window(starts[turn], size)
+                )
+                return vary(jax.tree.map(lambda a: a[None], total), self.form.varying), None
+            window = self._window(starts[turn], size)
+            split = jax.tree.map(lambda a: a.reshape(self.shards, size, *a.shape[1:]), window)
+            return vary(jax.vmap(of_shard)(totals, split), self.form.varying), None
+
+        zeros = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.shards, *a.shape)), zero)
+        turns = jnp.arange(len(starts), dtype=jnp.int32)
+        return lax.scan(add, vary(zeros, self.form.varying), turns)[0]
+
+    def triangle(self, x: Array) -> Array:
+        columns = self.unknowns + 1
+        each = self.row_bytes + columns * self.width * self.dtype.itemsize
+
+        def measure(part: System) -> Array:
+            residual, jacobian = part.jacobian(x)
+            return jnp.column_stack([jacobian, residual])
+
+        if self.shard_rows * each <= _AT_ONCE_BYTES // 4 or self.form.explicit_specs is not None:
+            return super().triangle(x)
+        triangles = self.fold(
+            measure,
+            lambda known, block: dense.triangle(jnp.concatenate([known, block])),
+            self._zeros(columns, columns),
+            max(_chunk_bytes() // each, 8 * columns // self.width, 1),
+        )
+        return dense.triangle(lax.collapse(triangles, 0, 2), True) if self.sharded else triangles[0]
+
+    def blank_survey(self) -> Survey:
+        """A survey that knows nothing yet. Its suspects are a sample's worth of rows."""
+        slots = -(-self.sample_size // self.shards)
+        suspects = jnp.broadcast_to(jnp.arange(slots, dtype=jnp.int32), (self.shards, slots))
+        return Survey(suspects, jnp.full(suspects.shape, -1, self.dtype), jnp.array(False))
+
+    def survey(self, x: Array, estimate: Array) -> tuple[Array, Survey]:
+        """‖F(x)‖ over all rows, in bounded memory, and the rows that an `estimate` may have missed.
+
+        The rows are dealt out to the slots, and each slot keeps its worst.
         """
+        suspects, worst, _ = self.blank_survey()
+        slots = suspects.shape[1]
         groups = 1 if self._fits_whole else max(1, self.shard_rows // max(slots, _GROUP))
         size, starts = _cover(self.shard_rows, groups)
         offsets = jnp.arange(size, dtype=jnp.int32)
         slot = jnp.arange(slots, dtype=jnp.int32)
 
-        def fold(carry: tuple[Array, ...], start: Array) -> tuple[tuple[Array, ...], None]:
+        def add(carry: tuple[Array, ...], start: Array) -> tuple[tuple[Array, ...], None]:
             total, worst, suspects, seen = carry
             residual = self._run_of_rows(x, start, size)
             scores = row_magnitudes(self._as_rows(residual)).reshape(self.shards, size)
             new = (start + offsets >= seen)[None]
-            total = norm(jnp.stack([total, norm(jnp.where(new, scores, 0))]))
+            total = jnp.hypot(total, jax.vmap(norm)(jnp.where(new, scores, 0)))
             padded = jnp.pad(
                 jnp.where(new, scores, -1), ((0, 0), (0, -size % slots)), constant_values=-1
             )
@@ -172,9 +261,7 @@ class RowSystem(System):
             suspects = jnp.where(score > worst, row, suspects)
             return (total, jnp.maximum(worst, score), suspects, start + size), None
 
-        suspects = jnp.broadcast_to(slot, (self.shards, slots))
-        worst = jnp.full(suspects.shape, -1, self.dtype)
-        found = vary((jnp.zeros((), self.dtype), worst, suspects), self.trace.varying)
+        found = vary((self._zeros(self.shards), worst, suspects), self.form.varying)
         start: tuple[Array, ...] = (*found, jnp.zeros((), jnp.int32))
-        (total, worst, suspects, _), _ = lax.scan(fold, start, starts)
-        return total, lax.sort_key_val(-worst, suspects)[1] if ordered else suspects
+        (total, worst, suspects, _), _ = lax.scan(add, start, starts)
+        return norm(total), Survey(suspects, worst, norm(total) > 2 * estimate)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._numerics.krylov import Linear
+from jaxkacz._linear.operator import Linear
 from jaxkacz._systems.layout import Layout
 
 # The most Jacobian entries stored for an F without a vjp: 128 MiB in float64.
 DENSE_LIMIT = 2**24
 
 
-def _failure(attempt: Callable[[Any], Any], argument: Any) -> Exception | None:
+def failure(attempt: Callable[[Any], Any], argument: Any) -> Exception | None:
     try:
         jax.eval_shape(attempt, argument)
     except (ValueError, TypeError, NotImplementedError, AssertionError) as error:
@@ -29,9 +29,9 @@ def has_vjp(function: Callable[[Any], Array], point: Any) -> bool:
         value, pullback = jax.vjp(function, point)
         return pullback(value)
 
-    if _failure(backward, point) is None:
+    if failure(backward, point) is None:
         return True
-    if error := _failure(lambda point: jax.jvp(function, (point,), (point,)), point):
+    if error := failure(lambda point: jax.jvp(function, (point,), (point,)), point):
         raise TypeError(
             "F has no derivative that JAX can take, as with a bare jax.pure_callback. Give that "
             f"part one with jax.custom_vjp or jax.custom_jvp. JAX said: {error}"
@@ -63,7 +63,7 @@ def transpose(linear: Callable[[Array], Any], like: Array, image: Any) -> Linear
     def transposed(direction: Any) -> Array:
         return jax.linear_transpose(linear, like)(direction)[0]
 
-    return None if _failure(transposed, image) else transposed
+    return None if failure(transposed, image) else transposed
 
 
 def difference_step(x: Array, direction: Array, eps: float) -> Array:

@@ -73,3 +73,24 @@ class Layout:
             leaf.reshape(*leading, -1).astype(common) for leaf in jax.tree.leaves(tree) if leaf.size
         ]
         return to_real(jnp.concatenate(parts, axis=-1))
+
+    def from_numbers(self, numbers: Array, leading: tuple[int, ...] = ()) -> Any:
+        """The pytree that `numbers` was made from."""
+        joined = to_complex(numbers.reshape(-1, 2)) if self.is_complex else numbers
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1].tolist()
+        parts = jnp.split(joined.reshape(*leading, -1), ends, axis=-1)
+        leaves = [
+            (part if _is_complex(dtype) else part.real).reshape(*leading, *shape).astype(dtype)
+            for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def magnitudes(self, vector: Array) -> Array:
+        """The size of each entry of a flat vector. Both parts of a complex number get its modulus."""
+        if not self.is_complex:
+            return jnp.abs(vector)
+        sizes = jax.tree.map(
+            lambda leaf: abs(leaf).astype(leaf.dtype) * (1 + 1j if _is_complex(leaf.dtype) else 1),
+            self.unflatten(vector),
+        )
+        return self.flatten(sizes, vector.dtype)

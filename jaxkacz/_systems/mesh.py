@@ -32,8 +32,8 @@ def pieces(array: Any, rows_only: bool = False) -> int:
     return split[0] if rows_only else math.prod(split)
 
 
-def specs(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, tree)
+def specs(tree: Any) -> tuple[Any, ...]:
+    return tuple(jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(tree))
 
 
 def explicit_mesh(tree: Any) -> AbstractMesh | None:

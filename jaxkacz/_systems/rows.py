@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkacz._systems.unknowns import lists_to_arrays
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,24 @@ def rows(f: Callable[..., Any], data: Any) -> Rows:
 
     Args:
         f: Gives one row's residual, a scalar or a small array.
-        data: A pytree of arrays with a common leading axis. Use `jnp.arange(m)` for a system
-            that is defined by its row index. JAX arrays are not copied.
+        data: A pytree of arrays, lists of numbers or pandas columns, with a common leading axis.
+            Use `jnp.arange(m)` for a system that is defined by its row index. JAX arrays are not
+            copied.
     """
     if not callable(f):
         raise TypeError(f"`f` must be callable as f(x, row, *args); got {type(f).__name__}.")
+    data = jax.tree.map(_read_column, lists_to_arrays(data))
     count_rows(data)
-    return Rows(f, jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jnp.asarray(a), data))
+    return Rows(f, data)
+
+
+def _read_column(column: Any) -> Any:
+    if isinstance(column, jax.Array):
+        return column
+    array = np.asarray(column)
+    if array.dtype.kind in "OSUMm":
+        raise TypeError(
+            f"`data` takes numbers; got a column of {array.dtype}. Code categories as integers, "
+            "and dates as numbers."
+        )
+    return jnp.asarray(array)

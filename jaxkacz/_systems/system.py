@@ -2,30 +2,23 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._linear import dense
+from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._numerics.control import vary
-from jaxkacz._numerics.krylov import Linear
+from jaxkacz._numerics.vectors import norm, ratio
 from jaxkacz._systems import derivatives
-from jaxkacz._systems.mesh import explicit_mesh, in_explicit_mode, specs
-from jaxkacz._systems.problem import Problem
+from jaxkacz._systems.bounds import Box
+from jaxkacz._systems.function import CapturedF
+from jaxkacz._systems.mesh import in_explicit_mode
 
-
-class Placement(NamedTuple):
-    """How the inputs were sharded, read before the solver turns Explicit axes to Auto."""
-
-    mesh: Any
-    x: Any
-    problem: Any
-
-    @classmethod
-    def of(cls, problem: Problem, x: Any, *others: Any) -> "Placement":
-        return cls(explicit_mesh((x, problem, others)), *specs((x, problem)))
+T = TypeVar("T")
 
 
 class Linearization(NamedTuple):
@@ -35,38 +28,34 @@ class Linearization(NamedTuple):
     pullback: Linear
     pushforward: Linear
 
-    def flattened(self) -> "Linearization":
-        """The same with one entry for each real equation, as a Krylov solve takes them."""
-        return Linearization(
-            self.residual.ravel(),
-            lambda weights: self.pullback(weights.reshape(self.residual.shape)),
-            lambda direction: self.pushforward(direction).ravel(),
-        )
+
+class Survey(NamedTuple):
+    """What a pass over all rows has shown, for stages that see only samples."""
+
+    suspects: Array  # distinct rows with large residuals, one line of local indices a shard
+    sizes: Array  # of their residuals
+    missed: Array  # whether the samples overlooked most of the residual
 
 
 class System:
-    """What a whole F and an F given by rows have in common.
+    """A system whose rows are evaluated all together.
 
     x is one real vector. A residual has shape `(rows,)`, or `(rows, width)` when each row has
     several real numbers, as a complex one does.
     """
 
-    rows: int
-    width: int
+    # Whether some rows cost less than all. If so, it has the methods of `RowSystem`.
+    separable = False
 
-    def __init__(self, problem: Problem, placement: Placement, bounds: Any = None) -> None:
-        self.problem, self.placement, self.trace = problem, placement, problem.trace
-        self.unknowns = sum(self.trace.unknowns.real_sizes)
-        dtypes = self.trace.unknowns.dtypes + self.trace.residual.dtypes
+    def __init__(self, F: CapturedF, bounds: Any = None) -> None:
+        self.F, self.form, self.bounds = F, F.form, bounds
+        self.unknowns = sum(self.form.unknowns.real_sizes)
+        self.rows, self.width = self.form.residual.size, 1 + self.form.residual.is_complex
+        dtypes = {*self.form.unknowns.dtypes, *self.form.residual.dtypes}
         formats = [jnp.finfo(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
         self.eps = max(float(limits.eps) for limits in formats)
         self.dtype = np.dtype("float64" if any(f.bits == 64 for f in formats) else "float32")
-        self.sharded = problem.shards > 1
-        self.bounds = None if bounds is None else self._flatten_bounds(*bounds)
-        crossing = None if self.trace.automatic else placement.mesh
-        self._call = in_explicit_mode(
-            lambda x, problem: problem(x), crossing, (placement.x, placement.problem)
-        )
+        self.shards, self.sharded = self.form.shards, self.form.shards > 1
 
     @property
     def equations(self) -> int:
@@ -74,28 +63,61 @@ class System:
         return self.rows * self.width
 
     @property
+    def entries(self) -> int:
+        """The size of a dense J."""
+        return self.equations * self.unknowns
+
+    @property
     def origin(self) -> Array:
         """A vector of x's type, for tracing."""
-        return vary(jnp.zeros(self.unknowns, self.dtype), self.trace.varying)
+        return vary(jnp.zeros(self.unknowns, self.dtype), self.form.varying)
+
+    @property
+    def box(self) -> Box:
+        return Box(self.bounds, self.form.unknowns, self.dtype)
 
     @cached_property
     def has_vjp(self) -> bool:
         return derivatives.has_vjp(self.residual, self.origin)
 
+    def flatten(self, tree: Any) -> Array:
+        return vary(self.form.unknowns.flatten(tree, self.dtype), self.form.varying)
+
+    def unflatten(self, x: Array) -> Any:
+        return self.form.unknowns.unflatten(vary(x, self.form.varying))
+
+    def magnitudes(self, x: Array) -> Array:
+        """The size of each unknown."""
+        return self.form.unknowns.magnitudes(x)
+
+    def _call(self, x: Any, function: Any, data: Any) -> tuple[Any, Any]:
+        def call(x: Any, function: Any, data: Any) -> tuple[Any, Any]:
+            return CapturedF(function, data, self.form)(x)
+
+        if self.form.explicit_specs is None:
+            return call(x, function, data)
+        placed = jax.tree.unflatten(jax.tree.structure((function, data)), self.form.explicit_specs)
+        crossing = in_explicit_mode(call, self.form.mesh, (self.form.x_placement, *placed))
+        return crossing(x, function, data)
+
+    def _numbers(self, x: Array, data: Any, leading: tuple[int, ...] = ()) -> Array:
+        residual, _ = self._call(self.unflatten(x), self.F.function, data)
+        numbers = self.form.residual.numbers(residual, self.dtype, leading)
+        loss = self.F.loss
+        return numbers if loss is None else loss(numbers, self.form.residual.is_complex)
+
     def residual(self, x: Array) -> Array:
         """F(x), all rows."""
-        raise NotImplementedError
+        return self._numbers(x, None)
+
+    def as_output(self, residual: Array) -> Any:
+        """A residual in the structure that F returns."""
+        return self.form.residual.from_numbers(residual)
 
     def aux(self, x: Any) -> Any:
         """F's second output, at `x` in the user's structure."""
-        wanted = self.trace.outputs.children()[1] != jax.tree.structure(None)
-        return self._call(x, self.problem)[1] if wanted else None
-
-    def flatten(self, tree: Any) -> Array:
-        return vary(self.trace.unknowns.flatten(tree, self.dtype), self.trace.varying)
-
-    def unflatten(self, x: Array) -> Any:
-        return self.trace.unknowns.unflatten(vary(x, self.trace.varying))
+        wanted = self.F.function.structure.children()[1] != jax.tree.structure(None)
+        return self._call(x, self.F.function, self.F.data)[1] if wanted else None
 
     def linearize(
         self, x: Array, evaluate: Callable[[Array], Array] | None = None
@@ -105,16 +127,70 @@ class System:
         residual, vjp = (jax.vjp if self.has_vjp else derivatives.dense_vjp)(function, x)
 
         def pullback(weights: Array) -> Array:
-            return vjp(vary(weights, self.trace.varying))[0]
+            return vjp(vary(weights, self.form.varying))[0]
 
         def pushforward(direction: Array) -> Array:
-            direction = vary(direction, self.trace.varying)
+            direction = vary(direction, self.form.varying)
             if product := derivatives.transpose(pullback, residual, x):
                 return product(direction)
             step = derivatives.difference_step(x, direction, self.eps)
-            return (function(self.move(x, step * direction)) - residual) / step
+            return (function(self.box.move(x, step * direction)) - residual) / step
 
         return Linearization(residual, pullback, pushforward)
+
+    def operator(self, x: Array) -> Operator:
+        """J at x, with one row for each real equation. Its `image` is F(x)."""
+        at = self.linearize(x)
+        return Operator(
+            lambda direction: at.pushforward(direction).ravel(),
+            lambda weights: at.pullback(weights.reshape(at.residual.shape)),
+            x,
+            at.residual.ravel(),
+        )
+
+    def jacobian(self, x: Array) -> tuple[Array, Array]:
+        """F(x) and the dense J, with one row for each real equation."""
+        J = self.operator(x)
+        return J.image, J.matrix()
+
+    def fold(self, measure: Callable[["System"], T], merge: Callable[[T, T], T], zero: T) -> T:
+        """`measure` of all rows, in bounded memory, with a leading axis over the shards.
+
+        It may be given the rows in parts; `merge` joins two results, and `zero` is that of no rows.
+        """
+        return jax.tree.map(lambda leaf: leaf[None], measure(self))
+
+    def _zeros(self, *shape: int) -> Array:
+        return jnp.zeros(shape, self.dtype)
+
+    def norm(self, x: Array) -> Array:
+        """‖F(x)‖."""
+        return norm(self.fold(lambda part: norm(part.residual(x)), jnp.hypot, self._zeros()))
+
+    def gradient(self, x: Array, unit: Array) -> tuple[Array, Array]:
+        """‖F(x)‖ and JᵀF/unit. A `unit` near the norm keeps the product in range."""
+
+        def measure(part: System) -> tuple[Array, Array]:
+            at = part.linearize(x)
+            return norm(at.residual), at.pullback(at.residual * ratio(1, unit))
+
+        norms, gradients = self.fold(
+            measure,
+            lambda a, b: (jnp.hypot(a[0], b[0]), a[1] + b[1]),
+            (self._zeros(), self._zeros(self.unknowns)),
+        )
+        return norm(norms), gradients.sum(axis=0)
+
+    def triangle(self, x: Array) -> Array:
+        """The R of [J F] = QR."""
+        residual, jacobian = self.jacobian(x)
+        return dense.triangle(jnp.column_stack([jacobian, residual]), self.sharded)
+
+    def blank_survey(self) -> Survey:
+        raise NotImplementedError
+
+    def survey(self, x: Array, estimate: Array) -> tuple[Array, Survey]:
+        raise NotImplementedError
 
     def row_norms(self, x: Array, at: Linearization, indices: Array | None) -> Array:
         """‖∇Fᵢ‖ for each row of `at`, at one product for each row or column, whichever is fewer."""
@@ -134,40 +210,3 @@ class System:
         else:
             total = jax.lax.map(lambda p: squares(p).sum(1), positions).ravel()[: like.size]
         return jnp.sqrt(total.reshape(len(at.residual), -1).sum(axis=1))
-
-    def _flatten_bounds(self, lower: Any, upper: Any) -> tuple[Array, Array]:
-        layout = self.trace.unknowns
-
-        def inward(bound: Any, shape: tuple[int, ...], dtype: Any, sign: int) -> Array:
-            """Round towards the inside, so that a narrower x is still within the bound."""
-            exact = jnp.asarray(bound).astype(float)
-            rounded = exact.astype(dtype)
-            outside = sign * (rounded.astype(float) - exact) < 0
-            inside = jnp.nextafter(rounded, jnp.array(sign * jnp.inf, dtype))
-            return jnp.broadcast_to(jnp.where(outside, inside, rounded), shape)
-
-        def flatten(side: Any, sign: int) -> Array:
-            leaves = zip(jax.tree.leaves(side), layout.shapes, layout.dtypes, strict=True)
-            return self.flatten([inward(*leaf, sign) for leaf in leaves])
-
-        return flatten(lower, 1), flatten(upper, -1)
-
-    def clip(self, x: Array) -> Array:
-        """The nearest point within the bounds; NaN where traced bounds cross."""
-        if self.bounds is None:
-            return x
-        lower, upper = self.bounds
-        return jnp.where(lower <= upper, jnp.clip(x, lower, upper), jnp.nan)
-
-    def move(self, x: Array, step: Array) -> Array:
-        """x + step, within the bounds. NaN is within none, so such an entry stays put."""
-        if self.bounds is None:
-            return x + step
-        return jnp.where(jnp.isnan(x + step), x, self.clip(x + step))
-
-    def unblocked(self, x: Array, step: Array) -> Array:
-        """Which entries of x are free to move along `step`."""
-        if self.bounds is None:
-            return jnp.array(True)
-        lower, upper = self.bounds
-        return ~(((x <= lower) & (step < 0)) | ((x >= upper) & (step > 0)))

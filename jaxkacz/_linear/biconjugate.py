@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._linear.operator import Linear, Operator, probe_vector
 from jaxkacz._numerics.control import while_loop
-from jaxkacz._numerics.krylov import Linear, balance, probe_vector
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
 _MAX_TURNS = 20_000
@@ -34,15 +34,15 @@ def _has_lopsided_spectrum(apply: Linear, transpose: Linear, probe: Array) -> Ar
 
 
 def biconjugate_gradients(
-    apply: Linear, transpose: Linear, target: Array, tolerance: ArrayLike
+    A: Operator, weights: Array, target: Array, tolerance: ArrayLike
 ) -> tuple[Array, Array]:
-    """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, and whether it was found.
+    """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the turns taken.
 
-    A's row norms precondition it. For a symmetric A these are the steps of CG. Restarted GMRES
-    stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when A has
+    `weights` are a diagonal preconditioner. For a symmetric A these are the steps of CG. Restarted
+    GMRES stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when A has
     eigenvalues far from the real axis.
     """
-    weights = balance(apply, target)
+    apply, transpose = A.apply, A.transpose
     promising = _has_lopsided_spectrum(
         lambda v: weights * apply(v), lambda w: transpose(weights * w), probe_vector(0, target)
     )
@@ -78,4 +78,4 @@ def biconjugate_gradients(
         turn, jnp.zeros_like(first), target, first, target, first, inner(target, first)
     )
     end = while_loop(proceed, advance, start)
-    return end.solution * size, solved(end)
+    return jnp.where(solved(end), end.solution * size, 0), end.turn

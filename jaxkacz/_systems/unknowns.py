@@ -1,37 +1,13 @@
-"""Check what the user gave and gather it into one pytree that can cross a `jit` boundary."""
+"""Read the start and the bounds."""
 
 import numbers
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxkacz._numerics.control import vary, varying_axes
 from jaxkacz._systems.layout import Layout
-from jaxkacz._systems.mesh import explicit_mesh, pieces
-from jaxkacz._systems.rows import Rows, count_rows
-from jaxkacz._systems.tracing import Signature, Trace, trace_function
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Problem:
-    """F, with every array that it depends on."""
-
-    parameters: list[Any]
-    data: Any  # None for a whole F
-    trace: Trace = field(metadata={"static": True})
-    shards: int = field(metadata={"static": True})  # of the data's rows, or of any array
-
-    def __call__(self, x: Any) -> tuple[Any, Any]:
-        """The residual and aux, in the user's structure."""
-        if self.data is None:
-            return self.trace(x, (), self.parameters)
-        rows = vary(self.data, self.trace.varying)
-        return jax.vmap(lambda row: self.trace(x, (row,), self.parameters))(rows)
 
 
 def _is_list_of_numbers(value: Any) -> bool:
@@ -40,7 +16,7 @@ def _is_list_of_numbers(value: Any) -> bool:
     )
 
 
-def _lists_to_arrays(tree: Any) -> Any:
+def lists_to_arrays(tree: Any) -> Any:
     def convert(leaf: Any) -> Any:
         return np.asarray(leaf) if isinstance(leaf, list) else leaf
 
@@ -60,7 +36,7 @@ def read_start(x0: Any) -> Any:
         settled = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
         return leaf if settled else leaf.astype(dtype)
 
-    start = jax.tree.map(convert, _lists_to_arrays(x0))
+    start = jax.tree.map(convert, lists_to_arrays(x0))
     if Layout.of(start).size == 0:
         raise ValueError("`x0` is empty; it takes at least one number.")
     return start
@@ -85,7 +61,7 @@ def _read_limit(limit: Any, start: Any, name: str) -> Any:
     if single and isinstance(limit, tuple):
         limit = list(limit)
     if not isinstance(start, list):
-        limit = _lists_to_arrays(limit)
+        limit = lists_to_arrays(limit)
     try:
         return jax.tree.map(spread, limit, start, is_leaf=lambda value: value is None)
     except (TypeError, ValueError) as error:
@@ -107,46 +83,3 @@ def read_bounds(bounds: Any, start: Any) -> tuple[Any, Any] | None:
         if not traced and not np.all(np.asarray(low) <= np.asarray(high)):
             raise ValueError("`bounds` takes lower ≤ upper in every entry, and no NaN.")
     return lower, upper
-
-
-def _abstract(leaf: Any, varying: frozenset[Any], dropped: int = 0) -> jax.ShapeDtypeStruct:
-    """The type of a leaf without its first `dropped` axes."""
-    kind = jax.typeof(leaf)
-    mesh = jax.sharding.get_abstract_mesh() if varying else kind.sharding.mesh
-    spec = PartitionSpec(*tuple(kind.sharding.spec)[dropped:])
-    return jax.ShapeDtypeStruct(
-        kind.shape[dropped:],
-        kind.dtype,
-        sharding=None if mesh.empty else NamedSharding(mesh, spec),
-        manual_axis_type=jax.sharding.ManualAxisType(varying=varying) if varying else None,
-    )
-
-
-def read_problem(F: Any, start: Any, args: Any, has_aux: bool, options: Any = None) -> Problem:
-    """Trace F at the type of `start`. `options` are the other arrays that x will depend on."""
-    if not callable(F):
-        raise TypeError(f"`F` must be callable as F(x, *args), or jk.rows(...); got {F!r}.")
-    args = args if isinstance(args, tuple) else (args,)
-    function, data = (F.f, F.data) if isinstance(F, Rows) else (F, None)
-    if data is not None:
-        count_rows(data)
-
-    mesh = explicit_mesh((start, data, args, options))
-
-    def trace_with(varying: frozenset[Any]) -> tuple[Trace, list[Any]]:
-        x = jax.tree.map(lambda leaf: _abstract(leaf, varying), start)
-        row = jax.tree.map(lambda leaf: _abstract(leaf, varying | varying_axes(leaf), 1), data)
-        signature = Signature(x, () if data is None else (row,), has_aux, mesh)
-        return trace_function(function, args, signature)
-
-    # Inside `shard_map`, x differs between devices as soon as anything that moves it does.
-    varying = varying_axes((start, options))
-    trace, parameters = trace_with(varying)
-    if not trace.varying <= varying:
-        trace, parameters = trace_with(varying | trace.varying)
-
-    if data is None:
-        shards = max(map(pieces, jax.tree.leaves((start, parameters))))
-    else:
-        shards = max(pieces(leaf, rows_only=True) for leaf in jax.tree.leaves(data))
-    return Problem(parameters, data, trace, shards)

@@ -2,23 +2,30 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxkacz._checks import resolve_size
-from jaxkacz._numerics.control import cond
+from jaxkacz._kaczmarz.sample import Sample
 from jaxkacz._numerics.permutation import permute, scatter
 from jaxkacz._numerics.vectors import norm
-from jaxkacz._parts.sample import Sample
 from jaxkacz._systems.by_rows import RowSystem
-from jaxkacz._systems.system import System
+from jaxkacz._systems.system import Survey, System
 
-# By rows, a sample of a few times n is as well conditioned as the whole system, and smaller ones
-# than this save no time.
-_ROWS_PER_UNKNOWN = 8
-_FEWEST_ROWS = 256
+# A smaller sample is exact in any case, lest it come out empty.
+_INEXACT_FROM = 256
+
+
+class Suspects(NamedTuple):
+    """Rows that a full pass has found and the samples had missed. They get every other step."""
+
+    rows: Array
+    missed: Array
+    their_turn: Array
+    estimate: Array  # what the last step made of ‖F‖
 
 
 @dataclass(frozen=True)
@@ -35,13 +42,33 @@ class Sampler:
         count = resolve_size("sample_size", size, system.rows, "m, the number of rows")
         if not isinstance(system, RowSystem):
             return count
-        if self.size is None:
-            count = min(count, max(_ROWS_PER_UNKNOWN * system.unknowns, _FEWEST_ROWS))
+        count = system.sample_size if self.size is None else count
         return math.ceil(count / system.shards) * system.shards
 
     def is_partial(self, system: System) -> bool:
         """Whether a step leaves rows unevaluated, and so can only estimate ‖F‖."""
         return isinstance(system, RowSystem) and self.count(system) < system.rows
+
+    def suspects(self, system: System, survey: Survey | None) -> Suspects | None:
+        if survey is None or not self.is_partial(system):
+            return None
+        rows = worst_rows(survey, self.count(system) // system.shards)
+        return Suspects(rows, survey.missed, jnp.array(True), jnp.zeros((), system.dtype))
+
+    def draw(
+        self, system: System, x: Array, key: Array, step: Array, suspects: Suspects | None
+    ) -> tuple[Sample, Array, Suspects | None]:
+        """A sample, ‖F(x)‖ or an estimate of it, and the suspects for the next step."""
+        if suspects is None or not isinstance(system, RowSystem):
+            sample = self._mark(system, x, key, step)
+            return sample, sample.norm, None
+        theirs = suspects.missed & suspects.their_turn
+        indices = self.indices(system, key, step)
+        indices = jnp.where(theirs, with_suspects(indices, suspects.rows), indices)
+        sample = _evaluate(system, x, indices)
+        estimate = jnp.where(theirs, 1, (system.rows / sample.size) ** 0.5) * sample.norm
+        size = jnp.where(suspects.missed, jnp.maximum(estimate, suspects.estimate), estimate)
+        return sample, size, suspects._replace(their_turn=~suspects.their_turn, estimate=estimate)
 
     def indices(self, system: RowSystem, key: Array, step: Array) -> Array:
         """The rows to evaluate, as one line of local indices a shard."""
@@ -53,32 +80,30 @@ class Sampler:
         shards = jnp.arange(system.shards)
         return jax.vmap(lambda shard: permute(key, rows, positions, shard))(shards)
 
-    def draw_from_whole(self, system: System, x: Array, key: Array, step: Array) -> Sample:
+    def _mark(self, system: System, x: Array, key: Array, step: Array) -> Sample:
         """Evaluate every row, and mark α of them as drawn."""
         count, rows = self.count(system), system.rows
-
-        def order() -> Array:
-            positions = jnp.arange(rows, dtype=jnp.int32)
-            if self.cyclic:
-                return (positions - _cycle_start(step, count, rows)) % rows
-            exact = self.exact or count < _FEWEST_ROWS
-            return permute(key, rows, positions) if exact else scatter(key, rows)
-
-        def mask() -> Array:
-            return order() < count
-
-        def mask_apart() -> Array:
-            """A branch, always taken, keeps XLA from fusing the hash into each of its readers."""
-            return cond(step >= 0, mask, lambda: jnp.zeros(rows, bool))
-
-        if count == rows:
-            drawn = jnp.ones(rows, bool)
-        elif self.exact and not system.sharded:
-            drawn = lax.platform_dependent(cpu=mask_apart, default=mask)
+        positions = jnp.arange(rows, dtype=jnp.int32)
+        if self.cyclic:
+            order = (positions - _cycle_start(step, count, rows)) % rows
+        elif self.exact or count < _INEXACT_FROM:
+            order = permute(key, rows, positions)
         else:
-            drawn = mask()
+            order = scatter(key, rows)
+        drawn = jnp.ones(rows, bool) if count == rows else order < count
         at = system.linearize(x)
-        return Sample(x, norm(at.residual), drawn, count, order(), system, at, None)
+        return Sample(x, norm(at.residual), drawn, count, order, system, at, None)
+
+
+def worst_rows(survey: Survey, count: int) -> Array:
+    """The survey's worst suspects in each shard: `count` of them, or as many as it has."""
+    if count >= survey.suspects.shape[1]:
+        return survey.suspects
+    return lax.sort_key_val(-survey.sizes, survey.suspects)[1][:, :count]
+
+
+def with_suspects(indices: Array, suspects: Array) -> Array:
+    return jnp.concatenate([suspects, indices[:, suspects.shape[1] :]], axis=1)
 
 
 def _cycle_start(step: Array, count: int, rows: int) -> Array:
@@ -90,8 +115,7 @@ def _cycle_start(step: Array, count: int, rows: int) -> Array:
     return start
 
 
-def draw_rows(system: RowSystem, x: Array, indices: Array) -> Sample:
-    """Evaluate the rows `indices` alone."""
+def _evaluate(system: RowSystem, x: Array, indices: Array) -> Sample:
     at = system.linearize(x, lambda x: system.residual_at(x, indices))
     # Each shard's rows are in random order already; interleaving the shards favours none.
     order = jnp.arange(indices.size, dtype=jnp.int32)

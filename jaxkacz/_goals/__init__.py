@@ -1,0 +1,1 @@
+"""Goals say when x is good enough: at a root, or at a minimum."""

@@ -1,0 +1,187 @@
+"""Estimates of how far x is from a root, which do not depend on the units of x or of F.
+
+They rest on the size of each row's terms, sᵢ = Σⱼ|Jᵢⱼ||xⱼ|. Then |Fᵢ|/sᵢ is the share by which the
+unknowns would have to change to explain that row: the backward error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._linear import dense
+from jaxkacz._linear.operator import Operator, reciprocal
+from jaxkacz._numerics.control import cond, vary, while_loop
+from jaxkacz._numerics.permutation import random_signs
+from jaxkacz._numerics.vectors import inner, norm, ratio
+from jaxkacz._systems.by_rows import RowSystem
+from jaxkacz._systems.system import Survey, System
+
+_PROBES, _NUDGES = 12, 4
+
+
+class Limits(NamedTuple):
+    backward: float
+    forward: float  # of each unknown, as a share of its size
+    rounding: float  # the backward error that rounding may cause
+
+    @classmethod
+    def of(cls, system: System) -> "Limits":
+        eps = system.eps
+        backward = max(1e-6, min(24 * eps, eps**0.5 / 2))
+        return cls(backward, max(1e-5, eps**0.5 / 2), min(16 * eps, backward))
+
+
+class Evidence(NamedTuple):
+    norm: Array
+    backward: Array  # of the worst row
+    at_rounding: Array
+    reach: Array  # for each unknown, the largest |Jᵢⱼ|/sᵢ
+    step: Array  # the size of the Gauss-Newton step in each unknown, or 0 if not known
+    hidden: Array  # a lower bound on the relative error, which ill-conditioning can hide from sᵢ
+
+    @property
+    def error(self) -> Array:
+        """An unknown with a small part in every row needs a smaller backward error to be right."""
+        return jnp.maximum(
+            self.step, jnp.where(self.reach > 0, ratio(self.backward, self.reach), 0)
+        )
+
+
+def _backward(residual: Array, terms: Array) -> Array:
+    return jnp.max(jnp.where(residual == 0, 0, jnp.abs(residual) / terms))
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _by_factoring(system: System, x: Array) -> tuple[Operator, Array, Array, Array, Array]:
+    residual, jacobian = system.jacobian(x)
+    jacobian = _finite(jacobian)
+    terms = jnp.abs(jacobian) @ system.magnitudes(x)
+    rows = reciprocal(jnp.where(terms > 0, terms, jnp.abs(jacobian).sum(axis=1)))
+    scaled = rows[:, None] * jacobian
+    reach = jnp.max(jnp.abs(scaled), axis=0)
+    columns = reciprocal(reach)
+    step = columns * dense.solve(scaled * columns[None], -rows * residual, system.sharded)
+    return Operator.of(jacobian, x, residual), terms, reach, step, jnp.zeros((), x.dtype)
+
+
+def _by_probing(
+    system: System, x: Array, key: Array, most: int
+) -> tuple[Operator, Array, Array, Array, Array]:
+    J, sizes, limits = system.operator(x), system.magnitudes(x), Limits.of(system)
+    unit = ratio(J.image, norm(J.image))
+
+    def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, terms, reach = carry
+        terms = jnp.maximum(terms, _finite(jnp.abs(J.apply(sizes * random_signs(key, turn, x)))))
+        # A row that the probes have all but cancelled must not count as a sensitive one.
+        weights = ratio(
+            random_signs(key, -1 - turn, terms),
+            jnp.maximum(terms, jnp.abs(J.image) / limits.backward),
+        )
+        return turn + 1, terms, jnp.maximum(reach, _finite(jnp.abs(J.transpose(weights))))
+
+    def undecided(carry: tuple[Array, Array, Array]) -> Array:
+        turn, terms, reach = carry
+        backward = _backward(J.image, terms)
+        fine = (backward <= limits.backward) & jnp.all(backward <= limits.forward * reach * sizes)
+        hopeless = norm(J.image) > 4 * limits.backward * norm(terms)
+        hopeless |= (turn >= 4) & (backward <= limits.backward)
+        return (turn == 0) | ((turn < most) & ~fine & (backward > limits.rounding) & ~hopeless)
+
+    start = vary((jnp.int32(0), jnp.zeros_like(unit), jnp.zeros_like(x)), system.form.varying)
+    _, terms, reach = while_loop(undecided, probe, start)
+
+    # For any w, |wᵀF| ≤ Σⱼ|Jᵀw|ⱼ|errorⱼ. On a discretised PDE, the smooth w = x shows the most.
+    def bound(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, largest = carry
+        w = jnp.where(turn == 0, unit, ratio(x, norm(x))) if square else unit
+        found = ratio(jnp.abs(inner(w, J.image)), inner(jnp.abs(J.transpose(w)), sizes))
+        return turn + 1, jnp.maximum(largest, _finite(found))
+
+    square = system.equations == system.unknowns
+    zero = vary((jnp.int32(0), jnp.zeros((), x.dtype)), system.form.varying)
+    hidden = while_loop(lambda carry: carry[0] < 1 + square, bound, zero)[1]
+    return J, terms, reach, jnp.zeros_like(x), hidden
+
+
+def _noise(
+    system: System, J: Operator, terms: Array, step: Array, wanted: Array, key: Array
+) -> Array:
+    """Rounding error in F that its terms in x do not show, as in exp(x) - 1.001.
+
+    It is how far F strays from its tangent over a short move. A jump in F strays too, so the
+    result is capped, unless the row is at the rounding level of numbers near 1.
+    """
+    x, residual, share = J.source, J.image, system.eps**0.5
+
+    def nudge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, noise, slopes = carry
+        signs = random_signs(key, _PROBES + turn, x)
+        moved = system.box.move(x, share * system.magnitudes(x) * signs + step)
+        reached = system.residual(moved).ravel()
+        stray = _finite(jnp.abs(reached - residual - J.apply(moved - x)))
+        return (
+            turn + 1,
+            jnp.maximum(noise, stray),
+            jnp.maximum(slopes, _finite(jnp.abs(J.apply(signs)))),
+        )
+
+    turns = jnp.where(wanted, _NUDGES, 0)
+    start = vary((jnp.int32(0), jnp.zeros_like(terms), jnp.zeros_like(terms)), system.form.varying)
+    _, noise, slopes = while_loop(lambda carry: carry[0] < turns, nudge, start)
+    steepest = jnp.where(slopes > 0, slopes, jnp.max(slopes))
+    tiny = jnp.abs(residual) <= 16 * system.eps * jnp.minimum(steepest, 1)
+    return jnp.where(
+        tiny,
+        jnp.where(slopes > 0, 4 * noise, jnp.abs(residual)),
+        jnp.minimum(4 * noise, share * terms),
+    )
+
+
+def _examine(system: System, x: Array, final: Array | None, key: Array) -> Evidence:
+    small = system.unknowns <= dense.SMALL and system.entries <= dense.SMALL_ENTRIES
+    factoring = small and final is not None and (system.separable or not system.sharded)
+    J, terms, reach, step, hidden = (
+        _by_factoring(system, x)
+        if factoring
+        else _by_probing(system, x, key, _NUDGES if final is None else _PROBES)
+    )
+    explained = Limits.of(system).rounding / (4 if factoring else 1) * terms
+    if final is not None:
+        explained += _noise(system, J, terms, step, final, key)
+    at_rounding = jnp.all(jnp.abs(J.image) <= explained)
+    backward = _backward(J.image, terms)
+    return Evidence(norm(J.image), backward, at_rounding, reach, jnp.abs(step), hidden)
+
+
+def gather_evidence(
+    system: System, x: Array, survey: Survey | None, thorough: Array, final: Array, key: Array
+) -> Evidence:
+    """With a survey, its suspects stand for all rows, if they involve every unknown."""
+    if survey is None or not isinstance(system, RowSystem):
+        return _examine(system, x, final, key)
+    few = _examine(system.subset(survey.suspects), x, final, key)
+
+    def merge(a: Evidence, b: Evidence) -> Evidence:
+        largest = jax.tree.map(jnp.maximum, a, b)
+        return largest._replace(
+            norm=jnp.hypot(a.norm, b.norm), at_rounding=a.at_rounding & b.at_rounding
+        )
+
+    def of_all_rows() -> Evidence:
+        nothing = jax.tree.map(jnp.zeros_like, few)._replace(at_rounding=jnp.array(True))
+        parts = system.fold(lambda part: _examine(part, x, None, key), merge, nothing)
+        whole = jax.tree.map(lambda leaf: leaf.max(axis=0), parts)
+        return whole._replace(
+            norm=norm(parts.norm),
+            at_rounding=parts.at_rounding.all(),
+            step=few.step,
+            hidden=few.hidden,
+        )
+
+    return cond(thorough | jnp.any(few.reach == 0), of_all_rows, lambda: few)

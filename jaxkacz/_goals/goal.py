@@ -1,0 +1,48 @@
+"""The contract between a goal and the driver."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxkacz._methods.method import Outlook
+from jaxkacz._systems.system import Survey, System
+
+
+class Point(NamedTuple):
+    x: Array
+    norm: Array  # over all rows
+
+
+class Candidate(NamedTuple):
+    """A point that a stage has stopped at."""
+
+    point: Point
+    outlook: Outlook
+    final: Array  # whether it stalled there, and is not merely too weak to go on
+    start: Point
+    previous: Array  # x at the last judgement
+    survey: Survey | None
+
+
+class Verdict(NamedTuple):
+    success: Array
+    point: Point  # the candidate, or a better one
+    target: Array  # after no success, the norm at which to ask again
+
+
+class Goal(ABC):
+    """A pytree."""
+
+    # Whether success means F(x) = 0.
+    is_root: ClassVar[bool] = True
+    # Whether the norm alone decides, so that a stage need not plan a step from its last point.
+    by_norm: ClassVar[bool] = False
+
+    @abstractmethod
+    def tolerance(self, system: System, first_norm: Array) -> Array:
+        """The norm at which a stage should first stop to be judged."""
+
+    @abstractmethod
+    def judge(self, system: System, candidate: Candidate, key: Array) -> Verdict:
+        """Called when the norm has reached the target, or the candidate is final."""

@@ -1,0 +1,1 @@
+"""Linear solvers, for steps and derivatives alike. They know nothing of systems or methods."""

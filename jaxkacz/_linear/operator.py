@@ -1,0 +1,128 @@
+"""A linear map known by its products, and the scales of its rows and columns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxkacz._numerics.control import vary, varying_axes, while_loop
+from jaxkacz._numerics.permutation import as_key, random_signs
+from jaxkacz._numerics.vectors import column_norms
+
+Linear = Callable[[Array], Array]
+
+_PROBES = 8
+# Scales within this factor of one another are taken to be in the same units.
+_TAME = 1e3
+
+
+def probe_vector(number: ArrayLike, like: Array) -> Array:
+    """Random signs that are the same at every call, so an estimate changes only as A does."""
+    key = as_key(np.array([1, 2], np.uint32))
+    return vary(random_signs(key, number, like), varying_axes(like))
+
+
+def each(linear: Linear, vectors: Array) -> Array:
+    """`linear` of each line of `vectors`: all at once, unless a host callback forbids that."""
+    try:
+        return jax.vmap(linear)(vectors)
+    except NotImplementedError:
+        return lax.map(linear, vectors)
+
+
+class Operator(NamedTuple):
+    """A matrix A. `source` and `image` are vectors of the types that it takes and gives."""
+
+    apply: Linear
+    transpose: Linear
+    source: Array
+    image: Array
+    entries: Array | None = None  # A itself, if that is at hand
+
+    @classmethod
+    def of(cls, matrix: Array, source: Array, image: Array) -> "Operator":
+        return cls(lambda v: matrix @ v, lambda w: w @ matrix, source, image, matrix)
+
+    @property
+    def T(self) -> "Operator":
+        entries = None if self.entries is None else self.entries.T
+        return Operator(self.transpose, self.apply, self.image, self.source, entries)
+
+    def scaled(self, rows: ArrayLike, columns: ArrayLike) -> "Operator":
+        """diag(rows) · A · diag(columns)."""
+        return Operator(
+            lambda v: rows * self.apply(columns * v),
+            lambda w: columns * self.transpose(rows * w),
+            self.source,
+            self.image,
+        )
+
+    def matrix(self) -> Array:
+        """A, at one product for each row or column, whichever is fewer."""
+        if self.entries is not None:
+            return self.entries
+        if self.image.size < self.source.size:
+            return self.T.matrix().T
+        units = jnp.eye(self.source.size, dtype=self.source.dtype)
+        return each(self.apply, vary(units, varying_axes(self.source))).T
+
+    def row_norms(self, columns: Array, probes: int = _PROBES) -> Array:
+        """The norm of each row of A · diag(columns), or an estimate from random products."""
+        if self.entries is not None:
+            return column_norms(self.entries.T * columns[:, None])
+
+        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            probe, total = carry
+            image = self.apply(columns * probe_vector(probe, self.source))
+            return probe + 1, total + jnp.abs(image) * (1.5 / probes)
+
+        zero = vary(jnp.zeros_like(self.image), varying_axes((self.image, columns)))
+        return while_loop(lambda carry: carry[0] < probes, add, (jnp.int32(0), zero))[1]
+
+
+class Scales(NamedTuple):
+    """diag(rows) · A · diag(columns) has rows and columns of about unit norm."""
+
+    rows: Array
+    columns: Array
+
+    @property
+    def T(self) -> "Scales":
+        return Scales(self.columns, self.rows)
+
+
+def reciprocal(norms: Array) -> Array:
+    """Weights that bring each norm to 1. A zero keeps the smallest weight."""
+    usable = (norms > jnp.finfo(norms.dtype).tiny) & jnp.isfinite(norms)
+    largest = jnp.max(jnp.where(usable, norms, 0))
+    return 1 / jnp.where(usable, norms, jnp.where(largest > 0, largest, 1))
+
+
+def is_tame(scales: Array) -> Array:
+    return jnp.max(scales) <= _TAME * jnp.min(scales)
+
+
+def equilibrate(A: Operator) -> Scales:
+    """Scale the rows of a Jacobian, and its columns too if they differ widely.
+
+    Alternating between the two is slow to undo mixed units. The point itself, `A.source`, shows
+    the units of the unknowns, so a second round starts from that.
+    """
+    sizes = jnp.abs(A.source)
+
+    def balance(carry: tuple[Array, Array, Scales]) -> tuple[Array, Array, Scales]:
+        turn, _, (_, columns) = carry
+        unit = jnp.max(sizes / columns)
+        hinted = jnp.where(sizes > 0, sizes, columns * jnp.where(unit > 0, unit, 1))
+        rows = reciprocal(A.row_norms(jnp.where(turn == 1, hinted, columns)))
+        found = reciprocal(A.T.row_norms(rows))
+        tame = (turn == 0) & is_tame(found)
+        return turn + 1, tame, Scales(rows, jnp.where(tame, 1, found))
+
+    ones = vary(Scales(jnp.ones_like(A.image), jnp.ones_like(A.source)), varying_axes(A.image))
+    start = jnp.int32(0), jnp.array(False), ones
+    return while_loop(lambda carry: (carry[0] < 3) & ~carry[1], balance, start)[2]

@@ -1,0 +1,75 @@
+"""Where a matrix is nonzero, and how to get those entries from few products."""
+
+import hashlib
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxkacz._linear.colouring import colour, heavy_rows
+from jaxkacz._linear.operator import Linear, Operator, each
+
+# The most numbers to hold for products that are taken together.
+_AT_ONCE = 2**22
+
+
+class Compression(NamedTuple):
+    colours: np.ndarray  # of the columns
+    heavy: np.ndarray  # rows that take a transposed product each
+    places: np.ndarray  # of the entries, in all those products laid end to end
+
+
+class Pattern:
+    """It compares by content, so that an equal one causes no compilation."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = scipy.sparse.csc_array(matrix != 0)
+        self.matrix.sort_indices()
+        self.shape, self.size = self.matrix.shape, self.matrix.nnz
+        self.rows = self.matrix.indices.astype(np.int32)
+        self.columns = np.repeat(
+            np.arange(self.shape[1], dtype=np.int32), np.diff(self.matrix.indptr)
+        )
+        self._key = self.shape, hashlib.sha256(np.stack([self.rows, self.columns])).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._key == other._key
+
+    @cached_property
+    def compression(self) -> Compression:
+        height, width = self.shape
+        heavy = heavy_rows(np.bincount(self.rows, minlength=height))
+        light = ~np.isin(self.rows, heavy)
+        entries = np.ones(light.sum(), bool), (self.rows[light], self.columns[light])
+        colours = colour(scipy.sparse.csr_array(entries, self.shape))
+        by_row = (
+            (colours.max() + 1) * height + np.searchsorted(heavy, self.rows) * width + self.columns
+        )
+        places = np.where(light, colours[self.columns] * height + self.rows, by_row)
+        return Compression(
+            colours.astype(np.int32),
+            heavy.astype(np.int32),
+            places.astype(np.min_scalar_type(-places.max(initial=2**30))),
+        )
+
+    def entries(self, A: Operator) -> Array:
+        """A's entries, column by column."""
+        colours, heavy, places = self.compression
+
+        def products(linear: Linear, labels: Any, wanted: np.ndarray) -> Array:
+            def one(label: Array) -> Array:
+                return linear((labels == label).astype(A.source.dtype))
+
+            together = len(wanted) * max(self.shape) <= _AT_ONCE
+            return (each if together else lax.map)(one, jnp.asarray(wanted)).ravel()
+
+        parts = [products(A.apply, colours, np.arange(colours.max() + 1, dtype=np.int32))]
+        if len(heavy):
+            parts.append(products(A.transpose, jnp.arange(self.shape[0], dtype=jnp.int32), heavy))
+        return jnp.concatenate(parts).at[places].get(mode="promise_in_bounds")

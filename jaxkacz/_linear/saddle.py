@@ -1,0 +1,117 @@
+"""Checked solves of the system behind least squares and shortest solutions, for a tall A:
+
+    ρ + Au = b,    Aᵀρ - Su = c,    with S symmetric and often zero.
+
+Corrections come from the normal equations, but residuals from A itself, so the error falls to about
+cond(A)·ε. The test is the size of the last correction, which is that error.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxkacz._linear import dense
+from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.operator import Linear, Operator, reciprocal
+from jaxkacz._numerics.control import one_at_a_time, vary, varying_axes, when, while_loop
+from jaxkacz._numerics.vectors import column_norms, norm, ratio
+
+_MAX_TURNS = 20_000
+_ACCEPTED = 1e-2
+
+
+class Saddle(NamedTuple):
+    A: Operator
+    curvature: Linear | None  # S
+    triangle: Callable[[], Array] | None  # gives the R of A = QR, if that is affordable
+    known: Linear | None  # about (AᵀA)⁻¹
+
+
+class _Estimate(NamedTuple):
+    solution: Array
+    error: Array
+    improving: Array
+
+
+def normal_inverse(J: Operator, known: Factored, wide: bool) -> Linear:
+    """(JᵀJ)⁻¹, or (JJᵀ)⁻¹ if `wide`, from a solver that gives J⁺."""
+    zero = jnp.zeros((), J.source.dtype)
+    solver, (scales, *_) = known
+    plain = jax.tree.map(jnp.ones_like, scales)
+    factors = solver.factor(J, plain, zero, zero)
+
+    def inverse(vector: Array) -> Array:
+        middle, _ = solver.solve(factors, J, vector, zero, not wide)
+        return solver.solve(factors, J, middle, zero, wide)[0]
+
+    return inverse
+
+
+def _by_factoring(problem: Saddle, eps: float) -> tuple[Linear, Array]:
+    assert problem.triangle is not None
+    R = problem.triangle()
+    norms = column_norms(R)
+    identity = jnp.eye(len(R), dtype=R.dtype)
+    if problem.curvature is None:
+        inverse = solve_triangular(R, identity)
+        return lambda g: inverse @ (g @ inverse), norms
+    # S may make up for what A lacks, so A alone need not have full rank.
+    S = lax.map(problem.curvature, vary(identity, varying_axes(R)))
+    norms = jnp.maximum(norms, jnp.sqrt(jnp.abs(jnp.diagonal(S))))
+    ridge = jnp.diag(eps**0.75 * norms)
+    inverse = solve_triangular(dense.triangle(jnp.concatenate([R, ridge])), identity)
+    whitened = R @ inverse
+    middle = jnp.linalg.inv(whitened.T @ whitened + inverse.T @ S @ inverse)
+    return lambda g: inverse @ (middle @ (g @ inverse)), norms
+
+
+def _by_gradients(problem: Saddle, eps: float) -> tuple[Linear, Array]:
+    A, curvature = problem.A, problem.curvature or jnp.zeros_like
+    columns = reciprocal(A.T.row_norms(jnp.ones_like(A.image)))
+
+    def normal(v: Array) -> Array:
+        return columns * (A.transpose(A.apply(columns * v)) + curvature(columns * v))
+
+    def inverse(gradient: Array) -> Array:
+        size = norm(columns * gradient)
+        target, turns = ratio(columns * gradient, size), min(8 * gradient.size + 50, _MAX_TURNS)
+        found, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=eps**0.5, maxiter=turns)
+        # A solve that stops short gives a small correction, which would pass for a small error.
+        return jnp.where(norm(normal(found) - target) <= _ACCEPTED, columns * size * found, jnp.nan)
+
+    return problem.known or inverse, 1 / columns
+
+
+def checked_saddle_solve(problem: Saddle, b: Array, c: Array, eps: float) -> tuple[Array, Array]:
+    """ρ and u, or NaN."""
+    A, curvature = problem.A, problem.curvature or jnp.zeros_like
+    nothing = _Estimate(jnp.zeros_like(c), jnp.full((), jnp.inf, c.dtype), jnp.array(True))
+    nothing = vary(nothing, varying_axes((b, c, A.image)))
+
+    def by(prepare: Callable[[Saddle, float], tuple[Linear, Array]]) -> _Estimate:
+        inverse, norms = prepare(problem, eps)
+
+        def refine(old: _Estimate) -> _Estimate:
+            u = old.solution
+            correction = inverse(A.transpose(b - A.apply(u)) - curvature(u) - c)
+            size = jnp.maximum(norm(norms * (u + correction)), eps**0.5 * norm(b))
+            error = ratio(norm(norms * correction), size)
+            return _Estimate(u + correction, error, error < old.error / 2)
+
+        return while_loop(lambda at: at.improving & (at.error > eps**0.5), refine, nothing)
+
+    def last_resort(estimate: _Estimate) -> _Estimate:
+        return when(~(estimate.error <= _ACCEPTED), lambda _: by(_by_factoring), estimate)
+
+    if problem.triangle is not None and c.size <= dense.SMALL:
+        estimate = by(_by_factoring)
+    else:
+        estimate = by(_by_gradients)
+        estimate = estimate if problem.triangle is None else one_at_a_time(last_resort, estimate)
+    u = jnp.where(estimate.error <= _ACCEPTED, estimate.solution, jnp.nan)
+    u = jnp.where(jnp.all(b == 0) & jnp.all(c == 0), 0, u)
+    return b - A.apply(u), u

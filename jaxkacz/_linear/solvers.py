@@ -1,0 +1,138 @@
+"""The interface of a linear solver, and the dense and matrix-free ones.
+
+A solver need only be roughly right: `refinement.accelerate` corrects it with true products.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
+from jax.typing import ArrayLike
+
+from jaxkacz._linear.biconjugate import biconjugate_gradients
+from jaxkacz._linear.cgls import least_squares
+from jaxkacz._linear.operator import Operator, Scales
+from jaxkacz._numerics.control import one_at_a_time, when
+from jaxkacz._numerics.vectors import norm
+
+_MAX_TURNS = 20_000
+
+
+class LinearSolver(ABC):
+    # How many times it is applied in a row before that is given up, or it is factored anew.
+    applications: ClassVar[int] = 1
+    # Whether factors made at one point serve at the next, and whether new ones would do better.
+    keeps: ClassVar[bool] = False
+    ages: ClassVar[bool] = False
+    # Old factors are given up once an application leaves this much of the residual.
+    slowest: ClassVar[float] = 0.5
+    # The factor by which a Newton step should reduce the linear residual.
+    forcing: ClassVar[float] = 1e-3
+
+    def blank(self, source: Array, scales: Scales) -> Any:
+        """Arrays of the types that `factor` gives."""
+        return scales
+
+    def factor(self, A: Operator, scales: Scales, shift: Array, damping: Array) -> Any:
+        """Arrays that stand for A + shift · diag(A), solved with this Marquardt damping.
+
+        Only a solver that says so heeds the last two.
+        """
+        return scales
+
+    @abstractmethod
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
+    ) -> tuple[Array, ArrayLike]:
+        """About A⁺ target, or (Aᵀ)⁺ target; and the products that it took."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Unpreconditioned(LinearSolver):
+    """No solver at all, which does best where A is near a multiple of the identity."""
+
+    applications: ClassVar[int] = 24
+
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
+    ) -> tuple[Array, ArrayLike]:
+        return target, 0
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class LU(LinearSolver):
+    """For a square A that fits in memory."""
+
+    applications: ClassVar[int] = 2
+
+    def factor(self, A: Operator, scales: Scales, shift: Array, damping: Array) -> Any:
+        return scales, lu_factor(scales.rows[:, None] * A.matrix() * scales.columns[None])
+
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
+    ) -> tuple[Array, ArrayLike]:
+        rows, columns = factors[0].T if transposed else factors[0]
+        return columns * lu_solve(factors[1], rows * target, trans=int(transposed)), 0
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class BiCG(LinearSolver):
+    """For a square A. It does not square the condition number, but declines some spectra."""
+
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
+    ) -> tuple[Array, ArrayLike]:
+        A, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
+        # With its rows and columns in the same units, a symmetric A stays symmetric.
+        same = jnp.all(factors.columns == 1)
+        left, right = jnp.where(same, 1, rows), jnp.where(same, 1, columns)
+        weights = jnp.where(same, rows * columns, 1)
+        found, turns = biconjugate_gradients(
+            A.scaled(left, right), weights, left * target, tolerance
+        )
+        return right * found, 2 * turns
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class BiCGThenLU(LinearSolver):
+    """For a square A that fits in memory, with LU as the last resort."""
+
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
+    ) -> tuple[Array, ArrayLike]:
+        found, products = BiCG().solve(factors, A, target, tolerance, transposed)
+
+        def directly(_: Array) -> Array:
+            zero, rows = jnp.zeros((), target.dtype), (factors.T if transposed else factors).rows
+            exact, _ = LU().solve(LU().factor(A, factors, zero, zero), A, target, zero, transposed)
+            # If A is singular, that is huge along its null space, and solves nothing.
+            left = (A.T if transposed else A).apply(exact) - target
+            return jnp.where(norm(rows * left) < 0.1 * norm(rows * target), exact, 0)
+
+        failed = jnp.all(found == 0)
+        found = one_at_a_time(lambda pair: when(pair[0], directly, pair[1]), (failed, found))
+        return found, products + jnp.where(failed, target.size, 0)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class CGLS(LinearSolver):
+    """For any A. It is slow, but converges whatever the spectrum."""
+
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
+    ) -> tuple[Array, ArrayLike]:
+        A, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
+        scaled, turns = A.scaled(rows, columns), min(8 * A.source.size + 50, _MAX_TURNS)
+        found = least_squares(
+            scaled.apply, scaled.transpose, rows * target, tolerance=tolerance, max_turns=turns
+        )
+        return columns * found.solution, 2 * found.turns

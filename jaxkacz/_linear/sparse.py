@@ -1,0 +1,45 @@
+"""The sparse solver: entries by coloured products in JAX, factors by SuperLU on the host."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxkacz._linear import superlu
+from jaxkacz._linear.operator import Operator, Scales
+from jaxkacz._linear.pattern import Pattern
+from jaxkacz._linear.solvers import LinearSolver
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class SparseLU(LinearSolver):
+    """For any shape. It heeds a shift and a damping."""
+
+    pattern: Pattern
+
+    applications: ClassVar[int] = 8
+    keeps: ClassVar[bool] = True
+    ages: ClassVar[bool] = True
+    forcing: ClassVar[float] = 1e-2
+
+    def blank(self, source: Array, scales: Scales) -> Any:
+        return scales, jnp.zeros(self.pattern.size + 2, source.dtype)
+
+    def factor(self, A: Operator, scales: Scales, shift: Array, damping: Array) -> Any:
+        entries = self.pattern.entries(A.scaled(*scales))
+        return scales, jnp.concatenate([entries, jnp.stack([shift, damping])])
+
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
+    ) -> tuple[Array, ArrayLike]:
+        (rows, columns), numbers = factors[0].T if transposed else factors[0], factors[1]
+        on_host = partial(superlu.solve, self.pattern, transposed)
+        like = jax.ShapeDtypeStruct(columns.shape, target.dtype)
+        return columns * jax.pure_callback(
+            on_host, like, numbers, rows * target, vmap_method="sequential"
+        ), 0

@@ -1,0 +1,166 @@
+"""Sparse factorisation on the host.
+
+Factors cannot live in a JAX array, so each solve is given the matrix's entries and looks its
+factors up by them. They depend on nothing else, so the cache never changes a result.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import spilu, splu
+
+from jaxkacz._linear.pattern import Pattern
+
+# The cache keeps the newest factors, and older ones within these limits.
+_MOST_FACTORS, _MOST_ENTRIES = 64, 2**23
+# A diagonal entry is a good pivot if it is this share of the largest in its column.
+_GOOD_PIVOT = 0.01
+
+Solve = Callable[[np.ndarray, bool], np.ndarray]
+
+
+class _Factors(NamedTuple):
+    pattern: Pattern
+    numbers: np.ndarray
+    solve: Solve
+    size: int
+
+
+_cache: list[_Factors] = []
+_lock = threading.Lock()
+
+
+class _Order(NamedTuple):
+    """A symmetric permutation, and the pattern under it."""
+
+    forward: np.ndarray  # the new place of each row and column
+    backward: np.ndarray
+    permuted: Any  # its data gives each entry's old place
+
+
+def _symmetric_order(matrix: Any) -> np.ndarray:
+    """Minimum degree on A + Aᵀ. Lines that touch most others go last, or it takes n² time."""
+    size = matrix.shape[0]
+    graph = (abs(matrix) + abs(matrix.T)).astype(bool).astype(float).tocsc()
+    hub = np.diff(graph.indptr) > max(64, 10 * size**0.5)
+    (light,) = np.nonzero(~hub)
+    places = np.empty(size, np.int64)
+    places[hub] = np.arange(len(light), size)
+    if len(light):
+        # SciPy gives an ordering only with factors, so ask for the cheapest ones.
+        stand_in = (graph[light][:, light] + 4 * size * scipy.sparse.eye_array(len(light))).tocsc()
+        options = {"SymmetricMode": True}
+        places[light] = spilu(
+            stand_in, 0.9, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+        ).perm_c
+    return places
+
+
+def _ordered(matrix: Any) -> _Order:
+    forward = _symmetric_order(matrix)
+    backward = np.argsort(forward)
+    numbered = scipy.sparse.csc_array(
+        (np.arange(1, matrix.nnz + 1), matrix.indices, matrix.indptr), matrix.shape
+    )
+    permuted = numbered[backward][:, backward].tocsc()
+    permuted.sort_indices()
+    permuted.data -= 1
+    return _Order(forward, backward, permuted)
+
+
+@lru_cache(8)
+def _order_of(pattern: Pattern) -> _Order:
+    return _ordered(pattern.matrix)
+
+
+def _on_the_diagonal(values: np.ndarray, order: _Order, threshold: float) -> tuple[Solve, int]:
+    """Pivots that keep to the diagonal keep the low fill of a symmetric ordering."""
+    like = order.permuted
+    matrix = scipy.sparse.csc_array((values[like.data], like.indices, like.indptr), like.shape)
+    factors = splu(
+        matrix,
+        "NATURAL",
+        threshold,
+        options={"SymmetricMode": True, "Equil": False},
+        panel_size=4,
+        relax=1,
+    )
+
+    def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
+        return factors.solve(target[order.backward], "T" if transposed else "N")[order.forward]
+
+    return solve, factors.nnz
+
+
+def _square(pattern: Pattern, matrix: Any) -> tuple[Solve, int]:
+    largest = np.maximum.reduceat(abs(matrix.data), matrix.indptr[:-1])
+    weak = abs(matrix.diagonal()) < _GOOD_PIVOT * largest
+    if weak.sum() <= 8:
+        return _on_the_diagonal(matrix.data, _order_of(pattern), _GOOD_PIVOT / 100)
+    factors = splu(matrix, "COLAMD", 0.1)
+    return lambda target, transposed: factors.solve(target, "T" if transposed else "N"), factors.nnz
+
+
+def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
+    """Least squares, by [[αI, A], [Aᵀ, -βI]], which stays sparse where AᵀA would not."""
+    height, width = matrix.shape
+    norms = np.sqrt(matrix.multiply(matrix).sum(axis=0))
+    # With more unknowns than equations, scaling the columns would change the shortest solution.
+    norms = np.where(norms > 0, norms if height >= width else norms.max(), 1)
+    scaled, ridge = matrix @ scipy.sparse.diags_array(1 / norms), max(damping, 1e-20) ** 0.5
+    identities = [scipy.sparse.eye_array(size) * ridge for size in matrix.shape]
+    whole = scipy.sparse.block_array([[identities[0], scaled], [scaled.T, -identities[1]]]).tocsc()
+    factors = splu(whole, "COLAMD", 0.1)
+
+    def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
+        if transposed:
+            return factors.solve(np.concatenate([np.zeros(height), target / norms]))[:height]
+        return factors.solve(np.concatenate([target, np.zeros(width)]))[height:] / norms
+
+    return solve, factors.nnz
+
+
+def _factor(pattern: Pattern, numbers: np.ndarray) -> tuple[Solve, int]:
+    values, (shift, damping) = (
+        np.nan_to_num(numbers[:-2].astype(float), posinf=0, neginf=0),
+        numbers[-2:],
+    )
+    if shift:
+        values[pattern.rows == pattern.columns] *= 1 + float(shift)
+    matrix = scipy.sparse.csc_array((values, pattern.rows, pattern.matrix.indptr), pattern.shape)
+    if matrix.shape[0] == matrix.shape[1] and damping == 0 and np.diff(matrix.indptr).all():
+        try:
+            return _square(pattern, matrix)
+        except RuntimeError:  # it is singular
+            pass
+    return _damped(matrix, float(damping))
+
+
+def solve(pattern: Pattern, transposed: bool, numbers: Any, target: Any) -> np.ndarray:
+    """A⁺ target, or (Aᵀ)⁺ target. `numbers` are A's entries, and then a shift and a damping."""
+    numbers, target = np.asarray(numbers), np.asarray(target)
+    bits = numbers.view(f"u{numbers.itemsize}")
+    if not (target.any() and np.isfinite(target).all()):  # a member of a batch with nothing to do
+        return np.zeros(pattern.shape[0 if transposed else 1], target.dtype)
+    with _lock:
+        candidates = list(_cache)
+    sparse = slice(None, None, len(bits) // 64 + 1)
+    for known in reversed(candidates):
+        if (
+            known.pattern == pattern
+            and np.array_equal(known.numbers[sparse], bits[sparse])
+            and np.array_equal(known.numbers, bits)
+        ):
+            break
+    else:
+        known = _Factors(pattern, bits.copy(), *_factor(pattern, numbers))
+    with _lock:
+        _cache[:] = [*(other for other in _cache if other is not known), known][-_MOST_FACTORS:]
+        while sum(other.size for other in _cache[:-1]) > _MOST_ENTRIES:
+            del _cache[0]
+    with np.errstate(all="ignore"):
+        return known.solve(target.astype(float), transposed).astype(target.dtype)

@@ -1,0 +1,136 @@
+"""`jk.newton`: choose a linear solver for the Newton stage."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxkacz._linear.operator import Operator
+from jaxkacz._linear.pattern import Pattern
+from jaxkacz._linear.solvers import LinearSolver
+from jaxkacz._linear.sparse import SparseLU
+from jaxkacz._methods.ladders import dense_attempts, matrix_free_attempts
+from jaxkacz._methods.method import Attempt, Method, Origin, twice
+from jaxkacz._methods.newton import DAMPED, TRANSIENT, Newton
+from jaxkacz._numerics.control import vary
+from jaxkacz._systems import derivatives
+from jaxkacz._systems.calling import capture_call
+from jaxkacz._systems.function import abstract
+from jaxkacz._systems.system import System
+from jaxkacz._tracing.program import Captured
+
+# Up to this many unknowns, a dense step costs less than the calls to the host for a sparse one.
+_DENSE_UP_TO = 128
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Preconditioned(LinearSolver):
+    """The user's approximate inverse, on flat vectors."""
+
+    inverse: Captured
+    varying: frozenset[Any] = field(metadata=_STATIC)
+
+    applications: ClassVar[int] = 400
+    keeps: ClassVar[bool] = True
+    forcing: ClassVar[float] = 1e-2
+
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
+    ) -> tuple[Array, ArrayLike]:
+        def inverse(residual: Array) -> Array:
+            return self.inverse(*vary((A.source, residual), self.varying))
+
+        # One that JAX cannot transpose serves as it is, which is right if J is symmetric.
+        mirrored = derivatives.transpose(inverse, A.image, A.source) if transposed else None
+        return (mirrored or inverse)(target), 4
+
+
+def _preconditioned(
+    preconditioner: Callable[..., Any], system: System, args: Any
+) -> Preconditioned:
+    layout = system.form.unknowns
+
+    def call(given: Any, x: Array, residual: Array) -> Array:
+        result = given[0](system.unflatten(x), system.as_output(residual), *given[1])
+        shapes = tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(result))
+        if shapes != layout.shapes:
+            raise ValueError(
+                f"`preconditioner` must return the shapes of x, {layout.shapes}; got {shapes}."
+            )
+        return system.flatten(result)
+
+    sizes = system.unknowns, system.equations
+    types = (
+        abstract(jax.ShapeDtypeStruct((size,), system.dtype), system.form.varying) for size in sizes
+    )
+    inverse, _ = capture_call(
+        "`preconditioner`", call, (preconditioner, args), *types, mesh=system.form.mesh
+    )
+    return Preconditioned(inverse, system.form.varying)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NewtonMethod(Method):
+    pattern: Pattern | None = field(metadata=_STATIC)
+    preconditioner: Callable[..., Any] | None = field(metadata=_STATIC)
+
+    def prepared(self, system: System, find_pattern: Callable[[], Any]) -> Method:
+        small = system.unknowns <= _DENSE_UP_TO and (system.equations <= 2**16 or system.separable)
+        if small or self.pattern is not None or self.preconditioner is not None:
+            return self
+        return replace(self, pattern=find_pattern())
+
+    def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+        if self.preconditioner is not None:
+            return [
+                *twice(Newton(_preconditioned(self.preconditioner, system, args))),
+                *matrix_free_attempts(),
+            ]
+        if self.pattern is None:
+            return dense_attempts(system)
+        shape = system.equations, system.unknowns
+        if self.pattern.shape != shape:
+            raise ValueError(
+                f"`sparsity` takes the shape of J, here {shape}; got {self.pattern.shape}."
+            )
+        stage = Newton(SparseLU(self.pattern))
+        transient = [Attempt(stage, Origin.X0, TRANSIENT)] if shape[0] == shape[1] else []
+        return [*twice(stage), *transient, *twice(stage, DAMPED)]
+
+
+def newton(*, sparsity: Any = None, preconditioner: Callable[..., Any] | None = None) -> Method:
+    """Safeguarded Newton steps, for sparse systems such as grids, networks and PDEs.
+
+    Without arguments it is dense for small n. Otherwise it finds J's pattern, and factors J with
+    SciPy's SuperLU in a host callback. That fills in too much on large 3D grids and is slow from a
+    GPU: there, give a `preconditioner`.
+
+    Args:
+        sparsity: What `jk.sparsity` gave, or any SciPy sparse or dense m × n array whose nonzeros
+            cover J's. It is needed inside `jit`.
+        preconditioner: `preconditioner(x, r, *args)` returns about J(x)⁻¹r, shaped like x, and is
+            linear in r. The method is then matrix-free, and has no callback.
+    """
+    if preconditioner is not None and not callable(preconditioner):
+        raise TypeError(
+            f"`preconditioner` takes a function of (x, r, *args); got {preconditioner!r}."
+        )
+    if sparsity is None:
+        return NewtonMethod(None, preconditioner)
+    if preconditioner is not None:
+        raise ValueError("Give `sparsity` to factor J, or `preconditioner` to iterate; not both.")
+    if isinstance(sparsity, jax.core.Tracer):
+        raise TypeError("`sparsity` takes an array that is known when compiling; got a traced one.")
+    matrix = sparsity if scipy.sparse.issparse(sparsity) else np.asarray(sparsity)
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
+        raise TypeError(f"`sparsity` takes a SciPy sparse or dense m × n array; got {sparsity!r}.")
+    return NewtonMethod(Pattern(matrix), None)

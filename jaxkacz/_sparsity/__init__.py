@@ -1,0 +1,1 @@
+"""Find the pattern of a sparse Jacobian from F alone."""

@@ -1,0 +1,239 @@
+"""`State`, and the leaves that users store of it.
+
+Users unflatten stored leaves into the structure of a new state, so their number may never change
+for given arguments. They are: the format number, x, some slots, the settings, and the method's
+leaves. Format 1 used every slot. Format 2 has `Saved` in the first ones, and zeros in the rest.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkacz._driver.loop import Memories, blank_memories
+from jaxkacz._driver.plan import Plan
+from jaxkacz._driver.run import Run, begin
+from jaxkacz._driver.solution import Status, is_readable
+from jaxkacz._goals.goal import Point
+from jaxkacz._methods.kaczmarz import Kaczmarz
+from jaxkacz._methods.ladders import WHOLE_BLOCKS, Accelerated, Default
+from jaxkacz._methods.method import Fallback, Method
+from jaxkacz._numerics.control import select
+from jaxkacz._options import Settings
+from jaxkacz._systems.system import System
+
+FORMAT = 2
+
+
+class Saved(NamedTuple):
+    """What any release needs to go on, and then this one's memory, as one vector for each dtype."""
+
+    x0: Array
+    first_norm: Array
+    best_x: Array
+    best_norm: Array
+    x: Array
+    norm: Array
+    steps: Array
+    status: Array
+    done: Array
+    history: Array
+    remembers: Array  # whether `memory` is to be used, or the method starts afresh from x
+    memory: tuple[Array, ...]
+
+
+def _by_dtype(leaves: list[Any]) -> dict[str, list[int]]:
+    names = [leaf.dtype.name for leaf in leaves]
+    return {name: [i for i, own in enumerate(names) if own == name] for name in sorted(set(names))}
+
+
+def _named(run: Run) -> tuple[Array, ...]:
+    lap = run.lap
+    return (
+        run.x0,
+        lap.first_norm,
+        *run.best,
+        run.x,
+        lap.norm,
+        lap.steps,
+        run.status,
+        run.done,
+        lap.history,
+    )
+
+
+def _with_named(run: Run, named: tuple[Any, ...]) -> Run:
+    x0, first_norm, best_x, best_norm, x, norm, steps, status, done, history = named
+    lap = run.lap._replace(first_norm=first_norm, norm=norm, steps=steps, history=history)
+    return run._replace(
+        x0=x0, best=Point(best_x, best_norm), x=x, lap=lap, status=status, done=done
+    )
+
+
+def _unnamed(run: Run, memories: Memories) -> Any:
+    return _with_named(run, (None,) * len(_named(run))), memories
+
+
+def _plain(leaf: Array) -> Array:
+    return jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
+
+
+def save(run: Run, memories: Memories) -> Saved:
+    leaves = [_plain(leaf) for leaf in jax.tree.leaves(_unnamed(run, memories))]
+    memory = (
+        jnp.concatenate([leaves[i].ravel() for i in group]) for group in _by_dtype(leaves).values()
+    )
+    return Saved(*_named(run), jnp.array(True), tuple(memory))  # type: ignore[call-arg]
+
+
+def load(system: System, plan: Plan, saved: Saved) -> tuple[Run, Memories]:
+    run = begin(system, plan, saved.x, len(saved.history))
+    run = run._replace(
+        lap=run.lap.anew(Point(saved.x, saved.best_norm + jnp.inf)), from_x0=jnp.array(False)
+    )
+    afresh = _unnamed(run, blank_memories(system, plan, run, range(len(plan.stages)), pausing=True))
+    blanks, structure = jax.tree.flatten(afresh)
+    leaves = list(map(_plain, blanks))
+    for vector, group in zip(saved.memory, _by_dtype(leaves).values(), strict=True):
+        parts = jnp.split(vector, np.cumsum([leaves[index].size for index in group])[:-1].tolist())
+        for index, part in zip(group, parts, strict=True):
+            leaves[index] = select(
+                saved.remembers, part.reshape(leaves[index].shape), leaves[index]
+            )
+    typed = [
+        leaf
+        if leaf.dtype == blank.dtype
+        else jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(blank))
+        for leaf, blank in zip(leaves, blanks, strict=True)
+    ]
+    run, memories = jax.tree.unflatten(structure, typed)
+    return _with_named(run, saved[:-2]), memories
+
+
+class _Shape(NamedTuple):
+    has_aux: bool
+    audited: bool  # whether format 1 had six more slots, for methods that sample
+    memory: tuple[tuple[int, np.dtype], ...]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class State:
+    """A paused solve, from `init` or `step`: a pytree whose leaves are plain arrays.
+
+    Attributes:
+        x: The current iterate, with the structure of `x0`.
+    """
+
+    _format: Any
+    x: Any
+    _saved: Saved
+    _spare: tuple[Any, ...]
+    _settings: Settings
+    _method: Method
+    _shape: _Shape
+
+    @property
+    def _has_aux(self) -> bool:
+        return self._shape.has_aux
+
+    @property
+    def residual_norm(self) -> Array:
+        """The norm at `x`; an estimate if the step evaluated only a sample of `jk.rows`."""
+        return self._saved.norm
+
+    @property
+    def steps(self) -> Array:
+        """The number of steps taken."""
+        return self._saved.steps
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended, well or not. Further steps change nothing."""
+        return self._saved.done
+
+    def __repr__(self) -> str:
+        return f"State(steps={self.steps}, residual_norm={self.residual_norm}, done={self.done})"
+
+
+def _slots_in_format_1(method: Method, system: System) -> tuple[int, bool]:
+    """How many slots the method's stages took, and whether one of them sampled."""
+    if isinstance(method, Kaczmarz):
+        x = jax.eval_shape(
+            system.form.unknowns.unflatten, jax.ShapeDtypeStruct((system.unknowns,), system.dtype)
+        )
+        state = () if method.transform is None else jax.eval_shape(method.transform.init, x)
+        return 5 + len(jax.tree.leaves(state)), method.sampler.is_partial(system)
+    if isinstance(method, Accelerated):
+        sampled = system.separable and 4 * WHOLE_BLOCKS.sampler.count(system) <= system.rows
+        square = system.equations == system.unknowns
+        return 5 * sampled + 12 * square + 10 + 4 * (square and system.unknowns > 64) + 8, sampled
+    parts = (method.first, Accelerated()) if isinstance(method, Default) else ()
+    found = [
+        _slots_in_format_1(part, system)
+        for part in (method.methods if isinstance(method, Fallback) else parts)
+    ]
+    return sum(slots for slots, _ in found), any(sampled for _, sampled in found)
+
+
+def new_state(
+    x: Any, saved: Saved, settings: Settings, method: Method, has_aux: bool, system: System
+) -> State:
+    slots, audited = _slots_in_format_1(method, system)
+    zero = jnp.zeros((), jnp.int32)
+    spare = (zero,) * (20 + 6 * audited + slots - len(jax.tree.leaves(saved)))
+    shape = _Shape(has_aux, audited, tuple((vector.size, vector.dtype) for vector in saved.memory))
+    return State(zero + FORMAT, x, saved, spare, settings, method, shape)
+
+
+def check_state(state: Any) -> None:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"`state` takes what jk.init or jk.step returned; got {type(state).__name__}."
+        )
+    if is_readable(state._format) and state._format != FORMAT:
+        raise ValueError(f"`state` has format {state._format}; this release reads 1 to {FORMAT}.")
+
+
+def _is_format_1(number: Any, slots: list[Any]) -> bool:
+    """JAX also unflattens stand-ins, such as specs and masks, and a traced number cannot be read."""
+    if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in (number, *slots)):
+        return False
+    return number.dtype.kind == "i" and all(slot.dtype == bool for slot in slots[11:14])
+
+
+def _from_format_1(slots: list[Any], shape: _Shape) -> Saved:
+    x0, first_norm, best_x, best_norm, reserve_x, reserve_norm, x, norm, _, steps = slots[:10]
+    status, done, history = slots[17 + 6 * shape.audited :][:3]
+    keep = (done & (status == Status.CONVERGED.value)) | ~(reserve_norm < best_norm)
+    best = jnp.where(keep[..., None], best_x, reserve_x), jnp.where(keep, best_norm, reserve_norm)
+    status = jnp.where(done, status, Status.NONFINITE.value)
+    memory = tuple(jnp.zeros((*steps.shape, size), dtype) for size, dtype in shape.memory)
+    return Saved(
+        x0, first_norm, *best, x, norm, steps, status, done, history, jnp.zeros_like(done), memory
+    )
+
+
+_CHILDREN = "_format", "x", "_saved", "_spare", "_settings", "_method"
+
+
+def _unflatten(shape: _Shape, children: Any) -> State:
+    number, x, saved, spare, settings, method = children
+    if isinstance(saved, Saved) and isinstance(saved.memory, tuple) and isinstance(spare, tuple):
+        slots = [*saved[:-1], *saved.memory, *spare]
+        if _is_format_1(number, slots):
+            saved, spare = _from_format_1(slots, shape), (jnp.zeros_like(number),) * len(spare)
+            number = jnp.where(number == 1, FORMAT, number)
+    return State(number, x, saved, spare, settings, method, shape)
+
+
+jax.tree_util.register_pytree_with_keys(
+    State,
+    lambda state: (
+        [(jax.tree_util.GetAttrKey(name), getattr(state, name)) for name in _CHILDREN],
+        state._shape,
+    ),
+    _unflatten,
+)

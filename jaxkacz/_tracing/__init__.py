@@ -1,0 +1,1 @@
+"""Functions as they are at this moment: a structure to compile once, and values to pass in."""

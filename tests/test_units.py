@@ -1,0 +1,194 @@
+"""Success and derivatives that do not depend on units, or on how large rounding makes F."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxkacz as jk
+from tests.support import assert_close, assert_relatively_close, quiet_solve
+
+RGFBK = jk.rgfbk()
+SMALL = {
+    "trace": (lambda x: x - 1e-11, 1e-9, 1e-11),
+    "equilibrium": (
+        lambda x: jnp.stack([x[0] * x[1] - 1e-14, x[1] - x[0] - 1e-3]),
+        [1e-7, 1e-3],
+        [1e-11, 1e-3],
+    ),
+    "kepler": (lambda E: E - 0.1 * jnp.sin(E) - 1e-6, np.float32(1e-6), 1e-6 / 0.9),
+    "minor part": (lambda x: jnp.stack([x.sum() - 1 - 1e-9, x[0] - 1]), [2.0, 1.0], [1, 1e-9]),
+    "nearly parallel": (
+        lambda x: jnp.stack([x.sum() - 2, x[0] + (1 + 1e-7) * x[1] - 2 - 1e-7]),
+        [0.3, 2.0],
+        [1, 1],
+    ),
+    "hidden constant": (lambda x: jnp.exp(x) - 1.001, np.float32(1), np.log(1.001)),
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_every_unknown_is_right_to_its_own_size(name):
+    F, x0, root = SMALL[name]
+    assert_relatively_close(jk.solve(F, x0).x, root)
+    plain = quiet_solve(F, x0, RGFBK)
+    assert not plain.success or np.allclose(plain.x, root, rtol=1e-3, atol=0)
+
+
+ZEROS = {
+    "sine": (jnp.sin, 0.5, 0),
+    "shifted sine": (lambda x: jnp.sin(x + np.pi), 0.5, 0),
+    "pair": (lambda x: jnp.stack([x.sum() - 1, x[1] - 1]), [3, 3], [0, 1]),
+    "double": (lambda x: x**2, 1.0, 0),
+    "many": (
+        lambda x: jnp.sin(x) - 0.5 * (jnp.arange(200) % 2),
+        np.full(200, 0.3),
+        np.arange(200) % 2 * np.pi / 6,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ZEROS)
+@pytest.mark.parametrize("method", [None, RGFBK], ids=["default", "rgfbk"])
+def test_roots_with_zeros(name, method):
+    F, x0, root = ZEROS[name]
+    assert_close(jk.solve(F, x0, method).x, np.array(root))
+
+
+def chain(y, load):
+    return y**3 + 2 * y - 0.5 * jnp.roll(y, 1) - load
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(3, "f8"), (20, "f4"), (100, "f8"), (5000, "f8")])
+def test_other_units_give_the_same_root_and_derivative(n, dtype):
+    @jax.jit
+    def solve(load, units, scales, start):
+        def total(load):
+            solution = jk.solve(lambda x: scales * chain(x / units, load), start * units)
+            return jnp.sum(solution.x / units), solution
+
+        return jax.grad(total, has_aux=True)(load)
+
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        root, span = random.uniform(0.5, 2, n), 12 if dtype == "f8" else 7
+        units, scales = 10 ** random.uniform(-span, span, (2, n))
+        inputs = (
+            chain(root, 0),
+            units ** (seed % 4 != 1),
+            scales ** (seed % 4 != 2),
+            np.full(n, seed // 4),
+        )
+        inputs = [np.asarray(value, dtype) for value in inputs]
+        gradient, solution = solve(*inputs)
+        assert solution.success, seed
+        assert_relatively_close(solution.x / inputs[1], root)
+        expected = np.ones(n)
+        for _ in range(50):
+            expected = (1 + 0.5 * np.roll(expected, -1)) / (3 * root**2 + 2)
+        assert_relatively_close(gradient, expected)
+
+
+def test_float32_at_rounding_level_is_a_success():
+    def rod(u, scale):
+        return scale * (u**3 - 10 - jnp.diff(jnp.pad(u, 1), 2) * 201**2)
+
+    u = jk.solve(rod, np.zeros(200, "f"), args=1.0).x
+    assert u.max() == pytest.approx(1.1291, rel=1e-3)
+    # Here the residual is small from the start, and rounding nearly hides the error.
+    for scale in (1.0, 201.0**-2):
+        assert_relatively_close(jk.solve(rod, 1.01 * u, args=scale).x, u)
+
+
+def test_float32_bratu_and_its_gradient():
+    def F(u, strength):
+        framed = jnp.pad(u, 1)
+        around = framed[:-2, 1:-1] + framed[2:, 1:-1] + framed[1:-1, :-2] + framed[1:-1, 2:]
+        return (4 * u - around) * 257**2 - strength * jnp.exp(u)
+
+    def mean(strength):
+        return jk.solve(F, jnp.zeros((256, 256), "f"), args=strength).x.mean()
+
+    value, gradient = jax.value_and_grad(mean)(np.float32(6))
+    assert value == pytest.approx(0.35571, rel=1e-3)
+    assert gradient == pytest.approx(0.1312, rel=2e-2)
+
+
+def test_a_smooth_error_on_a_fine_grid_is_not_taken_for_a_root():
+    grid = np.arange(1, 5001) / 5001
+
+    def F(u):
+        return jnp.diff(jnp.pad(u, 1), 2) + 2 / 5001**2
+
+    solution = jk.solve(F, 1.2 * grid * (1 - grid))
+    assert_relatively_close(solution.x, grid * (1 - grid))
+
+
+def matrix_of(shape, condition, seed=0):
+    left, _, right = np.linalg.svd(np.random.default_rng(seed).normal(size=shape), False)
+    return left * np.geomspace(1, 1 / condition, min(shape)) @ right
+
+
+@pytest.mark.parametrize("n", [150, 600])
+def test_an_ill_conditioned_linear_system(n):
+    matrix = matrix_of((n, n), 1e6)
+    target = matrix @ np.linspace(1, 2, n)
+
+    def total(target):
+        x = jk.solve(lambda x: matrix @ x - target, np.zeros(n)).x
+        return x.sum(), x
+
+    gradient, x = jax.grad(total, has_aux=True)(target)
+    assert_close(x, np.linspace(1, 2, n))
+    assert_relatively_close(gradient, np.linalg.solve(matrix.T, np.ones(n)), 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (30, 6), (6, 30), (100, 100), (200, 80), (80, 200)])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_derivatives_against_dense_references(shape, dtype):
+    @jax.jit
+    def both(matrix, change, weights):
+        def x(p):  # the start is the root, so only the linear solve is on trial
+            return jk.solve(lambda x: matrix @ x - p, jnp.zeros(shape[1], dtype), RGFBK, atol=0).x
+
+        zero = jnp.zeros_like(change)
+        return jax.jvp(x, (zero,), (change,))[1], jax.grad(lambda p: weights @ x(p))(zero)
+
+    eps, random = np.finfo(dtype).eps, np.random.default_rng(0)
+    for condition in (1, eps**-0.25, eps**-0.55, eps**-1.5):
+        matrix = matrix_of(shape, condition).astype(dtype)
+        change = matrix @ random.normal(size=shape[1]).astype(dtype)
+        weights = random.normal(size=shape[0]).astype(dtype) @ matrix
+        inverse = np.linalg.pinv(matrix.astype(float), 1e-30)
+        for found, true in zip(
+            both(matrix, change, weights), (inverse @ change, weights @ inverse), strict=True
+        ):
+            error = np.linalg.norm(found - true) / np.linalg.norm(true)
+            assert error < 200 * condition * eps or (np.isnan(error) and condition * eps > 1)
+
+
+def test_float32_vandermonde():
+    matrix = np.vander(np.linspace(0, 1, 100), 6).astype("f")
+
+    def x(c):
+        return jk.solve(lambda x: matrix @ x - matrix @ c, np.zeros(6, "f")).x
+
+    assert_close(jax.jacfwd(x)(np.array([1, -1] * 3, "f")), np.eye(6), 2e-2)
+
+
+def test_a_tall_system_needs_no_second_derivative():
+    def y(p):
+        def F(v):
+            return jnp.stack([v[0] + jnp.abs(v[0]) ** 1.5, v[1] - p, v[1] ** 2 - p**2])
+
+        return jk.solve(F, [0, 1]).x[1]
+
+    assert_close([jax.grad(y)(2.0), jax.jvp(y, (2.0,), (1.0,))[1]], [1, 1])
+
+
+def test_an_unused_last_resort_takes_no_memory_for_each_member():
+    def total(load):
+        return jk.solve(chain, jnp.zeros(1000), args=load).x.sum()
+
+    program = jax.jit(jax.vmap(jax.grad(total))).lower(np.ones((100, 1000))).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 100 * 8 * 1000**2 / 4
