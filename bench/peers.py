@@ -134,21 +134,30 @@ def _stepped(make):
     return configure
 
 
+def _optimistix_parts(solver, F, args):
+    def function(x, args):
+        return F(x, args), None
+
+    def init(x):
+        shape = jax.eval_shape(F, x, args)
+        return solver.init(convert(x), x, args, {}, shape, None, frozenset())
+
+    def convert(x):
+        return equinox.filter_closure_convert(function, x, args)
+
+    return init, lambda x, state: solver.step(convert(x), x, args, {}, state, frozenset())[:2]
+
+
 def optimistix_solver(solver):
-    def make(F, args):
-        def function(x, args):
-            return F(x, args), None
+    return _stepped(partial(_optimistix_parts, solver))
 
-        def init(x):
-            shape = jax.eval_shape(F, x, args)
-            return solver.init(convert(x), x, args, {}, shape, None, frozenset())
 
-        def convert(x):
-            return equinox.filter_closure_convert(function, x, args)
-
-        return init, lambda x, state: solver.step(convert(x), x, args, {}, state, frozenset())[:2]
-
-    return _stepped(make)
+def optimistix_stepper(solver, F):
+    """Jitted `begin(x, args) -> state` and `advance(x, state, args) -> (x, state)`."""
+    return (
+        equinox.filter_jit(lambda x, args: _optimistix_parts(solver, F, args)[0](x)),
+        equinox.filter_jit(lambda x, state, args: _optimistix_parts(solver, F, args)[1](x, state)),
+    )
 
 
 def jaxopt_solver(build):

@@ -48,8 +48,8 @@ def power_flow(buses, seed=0):
     loads = np.flatnonzero((random.random(buses) > 0.2) & (np.arange(buses) > 0))
     # The injections are those of a known operating point, so that there is a solution.
     waves = np.sin(points @ random.normal(size=(2, 8)) * 0.2 + random.uniform(0, 6, 8))
-    angle = 0.1 * waves.sum(axis=1) + 0.02 * random.normal(size=buses)
-    voltage = 1 + 0.015 * waves[:, 0] + 0.005 * random.normal(size=buses)
+    angle = 0.04 * waves.sum(axis=1) + 0.008 * random.normal(size=buses)
+    voltage = 1 + 0.015 * waves[:, 0] + 0.002 * random.normal(size=buses)
     angle, voltage = jnp.asarray(angle - angle[0]), jnp.asarray(voltage)
     flat = {"angle": jnp.zeros(buses - 1), "voltage": jnp.ones(len(loads))}
     args = lines, jnp.asarray(loads), *_injections(angle, voltage, *lines), voltage

@@ -1,6 +1,7 @@
 """What an RGFBK step costs beyond its one F and one vjp, and how a solve grows with m."""
 
 import multiprocessing
+import re
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -8,6 +9,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 import jaxkacz as jk
@@ -15,7 +17,7 @@ from bench.harness import best_times, compiled, seconds, start, table
 from jaxkacz import problems
 
 
-def hand_written_loop(F, steps, weigh):
+def bare_loop(F, steps, weigh=lambda residual, count: residual):
     def step(carry):
         count, x = carry
         residual, pullback = jax.vjp(F, x)
@@ -34,21 +36,48 @@ def plain_selection(residual, count):
     return jnp.zeros_like(residual).at[block].set(residual[block])
 
 
-def broyden_steps(m, rounds):
+def broyden_steps(m, seeds, rounds):
     """Solves of 100 steps, so setting up and stopping are charged too."""
-    problem, steps = problems.broyden(m), {"bare": 100, "plain": 2, True: 100, False: 100}
-    programs = {
-        "bare": hand_written_loop(problem.F, steps["bare"], lambda residual, _: residual),
-        "plain": hand_written_loop(problem.F, steps["plain"], plain_selection),
-    }
+    problem = problems.broyden(m)
+    programs = {"bare": lambda x, seed: bare_loop(problem.F, 100)(x)}
     for exact in (True, False):
-        method = jk.rgfbk(exact=exact)
-        programs[exact] = partial(jk.solve, problem.F, method=method, max_steps=steps[exact])
-    runs = {name: compiled(program, problem.x0)[0] for name, program in programs.items()}
-    assert runs[True]().steps == runs[False]().steps == 100
-    cost = {name: time / steps[name] for name, time in best_times(runs, rounds).items()}
-    ratios = [cost[name] / cost["bare"] for name in (True, False, "plain")]
-    return [f"{m:,}", 1e3 * cost["bare"], *ratios]
+        solve = partial(jk.solve, problem.F, method=jk.rgfbk(exact=exact), max_steps=100)
+        programs[exact] = lambda x, seed, solve=solve: solve(x, key=seed)
+    if seeds:
+        programs = {name: jax.vmap(program) for name, program in programs.items()}
+        inputs = jnp.tile(problem.x0, (seeds, 1)), jnp.arange(seeds)
+    else:
+        programs["plain"] = lambda x, seed: bare_loop(problem.F, 2, plain_selection)(x)
+        inputs = problem.x0, 0
+    runs = {name: compiled(program, *inputs)[0] for name, program in programs.items()}
+    assert np.all(runs[True]().steps == 100)
+    times = best_times(runs, rounds)
+    ratios = [times[exact] / times["bare"] for exact in (True, False)]
+    plain = "" if seeds else 50 * times["plain"] / times["bare"]
+    return [f"{m:,}", seeds or "", 10 * times["bare"], *ratios, plain]
+
+
+def recurrent_layer():
+    random = np.random.default_rng(0)
+    weights, inputs = 0.9 * random.normal(size=(512, 512)) / 512**0.5, random.normal(size=(64, 512))
+    args = jax.device_put((weights, inputs))
+    return problems.Problem(lambda z, W, u: z - jnp.tanh(z @ W + u), jnp.zeros((64, 512)), args)
+
+
+def handing_over(name, problem, rounds):
+    def solve(method):
+        return compiled(
+            lambda x, a: jk.solve(problem.F, x, method, args=a), problem.x0, problem.args
+        )[0]
+
+    runs = {"default": solve(None), "accelerated": solve(jk.accelerated())}
+    assert all(run().success for run in runs.values())
+    times = best_times(runs, rounds)
+    return [
+        name,
+        *(int(run().steps) for run in runs.values()),
+        times["default"] / times["accelerated"],
+    ]
 
 
 def reliability(m, seeds):
@@ -102,28 +131,57 @@ def growth(sizes):
 
 
 def main():
-    quick = start(__doc__).quick
-    rounds = 1 if quick else 5
+    options = start(
+        __doc__, only={"default": "", "help": "make the tables whose title matches this"}
+    )
+    quick, rounds = options.quick, 1 if options.quick else 9
+
+    def show(title, heads, rows):
+        if re.search(options.only, title):
+            table(title, heads, rows())
+
     # First, since a child process inherits its parent's peak memory.
-    table(
+    show(
         "Broyden, default method",
         ["m", "steps", "compile (s)", "solve (s)", "peak host memory (GB)", "time over the first"],
-        growth([1000] if quick else [10**6, 10**7]),
+        lambda: growth([1000] if quick else [10**6, 10**7]),
     )
-    table(
+    sizes = [(1000, 0), (10**4, 0), (10**6, 0), (100, 1024), (1000, 256)][: 1 if quick else None]
+    show(
         "Broyden: one step, in bare steps",
-        ["m", "bare step (ms)", "exact", "`exact=False`", "`choice` + `top_k`"],
-        [broyden_steps(m, rounds) for m in ([1000] if quick else [10**4, 10**6])],
+        [
+            "m",
+            "seeds under `vmap`",
+            "bare step (ms)",
+            "exact",
+            "`exact=False`",
+            "`choice` + `top_k`",
+        ],
+        lambda: [
+            broyden_steps(m, seeds, rounds if m * seeds or m > 10**4 else 9 * rounds)
+            for m, seeds in sizes
+        ],
     )
-    table(
+    slow = {"Broyden, m = 10⁴": partial(problems.broyden, 10**4)}
+    if not quick:
+        slow |= {
+            "Broyden, m = 10⁶": partial(problems.broyden, 10**6),
+            "z − tanh(zW + u), 64 × 512": recurrent_layer,
+        }
+    show(
+        "The default against `accelerated`",
+        ["system", "its steps", "`accelerated`'s steps", "time over `accelerated`'s"],
+        lambda: [handing_over(name, build(), rounds) for name, build in slow.items()],
+    )
+    show(
         "Broyden, `rgfbk` alone, over seeds",
         ["m", "solved", "fewest steps", "most steps"],
-        [reliability(m, 20) for m in ([1000] if quick else [10**4, 10**5, 10**6])],
+        lambda: [reliability(m, 20) for m in ([1000] if quick else [10**4, 10**5, 10**6])],
     )
-    table(
+    show(
         "Dense H-equation",
         ["m", "steps", "kernel product (ms)", "products a step"],
-        [kernel_products(200 if quick else 10**4, min(rounds, 3))],
+        lambda: [kernel_products(200 if quick else 10**4, min(rounds, 3))],
     )
 
 

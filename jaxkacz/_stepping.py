@@ -91,7 +91,9 @@ def _read(F: Callable[..., Any], state: State, args: Any) -> tuple[CapturedF, Pl
 def _definite(settings: Any, leaves: list[Any]) -> Any:
     """Plain arrays of definite dtypes, so that a state read from a file has a new one's types."""
     settings = settings._replace(key=key_words(settings.key))
-    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), lax.stop_gradient((settings, leaves)))
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), lax.stop_gradient((settings, leaves))
+    )
 
 
 @compiled

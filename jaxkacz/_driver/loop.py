@@ -75,7 +75,11 @@ def drive(
             lap = _record(
                 lap._replace(steps=steps), stage.point(memory), report, stage.estimates(system)
             )
-            return _keep_pace(lap, report, terms) if stage.patience else lap, memory
+            if stage.patience is None:
+                return lap._replace(
+                    clock=lap.clock._replace(effort=lap.clock.effort + report.effort)
+                ), memory
+            return _keep_pace(lap, report, terms), memory
 
         begin = partial(stage.init, system, Start(run.x, terms.variant, run.survey))
         memory = begin() if held is None else cond(run.lap.fresh, begin, lambda: held)

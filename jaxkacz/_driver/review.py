@@ -13,6 +13,8 @@ from jaxkacz._numerics.control import select, when
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._systems.system import System
 
+_TOO_DEAR_TO_RETRY = 1500
+
 
 def target_of(system: System, plan: Plan, run: Run, lap: Lap) -> Array:
     return jnp.minimum(run.target, plan.goal.tolerance(system, lap.first_norm))
@@ -91,7 +93,8 @@ def _survey(system: System, plan: Plan, run: Run) -> Run:
 
 def _next_attempt(plan: Plan, run: Run, start: Point) -> Run:
     attempt = run.attempt + 1
-    attempt += ((plan.terms(attempt).origin == Origin.RETRY.value) & run.from_x0).astype(jnp.int32)
+    pointless = run.from_x0 | (run.lap.clock.effort > _TOO_DEAR_TO_RETRY)
+    attempt += ((plan.terms(attempt).origin == Origin.RETRY.value) & pointless).astype(jnp.int32)
     from_x0 = (plan.terms(attempt).origin != Origin.BEST.value) | ~(run.best.norm < start.norm)
     point = select(from_x0, start, run.best)
     return run._replace(

@@ -10,7 +10,6 @@ from jaxkacz._linear.operator import Linear, Operator, probe_vector
 from jaxkacz._numerics.control import while_loop
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
-_MAX_TURNS = 20_000
 _LEAST_COSINE = 0.3
 
 
@@ -22,6 +21,11 @@ class _Iterate(NamedTuple):
     shadow_residual: Array  # the shadows follow the same recurrence with Aᵀ
     shadow_direction: Array
     overlap: Array
+
+
+def _most_turns(size: int) -> int:
+    """A 1D grid takes about n turns, which is affordable only so far. A 2D one takes a few √n."""
+    return min(3 * size, 20_000) if size <= 20_000 else max(3000, int(4 * size**0.5))
 
 
 def _has_lopsided_spectrum(apply: Linear, transpose: Linear, probe: Array) -> Array:
@@ -46,7 +50,7 @@ def biconjugate_gradients(
     promising = _has_lopsided_spectrum(
         lambda v: weights * apply(v), lambda w: transpose(weights * w), probe_vector(0, target)
     )
-    max_turns = jnp.where(promising, min(3 * target.size, _MAX_TURNS), 0)
+    max_turns = jnp.where(promising, _most_turns(target.size), 0)
     # Rescale so that no product of residuals can overflow.
     size = norm(target)
     target = ratio(target, size)
@@ -55,7 +59,9 @@ def biconjugate_gradients(
         return inner(at.residual, at.residual) <= jnp.square(tolerance)
 
     def proceed(at: _Iterate) -> Array:
-        return (at.turn < max_turns) & ~solved(at) & (jnp.abs(at.overlap) > 0)
+        # Once the residual has grown this far, rounding errors outweigh the target.
+        sane = inner(at.residual, at.residual) < jnp.finfo(target.dtype).eps ** -2
+        return (at.turn < max_turns) & ~solved(at) & sane & (jnp.abs(at.overlap) > 0)
 
     def advance(at: _Iterate) -> _Iterate:
         image = apply(at.direction)
@@ -78,4 +84,6 @@ def biconjugate_gradients(
         turn, jnp.zeros_like(first), target, first, target, first, inner(target, first)
     )
     end = while_loop(proceed, advance, start)
-    return jnp.where(solved(end), end.solution * size, 0), end.turn
+    # An unfinished solve is no use: if A is singular, it is huge along the null space.
+    useful = solved(end) | (inner(end.residual, end.residual) < 1e-4)
+    return jnp.where(useful, end.solution * size, 0), end.turn

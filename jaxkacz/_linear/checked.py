@@ -12,7 +12,7 @@ from jaxkacz._linear.operator import Operator, equilibrate, reciprocal
 from jaxkacz._linear.refinement import accelerate
 from jaxkacz._linear.solvers import CGLS, LU, BiCG, LinearSolver, Unpreconditioned
 from jaxkacz._numerics.control import one_at_a_time, select, when, while_loop
-from jaxkacz._numerics.vectors import norm
+from jaxkacz._numerics.vectors import norm, ratio
 
 # The backward error to accept, in units of ε.
 _ACCEPTED = 128
@@ -54,10 +54,13 @@ def checked_solve(
         genuine = norm(weights * residual) <= eps**0.2 * norm(weights * target)
         return _Estimate(solution, residual, weights, jnp.where(genuine, error, error + 1 / eps))
 
-    def improve(solver: LinearSolver, factors: Any, residual: Array, weights: Any) -> Array:
-        tolerance = 16 * eps if solver.applications > 1 else eps ** (2 / 3)
+    def improve(solver: LinearSolver, factors: Any, old: _Estimate, weights: Any) -> Array:
+        # A long recurrence loses its last digits to rounding, so it is restarted for those.
+        least = 16 * eps if solver.applications > 1 else 10 * eps**0.7
+        tolerance = jnp.clip(ratio(1, old.error), least, 0.1)
         rough = partial(solver.solve, factors, J, tolerance=tolerance, transposed=transposed)
-        return accelerate(A, rough, residual, weights, 16 * eps, solver.applications).solution
+        found = accelerate(A, rough, old.residual, weights, tolerance, solver.applications)
+        return old.solution + found.solution
 
     def thoroughly(estimate: _Estimate) -> _Estimate:
         scales = equilibrate(J)
@@ -78,11 +81,11 @@ def checked_solve(
                 weights = jnp.where(
                     old.error < 1 / eps, old.weights, (scales.T if transposed else scales).rows
                 )
-                new = judge(old.solution + improve(solver, factors, old.residual, weights))
+                new = judge(improve(solver, factors, old, weights))
                 return new.error < old.error / 2, select(new.error < old.error, new, old)
 
             start = jnp.array(True), estimate
-            return while_loop(lambda carry: carry[0] & (carry[1].error > 2), refine, start)[1]
+            return while_loop(lambda carry: carry[0] & (carry[1].error > 4), refine, start)[1]
 
         # What a solver that failed has left behind would only spoil the next one's accuracy.
         def afresh(solver: LinearSolver) -> Callable[[_Estimate], _Estimate]:
@@ -103,7 +106,7 @@ def checked_solve(
     if small:
         estimate = thoroughly(nothing)
     else:
-        solution = improve(*(known or (Unpreconditioned(), None)), target, 1)
+        solution = improve(*(known or (Unpreconditioned(), None)), nothing, 1)
         estimate = assess(solution, jnp.abs(solution))
         estimate = when(~(estimate.error <= _ACCEPTED), thoroughly, estimate)
     solved = estimate.error <= _ACCEPTED

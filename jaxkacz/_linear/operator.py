@@ -102,10 +102,6 @@ def reciprocal(norms: Array) -> Array:
     return 1 / jnp.where(usable, norms, jnp.where(largest > 0, largest, 1))
 
 
-def is_tame(scales: Array) -> Array:
-    return jnp.max(scales) <= _TAME * jnp.min(scales)
-
-
 def equilibrate(A: Operator) -> Scales:
     """Scale the rows of a Jacobian, and its columns too if they differ widely.
 
@@ -120,7 +116,7 @@ def equilibrate(A: Operator) -> Scales:
         hinted = jnp.where(sizes > 0, sizes, columns * jnp.where(unit > 0, unit, 1))
         rows = reciprocal(A.row_norms(jnp.where(turn == 1, hinted, columns)))
         found = reciprocal(A.T.row_norms(rows))
-        tame = (turn == 0) & is_tame(found)
+        tame = (turn == 0) & (jnp.max(found) <= _TAME * jnp.min(found))
         return turn + 1, tame, Scales(rows, jnp.where(tame, 1, found))
 
     ones = vary(Scales(jnp.ones_like(A.image), jnp.ones_like(A.source)), varying_axes(A.image))

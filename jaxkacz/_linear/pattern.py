@@ -42,6 +42,14 @@ class Pattern:
         return isinstance(other, Pattern) and self._key == other._key
 
     @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The places of the entries on the diagonal."""
+        return np.flatnonzero(self.rows == self.columns)
+
+    def filled(self, values: np.ndarray) -> Any:
+        return scipy.sparse.csc_array((values, self.rows, self.matrix.indptr), self.shape)
+
+    @cached_property
     def compression(self) -> Compression:
         height, width = self.shape
         heavy = heavy_rows(np.bincount(self.rows, minlength=height))
@@ -73,3 +81,7 @@ class Pattern:
         if len(heavy):
             parts.append(products(A.transpose, jnp.arange(self.shape[0], dtype=jnp.int32), heavy))
         return jnp.concatenate(parts).at[places].get(mode="promise_in_bounds")
+
+    def dense(self, A: Operator) -> Array:
+        empty = jnp.zeros(self.shape, A.source.dtype)
+        return empty.at[self.rows, self.columns].set(self.entries(A), unique_indices=True)

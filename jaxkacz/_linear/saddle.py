@@ -33,8 +33,9 @@ class Saddle(NamedTuple):
 
 class _Estimate(NamedTuple):
     solution: Array
-    error: Array
-    improving: Array
+    change: Array  # the size of the last correction
+    error: Array  # the same, as a share of the solution
+    failures: Array  # how many corrections were not half the one before
 
 
 def normal_inverse(J: Operator, known: Factored, wide: bool) -> Linear:
@@ -55,11 +56,10 @@ def _by_factoring(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     assert problem.triangle is not None
     R = problem.triangle()
     norms = column_norms(R)
-    identity = jnp.eye(len(R), dtype=R.dtype)
     if problem.curvature is None:
-        inverse = solve_triangular(R, identity)
-        return lambda g: inverse @ (g @ inverse), norms
+        return lambda g: solve_triangular(R, solve_triangular(R, g, trans="T")), norms
     # S may make up for what A lacks, so A alone need not have full rank.
+    identity = jnp.eye(len(R), dtype=R.dtype)
     S = lax.map(problem.curvature, vary(identity, varying_axes(R)))
     norms = jnp.maximum(norms, jnp.sqrt(jnp.abs(jnp.diagonal(S))))
     ridge = jnp.diag(eps**0.75 * norms)
@@ -89,7 +89,8 @@ def _by_gradients(problem: Saddle, eps: float) -> tuple[Linear, Array]:
 def checked_saddle_solve(problem: Saddle, b: Array, c: Array, eps: float) -> tuple[Array, Array]:
     """ρ and u, or NaN."""
     A, curvature = problem.A, problem.curvature or jnp.zeros_like
-    nothing = _Estimate(jnp.zeros_like(c), jnp.full((), jnp.inf, c.dtype), jnp.array(True))
+    unknown = jnp.full((), jnp.inf, c.dtype)
+    nothing = _Estimate(jnp.zeros_like(c), unknown, unknown, jnp.int32(0))
     nothing = vary(nothing, varying_axes((b, c, A.image)))
 
     def by(prepare: Callable[[Saddle, float], tuple[Linear, Array]]) -> _Estimate:
@@ -99,10 +100,11 @@ def checked_saddle_solve(problem: Saddle, b: Array, c: Array, eps: float) -> tup
             u = old.solution
             correction = inverse(A.transpose(b - A.apply(u)) - curvature(u) - c)
             size = jnp.maximum(norm(norms * (u + correction)), eps**0.5 * norm(b))
-            error = ratio(norm(norms * correction), size)
-            return _Estimate(u + correction, error, error < old.error / 2)
+            change = norm(norms * correction)
+            failures = old.failures + (~(change < old.change / 2)).astype(jnp.int32)
+            return _Estimate(u + correction, change, ratio(change, size), failures)
 
-        return while_loop(lambda at: at.improving & (at.error > eps**0.5), refine, nothing)
+        return while_loop(lambda at: (at.failures < 2) & (at.error > eps**0.5), refine, nothing)
 
     def last_resort(estimate: _Estimate) -> _Estimate:
         return when(~(estimate.error <= _ACCEPTED), lambda _: by(_by_factoring), estimate)

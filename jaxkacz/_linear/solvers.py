@@ -5,17 +5,19 @@ A solver need only be roughly right: `refinement.accelerate` corrects it with tr
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxkacz._linear.biconjugate import biconjugate_gradients
 from jaxkacz._linear.cgls import least_squares
 from jaxkacz._linear.operator import Operator, Scales
+from jaxkacz._linear.pattern import Pattern
 from jaxkacz._numerics.control import one_at_a_time, when
 from jaxkacz._numerics.vectors import norm
 
@@ -28,8 +30,6 @@ class LinearSolver(ABC):
     # Whether factors made at one point serve at the next, and whether new ones would do better.
     keeps: ClassVar[bool] = False
     ages: ClassVar[bool] = False
-    # Old factors are given up once an application leaves this much of the residual.
-    slowest: ClassVar[float] = 0.5
     # The factor by which a Newton step should reduce the linear residual.
     forcing: ClassVar[float] = 1e-3
 
@@ -67,18 +67,34 @@ class Unpreconditioned(LinearSolver):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class LU(LinearSolver):
-    """For a square A that fits in memory."""
+    """For a square A that fits in memory. With a pattern, fewer products give its entries."""
 
-    applications: ClassVar[int] = 2
+    pattern: Pattern | None = None
+
+    applications: ClassVar[int] = 8
+    keeps: ClassVar[bool] = True
+    ages: ClassVar[bool] = True
+    forcing: ClassVar[float] = 1e-2
+
+    def blank(self, source: Array, scales: Scales) -> Any:
+        size = source.size
+        return scales, (jnp.eye(size, dtype=source.dtype), jnp.arange(size, dtype=jnp.int32))
 
     def factor(self, A: Operator, scales: Scales, shift: Array, damping: Array) -> Any:
-        return scales, lu_factor(scales.rows[:, None] * A.matrix() * scales.columns[None])
+        matrix = A.matrix() if self.pattern is None else self.pattern.dense(A)
+        factors, _, order = lax.linalg.lu(scales.rows[:, None] * matrix * scales.columns[None])
+        return scales, (factors, order)
 
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
     ) -> tuple[Array, ArrayLike]:
         rows, columns = factors[0].T if transposed else factors[0]
-        return columns * lu_solve(factors[1], rows * target, trans=int(transposed)), 0
+        both, order = factors[1]
+        lower = partial(solve_triangular, both, lower=True, unit_diagonal=True)
+        if not transposed:
+            return columns * solve_triangular(both, lower((rows * target)[order])), 0
+        found = lower(solve_triangular(both, rows * target, trans="T"), trans="T")
+        return columns * jnp.zeros_like(found).at[order].set(found), 0
 
 
 @jax.tree_util.register_static

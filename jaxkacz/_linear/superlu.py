@@ -4,6 +4,7 @@ Factors cannot live in a JAX array, so each solve is given the matrix's entries 
 factors up by them. They depend on nothing else, so the cache never changes a result.
 """
 
+import contextlib
 import threading
 from collections.abc import Callable
 from functools import lru_cache
@@ -17,8 +18,9 @@ from jaxkacz._linear.pattern import Pattern
 
 # The cache keeps the newest factors, and older ones within these limits.
 _MOST_FACTORS, _MOST_ENTRIES = 64, 2**23
-# A diagonal entry is a good pivot if it is this share of the largest in its column.
-_GOOD_PIVOT = 0.01
+# A diagonal entry is a good pivot at this share of its row, and is passed over at this share of
+# its column. What such small pivots lose, refinement with true products wins back.
+_GOOD_PIVOT, _POOR_PIVOT = 0.01, 1e-6
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -77,32 +79,31 @@ def _order_of(pattern: Pattern) -> _Order:
     return _ordered(pattern.matrix)
 
 
-def _on_the_diagonal(values: np.ndarray, order: _Order, threshold: float) -> tuple[Solve, int]:
+def _on_the_diagonal(values: np.ndarray, order: _Order) -> Any:
     """Pivots that keep to the diagonal keep the low fill of a symmetric ordering."""
-    like = order.permuted
+    like, options = order.permuted, {"SymmetricMode": True, "Equil": False}
     matrix = scipy.sparse.csc_array((values[like.data], like.indices, like.indptr), like.shape)
-    factors = splu(
-        matrix,
-        "NATURAL",
-        threshold,
-        options={"SymmetricMode": True, "Equil": False},
-        panel_size=4,
-        relax=1,
-    )
+    return splu(matrix, "NATURAL", _POOR_PIVOT, relax=1, panel_size=4, options=options)
+
+
+def _square(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
+    sums = np.bincount(pattern.rows, abs(values), pattern.shape[0])
+    rows = 1 / np.where(sums > 0, sums, 1)
+    values, diagonal = values * rows[pattern.rows], pattern.diagonal
+    # As many weak pivots as a grid has boundary points cause little fill.
+    if len(rows) - np.sum(abs(values[diagonal]) >= _GOOD_PIVOT) <= 4 * len(rows) ** 0.5:
+        factors, order = _on_the_diagonal(values, _order_of(pattern)), _order_of(pattern)
+        forward, backward = order.forward, order.backward
+    else:
+        factors, forward = splu(pattern.filled(values), "COLAMD", 0.1), np.arange(len(rows))
+        backward = forward
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
-        return factors.solve(target[order.backward], "T" if transposed else "N")[order.forward]
+        if transposed:
+            return rows * factors.solve(target[backward], "T")[forward]
+        return factors.solve((rows * target)[backward])[forward]
 
     return solve, factors.nnz
-
-
-def _square(pattern: Pattern, matrix: Any) -> tuple[Solve, int]:
-    largest = np.maximum.reduceat(abs(matrix.data), matrix.indptr[:-1])
-    weak = abs(matrix.diagonal()) < _GOOD_PIVOT * largest
-    if weak.sum() <= 8:
-        return _on_the_diagonal(matrix.data, _order_of(pattern), _GOOD_PIVOT / 100)
-    factors = splu(matrix, "COLAMD", 0.1)
-    return lambda target, transposed: factors.solve(target, "T" if transposed else "N"), factors.nnz
 
 
 def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
@@ -125,19 +126,17 @@ def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
 
 
 def _factor(pattern: Pattern, numbers: np.ndarray) -> tuple[Solve, int]:
-    values, (shift, damping) = (
-        np.nan_to_num(numbers[:-2].astype(float), posinf=0, neginf=0),
-        numbers[-2:],
-    )
-    if shift:
-        values[pattern.rows == pattern.columns] *= 1 + float(shift)
-    matrix = scipy.sparse.csc_array((values, pattern.rows, pattern.matrix.indptr), pattern.shape)
-    if matrix.shape[0] == matrix.shape[1] and damping == 0 and np.diff(matrix.indptr).all():
-        try:
-            return _square(pattern, matrix)
-        except RuntimeError:  # it is singular
-            pass
-    return _damped(matrix, float(damping))
+    values, (shift, damping) = numbers[:-2].astype(float), numbers[-2:].tolist()
+    values[~np.isfinite(values)] = 0
+    values[pattern.diagonal] *= 1 + shift
+    if (
+        pattern.shape[0] == pattern.shape[1]
+        and damping == 0
+        and np.diff(pattern.matrix.indptr).all()
+    ):
+        with contextlib.suppress(RuntimeError):  # it is singular
+            return _square(pattern, values)
+    return _damped(pattern.filled(values), damping)
 
 
 def solve(pattern: Pattern, transposed: bool, numbers: Any, target: Any) -> np.ndarray:

@@ -34,7 +34,7 @@ class Report(NamedTuple):
     """What a stage tells the driver about the point that it has just evaluated."""
 
     norm: Array
-    effort: ArrayLike = 1.0  # the step's worth in steps on all rows, for judging progress
+    effort: ArrayLike = 1.0  # in steps on all rows, each about one F and one vjp
     stalled: ArrayLike = False
 
 

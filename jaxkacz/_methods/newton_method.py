@@ -11,9 +11,10 @@ import scipy.sparse
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator
 from jaxkacz._linear.pattern import Pattern
-from jaxkacz._linear.solvers import LinearSolver
+from jaxkacz._linear.solvers import LU, LinearSolver
 from jaxkacz._linear.sparse import SparseLU
 from jaxkacz._methods.ladders import dense_attempts, matrix_free_attempts
 from jaxkacz._methods.method import Attempt, Method, Origin, twice
@@ -23,10 +24,11 @@ from jaxkacz._systems import derivatives
 from jaxkacz._systems.calling import capture_call
 from jaxkacz._systems.function import abstract
 from jaxkacz._systems.system import System
+from jaxkacz._tracing.capture import is_eager
 from jaxkacz._tracing.program import Captured
 
 # Up to this many unknowns, a dense step costs less than the calls to the host for a sparse one.
-_DENSE_UP_TO = 128
+_DENSE_UP_TO = 256
 _STATIC = {"static": True}
 
 
@@ -51,6 +53,10 @@ class Preconditioned(LinearSolver):
         # One that JAX cannot transpose serves as it is, which is right if J is symmetric.
         mirrored = derivatives.transpose(inverse, A.image, A.source) if transposed else None
         return (mirrored or inverse)(target), 4
+
+
+def _is_small(system: System) -> bool:
+    return system.unknowns <= _DENSE_UP_TO and system.entries <= 2**20
 
 
 def _preconditioned(
@@ -84,8 +90,8 @@ class NewtonMethod(Method):
     preconditioner: Callable[..., Any] | None = field(metadata=_STATIC)
 
     def prepared(self, system: System, find_pattern: Callable[[], Any]) -> Method:
-        small = system.unknowns <= _DENSE_UP_TO and (system.equations <= 2**16 or system.separable)
-        if small or self.pattern is not None or self.preconditioner is not None:
+        optional = _is_small(system) and (system.unknowns <= dense.SMALL or not is_eager())
+        if optional or self.pattern is not None or self.preconditioner is not None:
             return self
         return replace(self, pattern=find_pattern())
 
@@ -95,13 +101,16 @@ class NewtonMethod(Method):
                 *twice(Newton(_preconditioned(self.preconditioner, system, args))),
                 *matrix_free_attempts(),
             ]
-        if self.pattern is None:
-            return dense_attempts(system)
         shape = system.equations, system.unknowns
-        if self.pattern.shape != shape:
+        if self.pattern is not None and self.pattern.shape != shape:
             raise ValueError(
                 f"`sparsity` takes the shape of J, here {shape}; got {self.pattern.shape}."
             )
+        if self.pattern is None or _is_small(system):
+            return [
+                *([Attempt(Newton(LU(self.pattern)))] if shape[0] == shape[1] else []),
+                *dense_attempts(system),
+            ]
         stage = Newton(SparseLU(self.pattern))
         transient = [Attempt(stage, Origin.X0, TRANSIENT)] if shape[0] == shape[1] else []
         return [*twice(stage), *transient, *twice(stage, DAMPED)]

@@ -6,7 +6,7 @@ move a least-squares point. The others scale only the columns, which leaves that
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,9 @@ from jaxkacz._systems.system import System
 # The first step may be ten times as long as x in the first two, and as long as x in the third.
 BALANCED, PLAIN, CAUTIOUS = range(3)
 
-# An attempt ends when the work in `endurance` has not lowered the norm by this factor.
-_GAIN = 0.8
+# An attempt ends when `endurance` steps have not lowered the norm by this factor. A long
+# matrix-free solve counts as several.
+_GAIN, _TURNS_A_STEP = 0.8, 25
 # A matrix-free solve ends when its residual or its gradient has fallen by these factors.
 _FORCING, _FLATNESS, _MAX_TURNS = 1e-3, 1e-5, 1000
 
@@ -63,7 +64,7 @@ class Model(NamedTuple):
     residual: Array
     apply: Linear
     step: dense.Step
-    work: ArrayLike
+    work: Any  # the effort that it took
 
     def promise(self, move: Array) -> Array:
         """The share of the squared merit that this move should remove."""
@@ -143,7 +144,7 @@ class TrustRegion(Stage):
         radius = resized(model.region.radius, norm(model.step.bounded), quality)
 
         advanced = merit < _GAIN * memory.mark
-        idle = jnp.where(advanced, 0, memory.idle + model.work)
+        idle = jnp.where(advanced, 0, memory.idle + 1 + model.work / _TURNS_A_STEP)
         stalled = (
             (gap <= self.precision * merit)
             | (memory.blind & blind & ~(gap < 0.98 * memory.outlook.gap))
@@ -162,7 +163,7 @@ class TrustRegion(Stage):
             jnp.where(advanced, merit, memory.mark),
             idle,
         )
-        return memory, Report(model.norm, stalled=stalled)
+        return memory, Report(model.norm, model.work, stalled)
 
 
 def _rescaled(memory: _Memory, merit: Array) -> Region:
@@ -207,7 +208,7 @@ class DenseRoot(DenseFit):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MatrixFree(TrustRegion):
-    """By CGLS, cut off at the radius. A step's work is one, and one for each 100 products."""
+    """By CGLS, cut off at the radius."""
 
     def model(self, system: System, memory: _Memory, target: Array) -> Model:
         x = memory.following
@@ -240,7 +241,7 @@ class MatrixFree(TrustRegion):
         gap = jnp.where(found.finished, norm(found.residual + residual), merit)
         step, work = (
             dense.Step(found.solution, found.solution, gap),
-            1 + found.turns.astype(x.dtype) / 50,
+            found.turns.astype(x.dtype),
         )
         region = Region(radius, 1 / columns)
         return Model(size, merit, Scales(rows, columns), region, residual, A.apply, step, work)

@@ -58,8 +58,9 @@ def _read_limit(limit: Any, start: Any, name: str) -> Any:
         return jax.tree.map(lambda leaf: fit(bound, leaf), branch)
 
     single = jax.tree_util.treedef_is_leaf(jax.tree.structure(start))
-    if single and isinstance(limit, tuple):
-        limit = list(limit)
+    if single and isinstance(limit, tuple | list):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(limit))
+        limit = (jnp if traced else np).asarray(limit)
     if not isinstance(start, list):
         limit = lists_to_arrays(limit)
     try:

@@ -58,6 +58,8 @@ def _callback_key(value: Any, depth: int) -> Hashable:
             return _Identity(value)
         head: Hashable = value.__code__, _Identity(value.__globals__)
         parts = [*cells, *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        if str(value.__module__).startswith("jax."):  # it keeps static arguments in a dict
+            parts = [tuple(part.items()) if isinstance(part, dict) else part for part in parts]
     elif isinstance(value, functools.partial):
         head, parts = tuple(value.keywords), [value.func, *value.args, *value.keywords.values()]
     elif callable(value) and dataclasses.is_dataclass(value) and _is_frozen(value):
