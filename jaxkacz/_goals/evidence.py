@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator, reciprocal
 from jaxkacz._numerics.control import cond, vary, while_loop
@@ -162,10 +163,12 @@ def _examine(system: System, x: Array, final: Array | None, key: Array) -> Evide
 def gather_evidence(
     system: System, x: Array, survey: Survey | None, thorough: Array, final: Array, key: Array
 ) -> Evidence:
-    """With a survey, its suspects stand for all rows, if they involve every unknown."""
+    """With a survey, its suspects and a sample stand for all rows, if they involve every unknown."""
     if survey is None or not isinstance(system, RowSystem):
         return _examine(system, x, final, key)
-    few = _examine(system.subset(survey.suspects), x, final, key)
+    # The worst rows alone may all lie in one corner of the data.
+    drawn = Sampler(None).indices(system, key, jnp.int32(0))
+    few = _examine(system.subset(jnp.concatenate([survey.suspects, drawn], 1)), x, final, key)
 
     def merge(a: Evidence, b: Evidence) -> Evidence:
         largest = jax.tree.map(jnp.maximum, a, b)

@@ -61,9 +61,9 @@ class _Memory(NamedTuple):
 
 def _sample_size(system: RowSystem) -> int:
     """As many rows as cost about one pass, and take little memory."""
-    affordable = 3 * system.rows * system.row_bytes // (system.unknowns**2 * system.width)
+    affordable = system.rows * system.row_bytes // (system.unknowns**2 * system.width)
     size = min(affordable, system.rows // 32, 2**21 // (system.unknowns * system.width))
-    return min(max(size, 16 * system.unknowns, 4096), system.rows // 2)
+    return min(max(size, 16 * system.unknowns, 2048), system.rows // 2)
 
 
 def _column_norms(system: RowSystem, x: Array, key: Array) -> Array:
@@ -81,9 +81,11 @@ def _measure(system: RowSystem, x: Array, free: Array, key: Array) -> _Metric:
     sampler = Sampler(_sample_size(system))
     sample = system.subset(sampler.indices(system, key, jnp.int32(0)))
     jacobian = sample.jacobian(x)[1]
-    seen = column_norms(jacobian)
+    ones = jnp.ones(len(jacobian), x.dtype)  # a product sums columns faster than a reduction does
+    rough = ones @ jnp.abs(jacobian)
+    seen = rough * jnp.sqrt(ones @ jnp.square(jacobian * ratio(1, rough)[None]))
     scaled = jacobian * ratio(1, seen)[None]
-    thin = ~(jnp.sum(jnp.square(jnp.square(scaled)), axis=0) < 1 / _THIN) | (seen == 0)
+    thin = ~(ones @ jnp.square(jnp.square(scaled)) < 1 / _THIN) | (seen == 0)
     norms = seen * (system.rows / sample.rows) ** 0.5
     norms = cond(
         jnp.any(thin),

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
@@ -28,7 +29,9 @@ T = TypeVar("T")
 _AT_ONCE_BYTES = 2**25
 _CPU_CHUNK_BYTES = 2**20
 # A survey holds this many residuals at a time.
-_GROUP = 2**16
+_GROUP = 2**17
+# XLA's CPU loops are several times slower unless they divide evenly among threads.
+_ROUND = 96
 # Smaller samples save no time.
 _FEWEST_ROWS = 256
 
@@ -49,6 +52,8 @@ def _cost(function: Callable[[Array], Any], x: Array) -> int:
 def _cover(total: int, parts: int) -> tuple[int, Array]:
     """The size and starts of equal windows over `range(total)`. The last may overlap."""
     size = -(-total // parts)
+    if size > 16 * _ROUND:
+        size = min(-(-size // _ROUND) * _ROUND, total)
     return size, jnp.minimum(jnp.arange(-(-total // size), dtype=jnp.int32) * size, total - size)
 
 
@@ -113,9 +118,10 @@ class RowSystem(System):
     @property
     def part_size(self) -> int:
         """Rows to take at a time. Their vjp writes a whole gradient, which must not outweigh them."""
-        return max(
-            1, max(_chunk_bytes(), 8 * self.unknowns * self.dtype.itemsize) // self.row_bytes
-        )
+        budget = max(_chunk_bytes(), 8 * self.unknowns * self.dtype.itemsize)
+        # A row of scalar operations is fused and writes little, and threads need a long run of them.
+        light = _GROUP // 2 if self.row_bytes <= 2 * _AT_ONCE_BYTES // _GROUP else 1
+        return max(budget // self.row_bytes, light)
 
     @cached_property
     def _fits_whole(self) -> bool:
@@ -241,27 +247,38 @@ class RowSystem(System):
         """
         suspects, worst, _ = self.blank_survey()
         slots = suspects.shape[1]
-        groups = 1 if self._fits_whole else max(1, self.shard_rows // max(slots, _GROUP))
+        groups = 1 if self._fits_whole else -(-self.shard_rows // max(2 * slots, _GROUP))
         size, starts = _cover(self.shard_rows, groups)
         offsets = jnp.arange(size, dtype=jnp.int32)
-        slot = jnp.arange(slots, dtype=jnp.int32)
 
         def add(carry: tuple[Array, ...], start: Array) -> tuple[tuple[Array, ...], None]:
             total, worst, suspects, seen = carry
             residual = self._run_of_rows(x, start, size)
             scores = row_magnitudes(self._as_rows(residual)).reshape(self.shards, size)
             new = (start + offsets >= seen)[None]
-            total = jnp.hypot(total, jax.vmap(norm)(jnp.where(new, scores, 0)))
-            padded = jnp.pad(
-                jnp.where(new, scores, -1), ((0, 0), (0, -size % slots)), constant_values=-1
-            )
-            dealt = padded.reshape(self.shards, -1, slots)
-            score = jnp.max(dealt, axis=1)
-            row = start + lax.argmax(dealt, 1, jnp.int32) * slots + slot[None]
-            suspects = jnp.where(score > worst, row, suspects)
+            scores = jnp.where(new, scores, 0)
+            score, place = _worst_in_slots(scores, new, slots)
+            suspects = jnp.where(score > worst, start + place, suspects)
+            total = jnp.hypot(total, jax.vmap(norm)(scores))
             return (total, jnp.maximum(worst, score), suspects, start + size), None
 
         found = vary((self._zeros(self.shards), worst, suspects), self.form.varying)
         start: tuple[Array, ...] = (*found, jnp.zeros((), jnp.int32))
         (total, worst, suspects, _), _ = lax.scan(add, start, starts)
         return norm(total), Survey(suspects, worst, norm(total) > 2 * estimate)
+
+
+def _worst_in_slots(scores: Array, counted: Array, slots: int) -> tuple[Array, Array]:
+    """Deal each line of scores out to slots, and give each slot's largest, roughly, and its place.
+
+    The number of the deal rides in the score's lowest bits: a maximum is much faster than argmax.
+    """
+    shards, size = scores.shape
+    deals, integer = -(-size // slots), np.dtype(f"i{scores.dtype.itemsize}")
+    low = 2 ** deals.bit_length() - 1
+    keys = jnp.where(counted, lax.bitcast_convert_type(scores, integer) & ~low, -1)
+    dealt = jnp.pad(keys, ((0, 0), (0, -size % slots)), constant_values=-1)
+    numbers = lax.broadcasted_iota(integer, (shards, deals, slots), 1)
+    top = jnp.max(dealt.reshape(shards, deals, slots) | numbers, axis=1)
+    place = (top & low).astype(jnp.int32) * slots + jnp.arange(slots, dtype=jnp.int32)[None]
+    return jnp.where(top < 0, -1, lax.bitcast_convert_type(top, scores.dtype)), place
