@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxkacz._checks import key_words
 from jaxkacz._driver.plan import Plan, Terms
@@ -131,13 +131,19 @@ def _record(lap: Lap, x: Array, report: Report, estimated: bool) -> Lap:
     else:
         lap = lap.noting(lap.steps, norm)
         lap = lap._replace(first_norm=jnp.where(jnp.isinf(lap.first_norm), norm, lap.first_norm))
-        if x.size < _LARGE:
-            kept = select(norm < kept.norm, Point(x, norm), kept)
-        else:  # while the norm falls fast, keep one point for each halving
-            better = norm < jnp.where(norm < 0.98 * lap.norm, 0.5, 1) * kept.norm
-            kept = when(better, lambda _: Point(x, norm), kept)
+        kept = _keep(Point(x, norm), kept, lap.norm)
     stalled = report.stalled | ~jnp.isfinite(norm)
     return lap._replace(norm=norm, kept=kept, fresh=jnp.array(False), stalled=stalled)
+
+
+def _keep(point: Point, kept: Point, last_norm: Array) -> Point:
+    """The better point. While the norm falls fast, a large x is kept only once for each halving."""
+    if point.x.size < _LARGE:
+        return select(point.norm < kept.norm, point, kept)
+    better = point.norm < jnp.where(point.norm < 0.98 * last_norm, 0.5, 1) * kept.norm
+    return lax.platform_dependent(
+        cpu=lambda: when(better, lambda _: point, kept), default=lambda: select(better, point, kept)
+    )
 
 
 def _keep_pace(lap: Lap, report: Report, terms: Terms) -> Lap:

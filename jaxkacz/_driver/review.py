@@ -11,6 +11,7 @@ from jaxkacz._goals.goal import Candidate, Point, Verdict
 from jaxkacz._methods.method import Origin
 from jaxkacz._numerics.control import select, when
 from jaxkacz._numerics.permutation import as_key
+from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.system import System
 
 _TOO_DEAR_TO_RETRY = 1500
@@ -22,7 +23,7 @@ def target_of(system: System, plan: Plan, run: Run, lap: Lap) -> Array:
 
 def _better(first: Point, second: Point) -> Point:
     """F can be finite where x is not."""
-    return select((first.norm < second.norm) & jnp.all(jnp.isfinite(first.x)), first, second)
+    return select((first.norm < second.norm) & all_of(jnp.isfinite(first.x)), first, second)
 
 
 def review(system: System, plan: Plan, run: Run) -> Run:
@@ -31,7 +32,7 @@ def review(system: System, plan: Plan, run: Run) -> Run:
         run = when(terms.estimates, lambda run: _survey(system, plan, run), run)
     lap, target = run.lap, target_of(system, plan, run, run.lap)
     start, latest = Point(run.x0, lap.first_norm), Point(run.x, lap.norm)
-    sound = jnp.isfinite(latest.norm) & jnp.all(jnp.isfinite(latest.x))
+    sound = jnp.isfinite(latest.norm) & all_of(jnp.isfinite(latest.x))
     least = _better(latest, lap.kept)
     # A stage that solves with J, or has reached the target, knows better than the plain norm.
     point = select(sound & (terms.second_order | (latest.norm <= target)), latest, least)
@@ -39,7 +40,7 @@ def review(system: System, plan: Plan, run: Run) -> Run:
     final = lap.stalled & (terms.second_order | terms.last)
     candidate = Candidate(point, run.outlook, final, start, run.judged, run.survey)
     ready = (
-        (final | (point.norm <= target)) & jnp.isfinite(point.norm) & jnp.all(jnp.isfinite(point.x))
+        (final | (point.norm <= target)) & jnp.isfinite(point.norm) & all_of(jnp.isfinite(point.x))
     )
     verdict = when(
         ready,

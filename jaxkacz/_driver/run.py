@@ -9,6 +9,7 @@ from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point
 from jaxkacz._methods.method import Outlook
+from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.system import Survey, System
 
 
@@ -89,5 +90,5 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
         outlook=blank_outlook(x),
         survey=system.blank_survey() if plan.surveys else None,
         status=zero + Status.NONFINITE.value,
-        done=~jnp.all(jnp.isfinite(x)),
+        done=~all_of(jnp.isfinite(x)),
     )

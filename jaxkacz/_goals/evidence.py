@@ -15,7 +15,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator, reciprocal
 from jaxkacz._numerics.control import cond, vary, while_loop
 from jaxkacz._numerics.permutation import random_signs
-from jaxkacz._numerics.vectors import inner, norm, ratio
+from jaxkacz._numerics.vectors import all_of, any_of, inner, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import Survey, System
 
@@ -89,7 +89,7 @@ def _by_probing(
     def undecided(carry: tuple[Array, Array, Array]) -> Array:
         turn, terms, reach = carry
         backward = _backward(J.image, terms)
-        fine = (backward <= limits.backward) & jnp.all(backward <= limits.forward * reach * sizes)
+        fine = (backward <= limits.backward) & all_of(backward <= limits.forward * reach * sizes)
         hopeless = norm(J.image) > 4 * limits.backward * norm(terms)
         hopeless |= (turn >= 4) & (backward <= limits.backward)
         return (turn == 0) | ((turn < most) & ~fine & (backward > limits.rounding) & ~hopeless)
@@ -155,7 +155,7 @@ def _examine(system: System, x: Array, final: Array | None, key: Array) -> Evide
     explained = Limits.of(system).rounding / (4 if factoring else 1) * terms
     if final is not None:
         explained += _noise(system, J, terms, step, final, key)
-    at_rounding = jnp.all(jnp.abs(J.image) <= explained)
+    at_rounding = all_of(jnp.abs(J.image) <= explained)
     backward = _backward(J.image, terms)
     return Evidence(norm(J.image), backward, at_rounding, reach, jnp.abs(step), hidden)
 
@@ -187,4 +187,4 @@ def gather_evidence(
             hidden=few.hidden,
         )
 
-    return cond(thorough | jnp.any(few.reach == 0), of_all_rows, lambda: few)
+    return cond(thorough | any_of(few.reach == 0), of_all_rows, lambda: few)

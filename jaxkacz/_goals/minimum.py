@@ -14,7 +14,7 @@ from jaxkacz._goals.root import Settled
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import each, reciprocal
 from jaxkacz._numerics.control import cond, vary
-from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._numerics.vectors import all_of, any_of, norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.system import System
 
@@ -35,11 +35,11 @@ class Minimum(Goal):
         (x, size), (_, gap, floor) = candidate.point, candidate.outlook
         flat = gap <= jnp.maximum(self.precision * size, floor)
         # Descent does not end at a maximum or a saddle, unless it began on a line that leads there.
-        doubtful = ~flat | jnp.any(x == candidate.start.x) | (system.entries <= dense.SMALL_ENTRIES)
+        doubtful = ~flat | any_of(x == candidate.start.x) | (system.entries <= dense.SMALL_ENTRIES)
         if system.unknowns <= dense.SMALL and _has_hessian(system):
             success = cond(doubtful, lambda: _curves_up(system, candidate, flat), lambda: flat)
         else:
-            success = flat & ((gap > 0) | jnp.any(x != candidate.start.x))
+            success = flat & ((gap > 0) | any_of(x != candidate.start.x))
         verdict = Verdict(success | (size == 0), candidate.point, jnp.zeros_like(size))
         return cond(
             ~verdict.success,
@@ -85,4 +85,4 @@ def _curves_up(system: System, candidate: Candidate, flat: Array) -> Array:
     factor = jnp.linalg.cholesky(hessian + jnp.where(flat, slack, 0) * identity)
     remaining = norm(solve_triangular(factor, scales * gradient, lower=True))
     level = jnp.isfinite(remaining) & (flat | (jnp.square(remaining) <= 16 * ratio(floor, size)))
-    return level & (jnp.any(used) | ~jnp.all(free))
+    return level & (any_of(used) | ~all_of(free))

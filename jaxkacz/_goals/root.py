@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxkacz._goals.evidence import Limits, gather_evidence
 from jaxkacz._goals.goal import Candidate, Goal, Point, Verdict
 from jaxkacz._numerics.control import select, while_loop
-from jaxkacz._numerics.vectors import norm
+from jaxkacz._numerics.vectors import all_of, any_of, norm
 from jaxkacz._systems.system import System
 
 
@@ -72,9 +72,9 @@ class Settled(Goal):
             )
 
             step = jnp.maximum(found.step, planned)
-            moving = jnp.where(jnp.any(step > 0), 32 * step, 100 * jnp.abs(x - candidate.previous))
+            moving = jnp.where(any_of(step > 0), 32 * step, 100 * jnp.abs(x - candidate.previous))
             following = system.box.clip(jnp.where(moving > sizes, 0, x))
-            return jnp.where(jnp.all(following == x), 2, turn + 1), following, verdict
+            return jnp.where(all_of(following == x), 2, turn + 1), following, verdict
 
         start = jnp.int32(0), x, Verdict(size == 0, candidate.point, size)
         return while_loop(lambda carry: (carry[0] < 2) & ~carry[2].success, examine, start)[2]

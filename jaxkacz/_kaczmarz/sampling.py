@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jaxkacz._checks import resolve_size
 from jaxkacz._kaczmarz.sample import Sample
-from jaxkacz._numerics.permutation import permute, scatter
-from jaxkacz._numerics.vectors import norm
+from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.permutation import PAIRWISE_UP_TO, permute, scatter
+from jaxkacz._numerics.vectors import quick_norm
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import Survey, System
 
@@ -83,16 +84,29 @@ class Sampler:
     def _mark(self, system: System, x: Array, key: Array, step: Array) -> Sample:
         """Evaluate every row, and mark α of them as drawn."""
         count, rows = self.count(system), system.rows
-        positions = jnp.arange(rows, dtype=jnp.int32)
-        if self.cyclic:
-            order = (positions - _cycle_start(step, count, rows)) % rows
-        elif self.exact or count < _INEXACT_FROM:
-            order = permute(key, rows, positions)
+
+        def order() -> Array:
+            positions = jnp.arange(rows, dtype=jnp.int32)
+            if self.cyclic:
+                return (positions - _cycle_start(step, count, rows)) % rows
+            exact = self.exact or count < _INEXACT_FROM
+            return permute(key, rows, positions) if exact else scatter(key, rows)
+
+        def mask() -> Array:
+            return order() < count
+
+        def mask_apart() -> Array:
+            """A branch, always taken, keeps XLA from fusing the hash into a float64 kernel."""
+            return cond(step >= 0, mask, lambda: jnp.zeros(rows, bool))
+
+        if count == rows:
+            drawn = jnp.ones(rows, bool)
+        elif self.exact and not system.sharded and rows > PAIRWISE_UP_TO:
+            drawn = lax.platform_dependent(cpu=mask_apart, default=mask)
         else:
-            order = scatter(key, rows)
-        drawn = jnp.ones(rows, bool) if count == rows else order < count
+            drawn = mask()
         at = system.linearize(x)
-        return Sample(x, norm(at.residual), drawn, count, order, system, at, None)
+        return Sample(x, quick_norm(at.residual), drawn, count, order(), system, at, None)
 
 
 def worst_rows(survey: Survey, count: int) -> Array:
@@ -121,4 +135,4 @@ def _evaluate(system: RowSystem, x: Array, indices: Array) -> Sample:
     order = jnp.arange(indices.size, dtype=jnp.int32)
     order = order % indices.shape[1] * system.shards + order // indices.shape[1]
     drawn = jnp.ones(indices.size, bool)
-    return Sample(x, norm(at.residual), drawn, indices.size, order, system, at, indices)
+    return Sample(x, quick_norm(at.residual), drawn, indices.size, order, system, at, indices)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxkacz._checks import read_static
 from jaxkacz._kaczmarz.sample import Sample
 from jaxkacz._linear.cgls import least_squares
-from jaxkacz._numerics.vectors import inner, norm, per_row, ratio
+from jaxkacz._numerics.vectors import inner, per_row, quick_norm, ratio
 from jaxkacz._systems.layout import to_complex, to_real
 
 Update = Callable[[Sample, Array, Array], tuple[Array, Array]]
@@ -32,7 +32,7 @@ def project(sample: Sample, block: Array, weights: Array | None = None) -> tuple
     gap = inner(w, w) * sample.norm if weights is None else inner(w, sample.residual)
     free = sample._system.box.unblocked(sample.x, -jnp.sign(gap) * gradient)
     gradient = jnp.where(free, gradient, 0)
-    size = norm(gradient)
+    size = quick_norm(gradient)
     return -ratio(ratio(gap, size), size), gradient  # the square of the size may overflow
 
 
@@ -54,7 +54,7 @@ def user_weights(
             f"got {weights.shape}."
         )
     weights = to_real(weights.astype(residual.dtype)).reshape(rows.shape)
-    return ratio(weights, norm(weights))
+    return ratio(weights, quick_norm(weights))
 
 
 @dataclass(frozen=True)

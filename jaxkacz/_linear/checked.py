@@ -12,7 +12,7 @@ from jaxkacz._linear.operator import Operator, equilibrate, reciprocal
 from jaxkacz._linear.refinement import accelerate
 from jaxkacz._linear.solvers import CGLS, LU, BiCG, LinearSolver, Unpreconditioned
 from jaxkacz._numerics.control import one_at_a_time, select, when, while_loop
-from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._numerics.vectors import all_of, any_of, norm, ratio
 
 # The backward error to accept, in units of ε.
 _ACCEPTED = 128
@@ -71,7 +71,7 @@ def checked_solve(
             sizes = jnp.minimum(
                 jnp.max(jnp.abs(solution)), columns * jnp.max(jnp.abs(solution) / columns)
             )
-            return assess(solution, jnp.where(jnp.any(solution != 0), sizes, 0))
+            return assess(solution, jnp.where(any_of(solution != 0), sizes, 0))
 
         def by(solver: LinearSolver, estimate: _Estimate) -> _Estimate:
             factors = solver.factor(J, scales, zero, zero)
@@ -110,4 +110,4 @@ def checked_solve(
         estimate = assess(solution, jnp.abs(solution))
         estimate = when(~(estimate.error <= _ACCEPTED), thoroughly, estimate)
     solved = estimate.error <= _ACCEPTED
-    return jnp.where(jnp.all(target == 0), 0, jnp.where(solved, estimate.solution, jnp.nan))
+    return jnp.where(all_of(target == 0), 0, jnp.where(solved, estimate.solution, jnp.nan))

@@ -47,6 +47,10 @@ def accelerate(
     """
     depth = min(most, max(8, min(40, 2**22 // max(A.source.size, target.size))))
     size = norm(weights * target)
+    if most == 1:
+        solution, products = rough(target)
+        left = ratio(norm(weights * (target - A.apply(solution))), size)
+        return Refined(solution, left, jnp.int32(products + 1))
 
     def advance(at: _Basis) -> _Basis:
         slot = at.turn % depth  # a full basis starts again
@@ -59,9 +63,8 @@ def accelerate(
             moved = direction - overlap * at.directions[index], image - overlap * at.images[index]
             return index + 1, *moved
 
-        if depth > 1:
-            start = jnp.int32(0), direction, image
-            _, direction, image = while_loop(lambda carry: carry[0] < slot, remove, start)
+        start = jnp.int32(0), direction, image
+        _, direction, image = while_loop(lambda carry: carry[0] < slot, remove, start)
         span = norm(image)
         direction, image = ratio(direction, span), ratio(image, span)
         length = jnp.where(as_given, span / size, inner(image, at.residual))

@@ -18,7 +18,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._numerics.control import one_at_a_time, vary, varying_axes, when, while_loop
-from jaxkacz._numerics.vectors import column_norms, norm, ratio
+from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
 
 _MAX_TURNS = 20_000
 _ACCEPTED = 1e-2
@@ -115,5 +115,5 @@ def checked_saddle_solve(problem: Saddle, b: Array, c: Array, eps: float) -> tup
         estimate = by(_by_gradients)
         estimate = estimate if problem.triangle is None else one_at_a_time(last_resort, estimate)
     u = jnp.where(estimate.error <= _ACCEPTED, estimate.solution, jnp.nan)
-    u = jnp.where(jnp.all(b == 0) & jnp.all(c == 0), 0, u)
+    u = jnp.where(all_of(b == 0) & all_of(c == 0), 0, u)
     return b - A.apply(u), u

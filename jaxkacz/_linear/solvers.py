@@ -19,7 +19,7 @@ from jaxkacz._linear.cgls import least_squares
 from jaxkacz._linear.operator import Operator, Scales
 from jaxkacz._linear.pattern import Pattern
 from jaxkacz._numerics.control import one_at_a_time, when
-from jaxkacz._numerics.vectors import norm
+from jaxkacz._numerics.vectors import all_of, norm
 
 _MAX_TURNS = 20_000
 
@@ -107,7 +107,7 @@ class BiCG(LinearSolver):
     ) -> tuple[Array, ArrayLike]:
         A, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
         # With its rows and columns in the same units, a symmetric A stays symmetric.
-        same = jnp.all(factors.columns == 1)
+        same = all_of(factors.columns == 1)
         left, right = jnp.where(same, 1, rows), jnp.where(same, 1, columns)
         weights = jnp.where(same, rows * columns, 1)
         found, turns = biconjugate_gradients(
@@ -133,7 +133,7 @@ class BiCGThenLU(LinearSolver):
             left = (A.T if transposed else A).apply(exact) - target
             return jnp.where(norm(rows * left) < 0.1 * norm(rows * target), exact, 0)
 
-        failed = jnp.all(found == 0)
+        failed = all_of(found == 0)
         found = one_at_a_time(lambda pair: when(pair[0], directly, pair[1]), (failed, found))
         return found, products + jnp.where(failed, target.size, 0)
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxkacz._methods.method import Context, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select
-from jaxkacz._numerics.vectors import inner, norm, ratio
+from jaxkacz._numerics.vectors import inner, norm, quick_norm, ratio
 from jaxkacz._systems.system import System
 
 # Below this cosine between r and Jr, moving along r does not pay.
@@ -84,7 +84,7 @@ class Anderson(Stage):
         if system.bounds is not None:
             memory = memory._replace(move=(x - base).astype(memory.move.dtype))
         residual = system.residual(x).ravel()
-        size = norm(residual)
+        size = quick_norm(residual)
         memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
         return memory, Report(size, stalled=stalled)
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxkacz._kaczmarz.sampling import Sampler, with_suspects, worst_rows
 from jaxkacz._methods.method import Context, Report, Stage, Start
 from jaxkacz._methods.trust_region import Region, dense_model, resized
-from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._numerics.vectors import all_of, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
 
@@ -64,4 +64,4 @@ class BlockNewton(Stage):
             following=jnp.where(quality > 1e-4, trial, x),
             region=model.region._replace(radius=radius),
         )
-        return memory, Report(estimate, stalled=~(model.step.gap > noise) | jnp.all(trial == x))
+        return memory, Report(estimate, stalled=~(model.step.gap > noise) | all_of(trial == x))

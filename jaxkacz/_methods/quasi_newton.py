@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxkacz._methods.method import Context, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select, while_loop
-from jaxkacz._numerics.vectors import inner, norm, ratio
+from jaxkacz._numerics.vectors import inner, norm, quick_norm, ratio
 from jaxkacz._systems.system import System
 
 _DEPTH = 5
@@ -85,7 +85,7 @@ def _search(system: System, memory: _Memory, target: Array) -> _Trial:
     def attempt(last: _Trial) -> _Trial:
         x = system.box.move(base, last.length * memory.step)
         at = system.linearize(x)
-        size = norm(at.residual)
+        size = quick_norm(at.residual)
         gain = (jnp.square(size / memory.norm) - 1) / 2
         expected = last.length * memory.slope
         accepted = fresh | (gain < _SUFFICIENT_DECREASE * expected)

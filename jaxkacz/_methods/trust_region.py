@@ -18,7 +18,7 @@ from jaxkacz._linear.cgls import least_squares
 from jaxkacz._linear.operator import Linear, Operator, Scales, equilibrate, reciprocal
 from jaxkacz._methods.method import Context, Outlook, Report, Stage, Start
 from jaxkacz._numerics.control import cond
-from jaxkacz._numerics.vectors import column_norms, inner, norm, ratio
+from jaxkacz._numerics.vectors import all_of, column_norms, inner, norm, ratio
 from jaxkacz._systems.system import System
 
 # The first step may be ten times as long as x in the first two, and as long as x in the third.
@@ -148,7 +148,7 @@ class TrustRegion(Stage):
         stalled = (
             (gap <= self.precision * merit)
             | (memory.blind & blind & ~(gap < 0.98 * memory.outlook.gap))
-            | jnp.all(trial == x)
+            | all_of(trial == x)
             | ~jnp.isfinite(promised)
             | (idle > self.endurance)
         )

@@ -18,7 +18,7 @@ from jaxkacz._linear.operator import reciprocal
 from jaxkacz._methods.method import Context, Outlook, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.permutation import random_signs, subkey
-from jaxkacz._numerics.vectors import column_norms, inner, norm, ratio
+from jaxkacz._numerics.vectors import any_of, column_norms, inner, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
 
@@ -88,7 +88,7 @@ def _measure(system: RowSystem, x: Array, free: Array, key: Array) -> _Metric:
     thin = ~(ones @ jnp.square(jnp.square(scaled)) < 1 / _THIN) | (seen == 0)
     norms = seen * (system.rows / sample.rows) ** 0.5
     norms = cond(
-        jnp.any(thin),
+        any_of(thin),
         lambda: jnp.where(thin, _column_norms(system, x, subkey(key, 0)), norms),
         lambda: norms,
     )
@@ -152,7 +152,7 @@ class Whitened(Stage):
         free = jnp.broadcast_to(system.box.unblocked(x, -gradient), x.shape)
         renew = (
             fresh
-            | jnp.any(free != metric.free)
+            | any_of(free != metric.free)
             | (accepted & (memory.idle % _RESAMPLE == _RESAMPLE - 1))
         )
         metric = when(

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -30,6 +31,34 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
 def select(condition: ArrayLike, chosen: T, otherwise: Any) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _packing(like: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
+    """To and from a form in which the scalars share a few arrays: each output costs a kernel."""
+    leaves, structure = jax.tree.flatten(like)
+    kinds = [jnp.result_type(leaf) for leaf in leaves]
+    groups: dict[Any, list[int]] = {}
+    for index, (leaf, kind) in enumerate(zip(leaves, kinds, strict=True)):
+        if jnp.ndim(leaf) == 0 and not jnp.issubdtype(kind, jax.dtypes.extended):
+            groups.setdefault(np.dtype("int32") if kind == np.bool_ else kind, []).append(index)
+    groups = {kind: group for kind, group in groups.items() if len(group) > 1}
+    loose = sorted(set(range(len(leaves))).difference(*groups.values()))
+
+    def pack(tree: T) -> Any:
+        leaves = jax.tree.leaves(tree)
+        stacks = [
+            jnp.stack([jnp.asarray(leaves[i], kind) for i in group])
+            for kind, group in groups.items()
+        ]
+        return stacks, [leaves[index] for index in loose]
+
+    def unpack(packed: Any) -> T:
+        found = dict(zip(loose, packed[1], strict=True))
+        for stack, group in zip(packed[0], groups.values(), strict=True):
+            found |= {i: a.astype(kinds[i]) for i, a in zip(group, jnp.unstack(stack), strict=True)}
+        return jax.tree.unflatten(structure, [found[index] for index in range(len(kinds))])
+
+    return pack, unpack
 
 
 def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
@@ -104,13 +133,18 @@ def strided_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T, 
     if stride == 1:
         return while_loop(proceed, body, start)
     axes = varying_axes(start)
-    advance = jax.jit(lambda carry: vary(body(carry), axes))  # traced once for both forms
+    pack, unpack = _packing(start)
+    # Traced once for both forms.
+    advance = jax.jit(lambda packed: pack(vary(body(unpack(packed)), axes)))
 
-    def burst(carry: T) -> T:
-        return lax.fori_loop(0, stride, lambda _, c: select(proceed(c), advance(c), c), carry)
+    def going(packed: Any) -> Array:
+        return proceed(unpack(packed))
 
-    return lax.platform_dependent(
-        vary(start, axes),
-        cpu=lambda carry: lax.while_loop(proceed, advance, carry),
-        default=lambda carry: lax.while_loop(proceed, burst, carry),
-    )
+    def burst(packed: Any) -> Any:
+        return lax.fori_loop(0, stride, lambda _, c: select(going(c), advance(c), c), packed)
+
+    def loop(step: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return lambda packed: lax.while_loop(going, step, packed)
+
+    packed = pack(vary(start, axes))
+    return unpack(lax.platform_dependent(packed, cpu=loop(advance), default=loop(burst)))

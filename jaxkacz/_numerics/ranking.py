@@ -44,11 +44,11 @@ def _cut_by_top_k(keys: Array, count: int) -> tuple[Array, Array]:
 
 def _cut_by_digits(keys: Array, count: Array | int, bits: int) -> Array:
     """Fix the cut a few bits at a time: a set number of passes, and no word from the host."""
-    digits, value = jnp.arange(1, 2**_DIGIT_BITS, dtype=jnp.int32), jnp.zeros((), jnp.int32)
+    digits, value = np.arange(1, 2**_DIGIT_BITS, dtype=np.int32), jnp.zeros((), jnp.int32)
     for shift in reversed(range(0, bits, _DIGIT_BITS)):
-        pivots = value + (digits << shift)
-        enough = jnp.sum(keys[:, None] >= pivots[None], axis=0, dtype=jnp.int32) >= count
-        value = jnp.max(jnp.where(enough, pivots, value))
+        beyond = keys[:, None] - (digits << shift)[None]
+        reaching = jnp.sum(beyond >= value, axis=0, dtype=jnp.int32)
+        value += jnp.sum(reaching >= count, dtype=jnp.int32) << shift
     return value
 
 
@@ -154,9 +154,13 @@ def largest(scores: Array, eligible: Array, count: int, key: Array, sharded: boo
     )
 
 
+def _subsample_size(size: int, share: float) -> int:
+    return max(min(_SUBSAMPLE // 2, size // 128), math.ceil(32 / share))
+
+
 def can_estimate(size: int, share: float) -> bool:
-    """Whether a subsample is smaller than the whole, yet fine enough to place this share."""
-    return share * min(_SUBSAMPLE, size // 32) >= 32
+    """Whether a subsample that is fine enough to place this share is cheap beside the whole."""
+    return _subsample_size(size, share) <= min(_SUBSAMPLE, max(size**0.5, size // 128))
 
 
 def roughly_largest(scores: Array, order: Array, eligible: int, count: int, key: Array) -> Array:
@@ -166,11 +170,10 @@ def roughly_largest(scores: Array, order: Array, eligible: int, count: int, key:
     ties the lowest orders win.
     """
     scores = scores.astype(jnp.float32)
-    size = min(_SUBSAMPLE, scores.size // 32)
-    drawn = scores[permute(key, scores.size, jnp.arange(size))]
-    wanted = count / eligible * size
-    value = jnp.min(lax.top_k(drawn, math.ceil(wanted))[0])  # slicing would make XLA sort
-    above = jnp.sum(drawn > value, dtype=jnp.float32)
-    tied = jnp.sum(drawn == value, dtype=jnp.float32)
+    size = _subsample_size(scores.size, count / eligible)
+    drawn, wanted = scores[permute(key, scores.size, jnp.arange(size))], count / eligible * size
+    reaching = jnp.sum(drawn[None] >= drawn[:, None], axis=1, dtype=jnp.float32)
+    value = jnp.max(jnp.where(reaching >= wanted, drawn, 0))
+    above, tied = jnp.sum(jnp.stack([drawn > value, drawn == value]), axis=1, dtype=jnp.float32)
     for_ties = ((wanted - above) / tied * eligible).astype(jnp.int32)
     return order < jnp.where(scores > value, eligible, jnp.where(scores == value, for_ties, 0))

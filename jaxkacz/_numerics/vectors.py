@@ -21,38 +21,53 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(empty, 0, jnp.divide(numerator, jnp.where(empty, 1, denominator)))
 
 
-def _choose(plain: Array, size: int) -> tuple[Array, Array]:
-    """Whether a sum of squares is too small to trust, and whether it is too large."""
-    limits = jnp.finfo(plain.dtype)
-    return plain < limits.tiny / limits.eps * size, plain > limits.max
+def any_of(mask: Array) -> Array:
+    """`jnp.any`, which XLA would split into several kernels on the CPU."""
+    return jnp.any(mask) if mask.size <= 32 else jnp.max(mask.astype(jnp.float32)) > 0
 
 
-def _guarded_norm(vector: Array) -> Array:
-    """Sum the squares at three scales in one pass, and keep the one that fits (Blue's method)."""
-    limits = jnp.finfo(vector.dtype)
-    up = 2.0 ** (limits.maxexp * 5 // 8)
-    scales = jnp.array([1, up, 1 / up], vector.dtype)
-    # The minimum keeps XLA from squaring the scales first.
-    scaled = jnp.minimum(jnp.abs(vector.reshape(-1, 1)) * scales[None], limits.max)
-    plain, raised, lowered = jnp.sum(jnp.square(scaled), axis=0)
-    small, large = _choose(plain, vector.size)
-    root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))
-    return jnp.where(small, root * (1 / up), jnp.where(large, root * up, root))
-
-
-def _optimistic_norm(vector: Array) -> Array:
-    square = inner(vector, vector)
-    small, large = _choose(square, vector.size)
-    return cond(small | large, lambda: _guarded_norm(vector), lambda: jnp.sqrt(square))
+def all_of(mask: Array) -> Array:
+    return ~any_of(~mask)
 
 
 @jax.jit
 def norm(vector: Array) -> Array:
     """The 2-norm of all entries, right even where their squares overflow or vanish."""
+    tiny = jnp.finfo(vector.dtype).tiny
+    # XLA divides by multiplying with the reciprocal, which must not underflow either.
+    scale = jnp.clip(jnp.max(jnp.abs(vector)), tiny, 1 / tiny)
+    return scale * jnp.sqrt(jnp.sum(jnp.square(vector / scale)))
+
+
+def _is_in_range(square: Array, size: int) -> tuple[Array, Array]:
+    limits = jnp.finfo(square.dtype)
+    return square > limits.tiny / limits.eps * size, square < limits.max
+
+
+def _by_branching(vector: Array) -> Array:
+    square = inner(vector, vector)
+    large_enough, small_enough = _is_in_range(square, vector.size)
+    return cond(~(large_enough & small_enough), lambda: norm(vector), lambda: jnp.sqrt(square))
+
+
+def _at_three_scales(vector: Array) -> Array:
+    """Blue's method. A GPU takes the three sums in one kernel."""
+    limits = jnp.finfo(vector.dtype)
+    up = 2.0 ** (limits.maxexp * 5 // 8)
+    scaled = jnp.abs(vector.reshape(-1, 1)) * jnp.array([[1, up, 1 / up]], vector.dtype)
+    # The minimum keeps XLA from squaring the scales first.
+    plain, raised, lowered = jnp.sqrt(jnp.sum(jnp.square(jnp.minimum(scaled, limits.max)), axis=0))
+    large_enough, small_enough = _is_in_range(jnp.square(plain), vector.size)
+    return jnp.where(small_enough, jnp.where(large_enough, plain, raised / up), lowered * up)
+
+
+@jax.jit
+def quick_norm(vector: Array) -> Array:
+    """`norm` in one pass over the vector, for tight loops. It takes longer to compile."""
     if vector.size < _BRANCH_FROM:
-        return _guarded_norm(vector)
+        return norm(vector)
     # On an accelerator a branch waits for the host.
-    return lax.platform_dependent(vector, cpu=_optimistic_norm, default=_guarded_norm)
+    return lax.platform_dependent(vector, cpu=_by_branching, default=_at_three_scales)
 
 
 def column_norms(matrix: Array) -> Array:

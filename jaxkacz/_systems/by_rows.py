@@ -17,7 +17,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxkacz._linear import dense
 from jaxkacz._numerics.control import vary
-from jaxkacz._numerics.vectors import norm, per_row, row_magnitudes
+from jaxkacz._numerics.vectors import norm, per_row, quick_norm, row_magnitudes
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.rows import count_rows
 from jaxkacz._systems.system import Linearization, Survey, System
@@ -259,7 +259,7 @@ class RowSystem(System):
             scores = jnp.where(new, scores, 0)
             score, place = _worst_in_slots(scores, new, slots)
             suspects = jnp.where(score > worst, start + place, suspects)
-            total = jnp.hypot(total, jax.vmap(norm)(scores))
+            total = jnp.hypot(total, jax.vmap(quick_norm)(scores))
             return (total, jnp.maximum(worst, score), suspects, start + size), None
 
         found = vary((self._zeros(self.shards), worst, suspects), self.form.varying)

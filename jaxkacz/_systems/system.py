@@ -12,7 +12,7 @@ from jax import Array
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._numerics.control import vary
-from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._numerics.vectors import norm, quick_norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
 from jaxkacz._systems.function import CapturedF
@@ -165,14 +165,14 @@ class System:
 
     def norm(self, x: Array) -> Array:
         """‖F(x)‖."""
-        return norm(self.fold(lambda part: norm(part.residual(x)), jnp.hypot, self._zeros()))
+        return norm(self.fold(lambda part: quick_norm(part.residual(x)), jnp.hypot, self._zeros()))
 
     def gradient(self, x: Array, unit: Array) -> tuple[Array, Array]:
         """‖F(x)‖ and JᵀF/unit. A `unit` near the norm keeps the product in range."""
 
         def measure(part: System) -> tuple[Array, Array]:
             at = part.linearize(x)
-            return norm(at.residual), at.pullback(at.residual * ratio(1, unit))
+            return quick_norm(at.residual), at.pullback(at.residual * ratio(1, unit))
 
         norms, gradients = self.fold(
             measure,

@@ -14,6 +14,9 @@ T = TypeVar("T")
 
 # A compiled program takes some 20 MB and hundreds of memory maps, of which a process has 65,530.
 _KEPT_PROGRAMS = 40
+# XLA's older CPU code generator takes half the time, for code as fast. Only an outermost `jit` can
+# choose it, and JAX 0.10 is the last to have it.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -42,13 +45,16 @@ def _first_seen(program: Program) -> Program:
 
 
 @lru_cache(_KEPT_PROGRAMS)
-def _jitted(function: Callable[..., Any], structure: Any, options: tuple[Any, ...]) -> Any:
+def _jitted(
+    function: Callable[..., Any], structure: Any, options: tuple[Any, ...], eager: bool
+) -> Any:
     def on_leaves(*leaves: Any) -> Any:
         with jax.default_matmul_precision("highest"):
             return function(*jax.tree.unflatten(structure, leaves), **dict(options))
 
     on_leaves.__name__ = function.__name__  # as JAX's logs and profiles show it
-    return jax.jit(on_leaves)
+    quick = eager and jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    return jax.jit(on_leaves, compiler_options=_QUICK_TO_COMPILE if quick else None)
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -57,6 +63,6 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     @wraps(function)
     def call(*arguments: Any, **options: Hashable) -> T:
         leaves, structure = jax.tree.flatten(arguments)
-        return _jitted(function, structure, tuple(options.items()))(*leaves)
+        return _jitted(function, structure, tuple(options.items()), is_eager())(*leaves)
 
     return call
