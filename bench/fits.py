@@ -3,6 +3,8 @@
 import re
 import sys
 import time
+from functools import partial
+from importlib.util import find_spec
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jax import lax
 
 import jaxkacz as jk
 from bench import fit_systems
-from bench.harness import best_times, compiled, start, table
+from bench.harness import best_times, compiled, seconds, start, table
 from bench.peers import optimistix_stepper
 
 TOL = 1e-2
@@ -121,6 +123,27 @@ def time_to_arrive(run, is_near, limit):
     return np.inf
 
 
+def nlsq_time(F, x0, is_near, limit):
+    """It cannot be interrupted, so it is run with more and more evaluations until it arrives."""
+    import nlsq
+
+    solver = nlsq.LeastSquares()
+
+    def residual(x, inputs, values):
+        return jk.rows(F.f, (inputs, values))(x)
+
+    def run(most):
+        options = {"ftol": 0, "xtol": 0, "gtol": 1e-15, "x_scale": "jac", "max_nfev": most}
+        return solver.least_squares(residual, np.asarray(x0), args=F.data, **options).x
+
+    run(2)
+    for most in range(2, 30):
+        spent, x = seconds(partial(run, most))
+        if is_near(x) or spent > limit:
+            break
+    return spent if is_near(x) else np.inf
+
+
 def ours(F, x0, noise):
     solve = (lambda F, x: jk.least_squares(F, x, tol=TOL)) if noise else jk.solve
     program = jax.jit(solve).lower(F, x0).compile()
@@ -148,6 +171,9 @@ def measure(name, m, with_peers):
         time_to_arrive(rival, is_near, min(limit, 0.5))
         rivals[peer] = time_to_arrive(rival, is_near, limit)
         print(name, peer, rivals[peer], file=sys.stderr)
+    if with_peers and find_spec("nlsq") and len(x0) <= 64:
+        rivals["NLSQ"] = nlsq_time(F, x0, is_near, min(rivals.values()))
+        print(name, "NLSQ", rivals["NLSQ"], file=sys.stderr)
     best = min(rivals, key=rivals.get, default=None)
     return [*row, best, rivals[best] / times["ours"]] if best else row
 

@@ -2,7 +2,8 @@
 
 No device is needed, only the CUDA plugin of JAX's version, in an environment of its own:
 
-    pip install --no-deps jax-cuda13-plugin==0.10.2 jax-cuda13-pjrt==0.10.2 nvidia-cuda-nvcc nvidia-nvvm
+    pip install --no-deps jax-cuda13-plugin==0.10.2 jax-cuda13-pjrt==0.10.2
+    pip install --no-deps nvidia-cuda-nvcc nvidia-nvvm
 """
 
 import math
@@ -112,7 +113,8 @@ class Module:
 def main():
     os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
     fields = " ".join(f"{name}: {value}" for name, value in A100.items())
-    target = f'gpu_device_info {{ {fields} cuda_compute_capability {{ major: 8 }} }} platform_name: "CUDA" device_description_str: "A100"'
+    target = f"gpu_device_info {{ {fields} cuda_compute_capability {{ major: 8 }} }}"
+    target += ' platform_name: "CUDA" device_description_str: "A100"'
     (device,) = topologies.get_topology_desc(
         "a100", "cuda", target_config=target, topology="1x1x1"
     ).devices

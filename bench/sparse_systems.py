@@ -138,5 +138,5 @@ def _troesch(u, stiffness):
 
 
 def troesch(points):
-    """Troesch's stiff problem, u″ = 10 sinh 10u with u(0) = 0 and u(1) = 1, from a straight line."""
+    """Troesch's stiff u″ = 10 sinh 10u, with u(0) = 0 and u(1) = 1, from a straight line."""
     return Problem(_troesch, jnp.arange(1, points + 1) / (points + 1), (10.0,))

@@ -11,7 +11,7 @@ def packed(problem):
     return (lambda x, args: problem.F(x, *args)), problem.x0, problem.args
 
 
-def _bent(x, args):
+def bent(x, args):
     matrix, target = args
     return matrix @ (x + 0.3 * jnp.tanh(x)) - target
 
@@ -19,7 +19,7 @@ def _bent(x, args):
 def _bent_system(matrix, random):
     root = jnp.asarray(random.normal(size=matrix.shape[1]))
     matrix = jnp.asarray(matrix)
-    return _bent, jnp.zeros_like(root), (matrix, _bent(root, (matrix, 0)))
+    return bent, jnp.zeros_like(root), (matrix, bent(root, (matrix, 0)))
 
 
 def rotation(n):

@@ -1,4 +1,4 @@
-"""Derivatives of a root or a fit, by the implicit function theorem. They cost nothing unless taken."""
+"""Derivatives of a root or a fit, by the implicit function theorem. Free unless taken."""
 
 from collections.abc import Callable
 from typing import Any
@@ -122,7 +122,7 @@ def _tangent(
         return lax.custom_linear_solve(
             apply,
             given,
-            lambda _, given: checked_saddle_solve(problem, *wanted(given), system.eps),
+            lambda _, given: checked_saddle_solve(problem, wanted(given), system.eps),
             symmetric=True,
         )
 

@@ -86,7 +86,7 @@ def save(run: Run, memories: Memories) -> Saved:
     memory = (
         jnp.concatenate([leaves[i].ravel() for i in group]) for group in _by_dtype(leaves).values()
     )
-    return Saved(*_named(run), jnp.array(True), tuple(memory))  # type: ignore[call-arg]
+    return Saved._make([*_named(run), jnp.array(True), tuple(memory)])
 
 
 def load(system: System, plan: Plan, saved: Saved) -> tuple[Run, Memories]:
@@ -198,7 +198,7 @@ def check_state(state: Any) -> None:
 
 
 def _is_format_1(number: Any, slots: list[Any]) -> bool:
-    """JAX also unflattens stand-ins, such as specs and masks, and a traced number cannot be read."""
+    """JAX also unflattens stand-ins, such as masks, and a traced number cannot be read."""
     if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in (number, *slots)):
         return False
     return number.dtype.kind == "i" and all(slot.dtype == bool for slot in slots[11:14])

@@ -56,6 +56,29 @@ def test_sharded_data_is_never_gathered(mode, form):
     assert_close(solution.x, root)
 
 
+@pytest.mark.parametrize(("mode", "form"), [(AxisType.Auto, "whole"), (AxisType.Explicit, "rows")])
+def test_a_sharded_fit_sends_only_small_matrices(mode, form):
+    random = np.random.default_rng(0)
+    matrix, target = random.normal(size=(10 * M, N)), random.normal(size=10 * M)
+
+    def misfit(x, row):
+        return row[0] @ x - row[1]
+
+    def fit(data):
+        F, args = (jk.rows(misfit, data), ()) if form == "rows" else (misfit, (data,))
+        solution = jk.least_squares(F, np.zeros(N), args=args)
+        return solution, jk.covariance(F, solution.x, args=args, absolute_sigma=True)
+
+    data = shard((matrix, target), line_of_devices(mode))
+    program = jax.jit(fit).lower(data).compile()
+    assert "all-gather" not in program.as_text()
+    assert largest_message(program) <= 2 * (N + 1) ** 2
+    solution, covariance = program(data)
+    assert solution.success
+    assert_close(solution.x, np.linalg.lstsq(matrix, target)[0], 2e-6)
+    assert_close(covariance, np.linalg.inv(matrix.T @ matrix), 1e-14)
+
+
 @both_modes
 @pytest.mark.smoke
 def test_eagerly_under_a_mesh_with_a_closure_and_a_gradient(mode):

@@ -45,7 +45,7 @@ def drive(
     pause: Array | None = None,
     watch: Watch | None = None,
 ) -> tuple[Run, Memories]:
-    """Go on until the solve is done, has taken `pause` steps, or needs a stage not in `memories`."""
+    """Go on until the solve is done, reaches step `pause`, or needs a stage not in `memories`."""
 
     def is_due(run: Run, lap: Lap) -> Array:
         terms, target = plan.terms(run.attempt), target_of(system, plan, run, lap)

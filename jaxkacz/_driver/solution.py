@@ -56,7 +56,8 @@ class Solution:
     """The result of `solve` or `least_squares`: a pytree of arrays.
 
     Attributes:
-        x: The root or the fit, with the structure and dtypes of `x0`. After a failure, the best point kept.
+        x: The root or the fit, with the structure and dtypes of `x0`. After a failure, the best
+            point kept.
         residual_norm: ‖F(x)‖₂ over all rows.
         steps: The number of steps taken.
         status: A `Status` value, as an integer array.

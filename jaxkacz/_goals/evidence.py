@@ -163,7 +163,7 @@ def _examine(system: System, x: Array, final: Array | None, key: Array) -> Evide
 def gather_evidence(
     system: System, x: Array, survey: Survey | None, thorough: Array, final: Array, key: Array
 ) -> Evidence:
-    """With a survey, its suspects and a sample stand for all rows, if they involve every unknown."""
+    """A survey's suspects and a sample stand for all rows, if they involve every unknown."""
     if survey is None or not isinstance(system, RowSystem):
         return _examine(system, x, final, key)
     # The worst rows alone may all lie in one corner of the data.

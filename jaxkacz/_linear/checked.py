@@ -106,7 +106,8 @@ def checked_solve(
     if small:
         estimate = thoroughly(nothing)
     else:
-        solution = improve(*(known or (Unpreconditioned(), None)), nothing, 1)
+        solver, factors = known or (Unpreconditioned(), None)
+        solution = improve(solver, factors, nothing, 1)
         estimate = assess(solution, jnp.abs(solution))
         estimate = when(~(estimate.error <= _ACCEPTED), thoroughly, estimate)
     solved = estimate.error <= _ACCEPTED

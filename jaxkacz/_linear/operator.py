@@ -52,7 +52,7 @@ class Operator(NamedTuple):
         entries = None if self.entries is None else self.entries.T
         return Operator(self.transpose, self.apply, self.image, self.source, entries)
 
-    def scaled(self, rows: ArrayLike, columns: ArrayLike) -> "Operator":
+    def scaled(self, rows: Array | int, columns: Array | int) -> "Operator":
         """diag(rows) · A · diag(columns)."""
         return Operator(
             lambda v: rows * self.apply(columns * v),

@@ -33,7 +33,7 @@ class Pattern:
         self.columns = np.repeat(
             np.arange(self.shape[1], dtype=np.int32), np.diff(self.matrix.indptr)
         )
-        self._key = self.shape, hashlib.sha256(np.stack([self.rows, self.columns])).digest()
+        self._key = self.shape, hashlib.sha256(np.stack([self.rows, self.columns]).data).digest()
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -12,7 +12,7 @@ from jaxkacz._numerics.control import vary, varying_axes, while_loop
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
 # Gives a rough solution for a right-hand side, and the products that it took.
-Rough = Callable[[Array], tuple[Array, ArrayLike]]
+Rough = Callable[[Array], tuple[Array, Array | int]]
 
 
 class Refined(NamedTuple):
@@ -34,7 +34,7 @@ def accelerate(
     A: Operator,
     rough: Rough,
     target: Array,
-    weights: ArrayLike,
+    weights: Array | int,
     tolerance: ArrayLike,
     most: int,
     slowest: ArrayLike = 1.0,

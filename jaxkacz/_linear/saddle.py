@@ -86,8 +86,11 @@ def _by_gradients(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     return problem.known or inverse, 1 / columns
 
 
-def checked_saddle_solve(problem: Saddle, b: Array, c: Array, eps: float) -> tuple[Array, Array]:
-    """ρ and u, or NaN."""
+def checked_saddle_solve(
+    problem: Saddle, sides: tuple[Array, Array], eps: float
+) -> tuple[Array, Array]:
+    """ρ and u for the `sides` b and c, or NaN."""
+    b, c = sides
     A, curvature = problem.A, problem.curvature or jnp.zeros_like
     unknown = jnp.full((), jnp.inf, c.dtype)
     nothing = _Estimate(jnp.zeros_like(c), unknown, unknown, jnp.int32(0))

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.typing import ArrayLike
 
 from jaxkacz._linear.biconjugate import biconjugate_gradients
 from jaxkacz._linear.cgls import least_squares
@@ -46,8 +45,8 @@ class LinearSolver(ABC):
 
     @abstractmethod
     def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
-    ) -> tuple[Array, ArrayLike]:
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
         """About A⁺ target, or (Aᵀ)⁺ target; and the products that it took."""
 
 
@@ -59,8 +58,8 @@ class Unpreconditioned(LinearSolver):
     applications: ClassVar[int] = 24
 
     def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
-    ) -> tuple[Array, ArrayLike]:
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
         return target, 0
 
 
@@ -86,8 +85,8 @@ class LU(LinearSolver):
         return scales, (factors, order)
 
     def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
-    ) -> tuple[Array, ArrayLike]:
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
         rows, columns = factors[0].T if transposed else factors[0]
         both, order = factors[1]
         lower = partial(solve_triangular, both, lower=True, unit_diagonal=True)
@@ -103,8 +102,8 @@ class BiCG(LinearSolver):
     """For a square A. It does not square the condition number, but declines some spectra."""
 
     def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
-    ) -> tuple[Array, ArrayLike]:
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
         A, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
         # With its rows and columns in the same units, a symmetric A stays symmetric.
         same = all_of(factors.columns == 1)
@@ -122,16 +121,16 @@ class BiCGThenLU(LinearSolver):
     """For a square A that fits in memory, with LU as the last resort."""
 
     def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
-    ) -> tuple[Array, ArrayLike]:
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
         found, products = BiCG().solve(factors, A, target, tolerance, transposed)
 
-        def directly(_: Array) -> Array:
+        def directly(nothing: Array) -> Array:
             zero, rows = jnp.zeros((), target.dtype), (factors.T if transposed else factors).rows
             exact, _ = LU().solve(LU().factor(A, factors, zero, zero), A, target, zero, transposed)
             # If A is singular, that is huge along its null space, and solves nothing.
             left = (A.T if transposed else A).apply(exact) - target
-            return jnp.where(norm(rows * left) < 0.1 * norm(rows * target), exact, 0)
+            return jnp.where(norm(rows * left) < 0.1 * norm(rows * target), exact, nothing)
 
         failed = all_of(found == 0)
         found = one_at_a_time(lambda pair: when(pair[0], directly, pair[1]), (failed, found))
@@ -144,8 +143,8 @@ class CGLS(LinearSolver):
     """For any A. It is slow, but converges whatever the spectrum."""
 
     def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
-    ) -> tuple[Array, ArrayLike]:
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
         A, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
         scaled, turns = A.scaled(rows, columns), min(8 * A.source.size + 50, _MAX_TURNS)
         found = least_squares(

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxkacz._linear import superlu
 from jaxkacz._linear.operator import Operator, Scales
@@ -35,8 +34,8 @@ class SparseLU(LinearSolver):
         return scales, jnp.concatenate([entries, jnp.stack([shift, damping])])
 
     def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
-    ) -> tuple[Array, ArrayLike]:
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
         (rows, columns), numbers = factors[0].T if transposed else factors[0], factors[1]
         on_host = partial(superlu.solve, self.pattern, transposed)
         like = jax.ShapeDtypeStruct(columns.shape, target.dtype)

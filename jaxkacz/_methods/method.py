@@ -35,7 +35,7 @@ class Report(NamedTuple):
 
     norm: Array
     effort: ArrayLike = 1.0  # in steps on all rows, each about one F and one vjp
-    stalled: ArrayLike = False
+    stalled: Array | bool = False
 
 
 class Outlook(NamedTuple):
@@ -120,7 +120,7 @@ class Method(ABC):
 
     @abstractmethod
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
-        """What to try on this system, in order. It runs at every call, outside the compiled code."""
+        """What to try on this system, in order. It runs at every call, outside `jit`."""
 
 
 @jax.tree_util.register_dataclass

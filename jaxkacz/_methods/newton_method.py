@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator
@@ -45,8 +44,8 @@ class Preconditioned(LinearSolver):
     forcing: ClassVar[float] = 1e-2
 
     def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: ArrayLike, transposed: bool
-    ) -> tuple[Array, ArrayLike]:
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
         def inverse(residual: Array) -> Array:
             return self.inverse(*vary((A.source, residual), self.varying))
 

@@ -109,8 +109,8 @@ def _structure(leaf: Any) -> Hashable:
         return None
     array = np.asarray(leaf)
     if jnp.issubdtype(array.dtype, jnp.inexact):
-        return array.all() or zlib.crc32(np.packbits(array != 0))
-    return zlib.crc32(np.ascontiguousarray(array))
+        return array.all() or zlib.crc32(np.packbits(array != 0).data)
+    return zlib.crc32(np.ascontiguousarray(array).data)
 
 
 def remembered_pattern(

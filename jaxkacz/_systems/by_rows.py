@@ -117,9 +117,9 @@ class RowSystem(System):
 
     @property
     def part_size(self) -> int:
-        """Rows to take at a time. Their vjp writes a whole gradient, which must not outweigh them."""
+        """Rows to take at a time. The whole gradient that they write must not outweigh them."""
         budget = max(_chunk_bytes(), 8 * self.unknowns * self.dtype.itemsize)
-        # A row of scalar operations is fused and writes little, and threads need a long run of them.
+        # Scalar operations are fused and write little, and threads need a long run of them.
         light = _GROUP // 2 if self.row_bytes <= 2 * _AT_ONCE_BYTES // _GROUP else 1
         return max(budget // self.row_bytes, light)
 

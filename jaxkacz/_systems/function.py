@@ -91,7 +91,8 @@ def read_function(F: Any, start: Any, args: Any, has_aux: bool, options: Any = N
     function, data = (F.f, F.data) if isinstance(F, Rows) else (F, None)
     if data is not None:
         count_rows(data)
-    given, found = (function, read_args(args)), []
+    given = function, read_args(args)
+    found: list[frozenset[Any]] = []  # the axes along which the residual varies
     mesh = explicit_mesh((start, data, given, options))
 
     def call(given: Any, *inputs: Any) -> tuple[Any, Any]:

@@ -86,7 +86,7 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
     def magnitudes(self, vector: Array) -> Array:
-        """The size of each entry of a flat vector. Both parts of a complex number get its modulus."""
+        """The size of each entry of a flat vector; for a complex number's parts, its modulus."""
         if not self.is_complex:
             return jnp.abs(vector)
         sizes = jax.tree.map(

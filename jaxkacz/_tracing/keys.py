@@ -41,7 +41,7 @@ def parameter_key(value: Any) -> Hashable:
     return _callback_key(value, _WRAPPERS) if callable(value) else _plain_key(value)
 
 
-def _plain_key(value: Any) -> Hashable:
+def _plain_key(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:
@@ -56,7 +56,7 @@ def _callback_key(value: Any, depth: int) -> Hashable:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
         except ValueError:  # a variable that is not assigned yet
             return _Identity(value)
-        head: Hashable = value.__code__, _Identity(value.__globals__)
+        head: Any = value.__code__, _Identity(value.__globals__)
         parts = [*cells, *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
         if str(value.__module__).startswith("jax."):  # it keeps static arguments in a dict
             parts = [tuple(part.items()) if isinstance(part, dict) else part for part in parts]

@@ -66,7 +66,7 @@ def _filled(tangent: Any) -> Any:
         return tangent
     if tangent.dtype == jax.dtypes.float0:
         return np.zeros(tangent.shape, tangent.dtype)
-    return jnp.zeros_like(tangent.aval)
+    return jnp.zeros(tangent.shape, tangent.dtype)
 
 
 def _with_jvp(call: _Call, primal: Part, parts: Sequence[Part]) -> Any:
