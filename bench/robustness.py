@@ -12,6 +12,7 @@ from bench.peers import peers
 from jaxkacz import problems
 
 TOLERANCE = 1e-6
+RIVALS = "Optimistix LM", "Optimistix Newton, LU"
 OURS = {
     "jaxkacz default": None,
     "jaxkacz accelerated": jk.accelerated(),
@@ -44,6 +45,11 @@ def time_solvers(problem, scales, limit):
         ]
     jax.clear_caches()
     return times, false
+
+
+def median_ratio(ours, theirs):
+    both = np.isfinite(ours + theirs)
+    return float(np.median(ours[both]) / np.median(theirs[both]))
 
 
 def draw_profile(times, path):
@@ -80,6 +86,11 @@ def main():
             [name, len(own), 1e3 * float(np.median(own)) if len(own) else "–"]
             for name, own in sorted(solved.items(), key=lambda item: -len(item[1]))
         ],
+    )
+    table(
+        "`accelerated` over a peer: the ratio of median times, on the cases that both solve",
+        ["peer", "ratio"],
+        [[peer, median_ratio(times["jaxkacz accelerated"], times[peer])] for peer in RIVALS],
     )
     draw_profile(times, picture_folder(options) / "profile.png")
 

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec
 from jaxkacz._driver.loop import Memories, blank_memories, drive
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.progress import Bar
-from jaxkacz._driver.run import Run, begin
+from jaxkacz._driver.run import Run, begin, without_nan
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
 from jaxkacz._implicit import differentiable
 from jaxkacz._systems.build import build_system
@@ -61,7 +61,7 @@ def _solve(
         run, memories = drive(system, plan, run, memories, watch=bar.watch if bar else None)
         if bar:
             bar.finish(run.lap.steps, run.best.norm)
-        return conclude(F, bounds, plan, run, memories), None if stage is None else run
+        return conclude(F, bounds, plan, run, memories), None if stage is None else without_nan(run)
 
     return placed(compute, F)(F, start, bounds, plan, run)
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxkacz._driver.loop import Memories, blank_memories
 from jaxkacz._driver.plan import Plan
-from jaxkacz._driver.run import Run, begin
+from jaxkacz._driver.run import Run, begin, without_nan
 from jaxkacz._driver.solution import Status, is_readable
 from jaxkacz._goals.goal import Point
 from jaxkacz._methods.kaczmarz import Kaczmarz
@@ -86,7 +86,7 @@ def save(run: Run, memories: Memories) -> Saved:
     memory = (
         jnp.concatenate([leaves[i].ravel() for i in group]) for group in _by_dtype(leaves).values()
     )
-    return Saved._make([*_named(run), jnp.array(True), tuple(memory)])
+    return Saved._make([*_named(run), jnp.array(True), without_nan(tuple(memory))])
 
 
 def load(system: System, plan: Plan, saved: Saved) -> tuple[Run, Memories]:

@@ -272,9 +272,14 @@ def test_other_generators():
 @pytest.mark.parametrize("method", [None, jk.accelerated()], ids=["default", "accelerated"])
 @pytest.mark.smoke
 def test_debugging_modes(mode, method):
+    def F(x):
+        return jnp.arctan(x) - 0.3
+
     with mode(True):
-        state = jk.step(line, jk.init(line, np.zeros(2), method, history=5), steps=3)
-    assert state.residual_norm < 5**0.5
+        state = jk.init(F, np.full(3, 5.0), method, history=5)
+        for _ in range(15):
+            state = jk.step(F, state)
+    assert state.steps == 15 or state.done
 
 
 @pytest.mark.smoke

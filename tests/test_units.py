@@ -35,6 +35,20 @@ def test_every_unknown_is_right_to_its_own_size(name):
     assert not plain.success or np.allclose(plain.x, root, rtol=1e-3, atol=0)
 
 
+def test_poles_jumps_and_near_misses_are_no_roots():
+    def F(x, case):
+        branches = [
+            lambda x: 1 / (x - 1),
+            lambda x: x + jnp.floor(x) - 1.5,
+            lambda x: x**2 + 1e-20,
+            lambda x: jnp.abs(x) + 1e-17,
+        ]
+        return jax.lax.switch(case, branches, x)
+
+    for case, x0 in enumerate([1 + 1e-15, 0.3, 1.0, 1.0]):
+        assert not quiet_solve(F, x0, args=case).success, case
+
+
 ZEROS = {
     "sine": (jnp.sin, 0.5, 0),
     "shifted sine": (lambda x: jnp.sin(x + np.pi), 0.5, 0),

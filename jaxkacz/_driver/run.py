@@ -1,7 +1,8 @@
 """The driver's state."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,8 @@ from jaxkacz._goals.goal import Point
 from jaxkacz._methods.method import Outlook
 from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.system import Survey, System
+
+T = TypeVar("T")
 
 
 class Clock(NamedTuple):
@@ -64,6 +67,16 @@ class Run(NamedTuple):
     survey: Survey | None
     status: Array
     done: Array
+
+
+def without_nan(tree: T) -> T:
+    """With infinity for NaN, which ends an attempt just the same and spares `jax.debug_nans`."""
+
+    def cleaned(leaf: Array) -> Array:
+        real = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.where(jnp.isnan(leaf), jnp.inf, leaf) if real else leaf
+
+    return jax.tree.map(cleaned, tree)
 
 
 def blank_outlook(x: Array) -> Outlook:

@@ -110,54 +110,54 @@ def _by_probing(
     return J, terms, reach, jnp.zeros_like(x), hidden
 
 
-def _noise(
-    system: System, J: Operator, terms: Array, step: Array, wanted: Array, key: Array
-) -> Array:
-    """Rounding error in F that its terms in x do not show, as in exp(x) - 1.001.
+def _nudge(
+    system: System, J: Operator, terms: Array, step: Array, final: Array, key: Array
+) -> tuple[Array, Array]:
+    """What short moves show and J does not: rounding noise in each row, and whether x is at a pole.
 
-    It is how far F strays from its tangent over a short move. A jump in F strays too, so the
-    result is capped, unless the row is at the rounding level of numbers near 1.
+    Noise, as in exp(x) - 1.001, is how far F strays from its tangent. A jump in F strays too, so
+    that is capped. Near x = 0 the cap says nothing: there a row is all noise if it does not move at
+    all, and is at the rounding level of numbers near 1.
     """
-    x, residual, share = J.source, J.image, system.eps**0.5
+    x, size, share = J.source, jnp.abs(J.image), system.eps**0.5
 
     def nudge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, noise, slopes = carry
-        signs = random_signs(key, _PROBES + turn, x)
-        moved = system.box.move(x, share * system.magnitudes(x) * signs + step)
-        reached = system.residual(moved).ravel()
-        stray = _finite(jnp.abs(reached - residual - J.apply(moved - x)))
-        return (
-            turn + 1,
-            jnp.maximum(noise, stray),
-            jnp.maximum(slopes, _finite(jnp.abs(J.apply(signs)))),
-        )
+        turn, noise, pole = carry
+        signs, order = random_signs(key, _PROBES + turn, x), turn.astype(x.dtype)
+        # The first move is the one that reaches well past a pole.
+        reach = jnp.where(turn == 0, 100 * Limits.of(system).backward, share).astype(x.dtype)
+        moved = system.box.move(x, reach * system.magnitudes(x) * signs + 4 * step / 4**order)
+        reached, tangent = system.residual(moved).ravel(), J.apply(moved - x)
+        slopes = _finite(jnp.abs(J.apply(signs)))
+        deaf = (slopes == 0) | ((reached == J.image) & (jnp.abs(tangent) > 8 * system.eps * size))
+        level = 16 * system.eps * jnp.minimum(jnp.where(slopes > 0, slopes, jnp.max(slopes)), 1)
+        stray = jnp.minimum(4 * _finite(jnp.abs(reached - J.image - tangent)), share * terms)
+        found = jnp.maximum(stray, jnp.where(deaf, level, 0))
+        falls = large & (jnp.abs(reached) < size / 4) & (jnp.abs(tangent) > 16 * size)
+        return turn + 1, jnp.where(turn > 0, jnp.maximum(noise, found), noise), pole | any_of(falls)
 
-    turns = jnp.where(wanted, _NUDGES, 0)
-    start = vary((jnp.int32(0), jnp.zeros_like(terms), jnp.zeros_like(terms)), system.form.varying)
-    _, noise, slopes = while_loop(lambda carry: carry[0] < turns, nudge, start)
-    steepest = jnp.where(slopes > 0, slopes, jnp.max(slopes))
-    tiny = jnp.abs(residual) <= 16 * system.eps * jnp.minimum(steepest, 1)
-    return jnp.where(
-        tiny,
-        jnp.where(slopes > 0, 4 * noise, jnp.abs(residual)),
-        jnp.minimum(4 * noise, share * terms),
-    )
+    large = size > 100 * Limits.of(system).backward
+    turns = jnp.where(final, 1 + _NUDGES, any_of(large).astype(jnp.int32))
+    start = vary((jnp.int32(0), jnp.zeros_like(terms), jnp.array(False)), system.form.varying)
+    return while_loop(lambda carry: carry[0] < turns, nudge, start)[1:]
 
 
-def _examine(system: System, x: Array, final: Array | None, key: Array) -> Evidence:
+def _examine(system: System, x: Array, final: Array, key: Array, is_part: bool = False) -> Evidence:
+    """A part of the rows may not determine x, so it is only probed, and briefly."""
     small = system.unknowns <= dense.SMALL and system.entries <= dense.SMALL_ENTRIES
-    factoring = small and final is not None and (system.separable or not system.sharded)
+    factoring = small and not is_part and (system.separable or not system.sharded)
     J, terms, reach, step, hidden = (
         _by_factoring(system, x)
         if factoring
-        else _by_probing(system, x, key, _NUDGES if final is None else _PROBES)
+        else _by_probing(system, x, key, _NUDGES if is_part else _PROBES)
     )
-    explained = Limits.of(system).rounding / (4 if factoring else 1) * terms
-    if final is not None:
-        explained += _noise(system, J, terms, step, final, key)
-    at_rounding = all_of(jnp.abs(J.image) <= explained)
-    backward = _backward(J.image, terms)
-    return Evidence(norm(J.image), backward, at_rounding, reach, jnp.abs(step), hidden)
+    rounding = Limits.of(system).rounding / (4 if factoring else 1)  # probes underrate the terms
+    noise, pole = _nudge(system, J, terms, step, final, key)
+    at_rounding = all_of(jnp.abs(J.image) <= rounding * terms + noise)
+    hidden = jnp.where(pole, jnp.inf, hidden)
+    return Evidence(
+        norm(J.image), _backward(J.image, terms), at_rounding, reach, jnp.abs(step), hidden
+    )
 
 
 def gather_evidence(
@@ -178,7 +178,9 @@ def gather_evidence(
 
     def of_all_rows() -> Evidence:
         nothing = jax.tree.map(jnp.zeros_like, few)._replace(at_rounding=jnp.array(True))
-        parts = system.fold(lambda part: _examine(part, x, None, key), merge, nothing)
+        parts = system.fold(
+            lambda part: _examine(part, x, final, key, is_part=True), merge, nothing
+        )
         whole = jax.tree.map(lambda leaf: leaf.max(axis=0), parts)
         return whole._replace(
             norm=norm(parts.norm),

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._goals.evidence import Limits, gather_evidence
+from jaxkacz._goals.evidence import Evidence, Limits, gather_evidence
 from jaxkacz._goals.goal import Candidate, Goal, Point, Verdict
 from jaxkacz._numerics.control import select, while_loop
-from jaxkacz._numerics.vectors import all_of, any_of, norm
+from jaxkacz._numerics.vectors import any_of
 from jaxkacz._systems.system import System
 
 
@@ -47,34 +47,49 @@ class Settled(Goal):
         return SmallResidual(reachable * system.rows**0.5, reachable).tolerance(system, first_norm)
 
     def judge(self, system: System, candidate: Candidate, key: Array) -> Verdict:
-        """No test of relative size passes at an unknown whose root is 0, short of being 0. So
-        after a failure, the unknowns that still move by their own size are tried at exactly 0."""
-        limits, (x, size) = Limits.of(system), candidate.point
+        """No test of relative size passes at an unknown whose root is 0, short of being 0. So after
+        a failure, the unknowns that still move by their own size are tried at exactly 0; and after
+        a stall, those that are negligible beside the largest."""
+        x, size = candidate.point
         allowed = jnp.maximum(size, self.tolerance(system, candidate.start.norm))
 
         def examine(carry: tuple[Array, Array, Verdict]) -> tuple[Array, Array, Verdict]:
             turn, trial, old = carry
-            zeroed, sizes = turn > 0, system.magnitudes(trial)
+            zeroed = turn > 0
             found = gather_evidence(system, trial, candidate.survey, zeroed, candidate.final, key)
             planned = jnp.where(zeroed & (trial == 0), 0, jnp.abs(candidate.outlook.step))
-            error = jnp.maximum(found.error, planned)
-            worst = jnp.max(jnp.where(error > limits.forward * sizes, error / sizes, 0))
-            excess = jnp.maximum(found.backward / limits.backward, worst / limits.forward)
-            # Rounding can hide a smooth error, which a stage that solves with J would remove.
-            steady = candidate.final | (norm(planned) <= limits.forward * norm(sizes))
-            good = (excess <= 1) | (found.at_rounding & steady)
+            settled, excess = _weigh(system, found, trial, planned, candidate.final)
             reached = Point(trial, jnp.where(zeroed, found.norm, size))
-            good &= (found.hidden <= limits.forward) & (reached.norm <= allowed)
-            good |= reached.norm == 0
+            good = (settled & (reached.norm <= allowed)) | (reached.norm == 0)
             target = size * jnp.where(excess > 2, jnp.maximum(0.5 / excess, 1e-3), 0.25)
-            verdict = Verdict(
-                good, select(good, reached, old.point), jnp.where(zeroed, old.target, target)
-            )
+            target = jnp.where(zeroed, old.target, target)
 
-            step = jnp.maximum(found.step, planned)
-            moving = jnp.where(any_of(step > 0), 32 * step, 100 * jnp.abs(x - candidate.previous))
-            following = system.box.clip(jnp.where(moving > sizes, 0, x))
-            return jnp.where(all_of(following == x), 2, turn + 1), following, verdict
+            sizes, step = system.magnitudes(x), jnp.maximum(found.step, planned)
+            moving = jnp.where(jnp.max(step) > 0, 32 * step, 100 * jnp.abs(x - candidate.previous))
+            floor = jnp.where(zeroed, 1000 * system.eps * jnp.max(sizes), moving)
+            following = system.box.clip(jnp.where(sizes < floor, 0, x))
+            return turn + 1, following, Verdict(good, select(good, reached, old.point), target)
+
+        def undecided(carry: tuple[Array, Array, Verdict]) -> Array:
+            turn, trial, verdict = carry
+            new = (turn == 0) | any_of(trial != x)
+            return ~verdict.success & jnp.where(candidate.final, turn < 3, (turn < 2) & new)
 
         start = jnp.int32(0), x, Verdict(size == 0, candidate.point, size)
-        return while_loop(lambda carry: (carry[0] < 2) & ~carry[2].success, examine, start)[2]
+        return while_loop(undecided, examine, start)[2]
+
+
+def _weigh(
+    system: System, found: Evidence, x: Array, planned: Array, final: Array
+) -> tuple[Array, Array]:
+    """Whether x has settled, and by what factor its errors exceed the limits."""
+    limits, sizes, error = (
+        Limits.of(system),
+        system.magnitudes(x),
+        jnp.maximum(found.error, planned),
+    )
+    worst = jnp.max(jnp.where(error > limits.forward * sizes, error / sizes, 0))
+    excess = jnp.maximum(found.backward / limits.backward, worst / limits.forward)
+    # Rounding can hide a smooth error, which a stage that solves with J would remove.
+    steady = final | (jnp.max(planned) <= limits.forward * jnp.max(sizes))
+    return ((excess <= 1) | (found.at_rounding & steady)) & (found.hidden <= limits.forward), excess

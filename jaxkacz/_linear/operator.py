@@ -102,21 +102,25 @@ def reciprocal(norms: Array) -> Array:
     return 1 / jnp.where(usable, norms, jnp.where(largest > 0, largest, 1))
 
 
-def equilibrate(A: Operator) -> Scales:
+def _is_tame(scales: Array) -> Array:
+    return jnp.max(scales) <= _TAME * jnp.min(scales)
+
+
+def equilibrate(A: Operator, with_columns: Array | bool = True) -> Scales:
     """Scale the rows of a Jacobian, and its columns too if they differ widely.
 
-    Alternating between the two is slow to undo mixed units. The point itself, `A.source`, shows
-    the units of the unknowns, so a second round starts from that.
+    Alternating between the two is slow to undo mixed units. The point and the residual there,
+    `A.source` and `A.image`, show the units, so a second round starts from those.
     """
-    sizes = jnp.abs(A.source)
 
     def balance(carry: tuple[Array, Array, Scales]) -> tuple[Array, Array, Scales]:
         turn, _, (_, columns) = carry
-        unit = jnp.max(sizes / columns)
-        hinted = jnp.where(sizes > 0, sizes, columns * jnp.where(unit > 0, unit, 1))
-        rows = reciprocal(A.row_norms(jnp.where(turn == 1, hinted, columns)))
+        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(A.source), columns))
+        rows = reciprocal(norms + jnp.where(turn == 1, jnp.abs(A.image), 0))
         found = reciprocal(A.T.row_norms(rows))
-        tame = (turn == 0) & (jnp.max(found) <= _TAME * jnp.min(found))
+        # In a small matrix, each column may happen to dominate some row and so look tame.
+        tame = (turn == 0) & _is_tame(found) & (A.entries is None or _is_tame(rows))
+        tame |= jnp.logical_not(with_columns)
         return turn + 1, tame, Scales(rows, jnp.where(tame, 1, found))
 
     ones = vary(Scales(jnp.ones_like(A.image), jnp.ones_like(A.source)), varying_axes(A.image))

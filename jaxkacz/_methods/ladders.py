@@ -17,8 +17,10 @@ from jaxkacz._methods.newton import Newton
 from jaxkacz._methods.quasi_newton import QuasiNewton
 from jaxkacz._methods.trust_region import (
     BALANCED,
+    BY_ROWS,
     CAUTIOUS,
     PLAIN,
+    UNGUARDED,
     DenseFit,
     DenseRoot,
     MatrixFree,
@@ -51,16 +53,17 @@ def _brisk(system: System) -> Pace:
     return Pace(0.25, 1 + 8 / min(system.rows, _block_size(system)) ** 0.5)
 
 
-def _in_a_trust_region(stage: TrustRegion) -> list[Attempt]:
-    return [*twice(stage, BALANCED), *twice(stage, PLAIN)]
-
-
 def dense_attempts(system: System) -> list[Attempt]:
-    return _in_a_trust_region(DenseRoot(0.0, 50.0 if _is_small(system) else 20.0))
+    stage = DenseRoot(0.0, 50.0 if _is_small(system) else 20.0)
+    plain = Attempt(stage, Origin.BEST, PLAIN), Attempt(stage, Origin.RETRY, CAUTIOUS)
+    bold = _is_small(system) and system.equations == system.unknowns
+    unguarded = [Attempt(stage, origin, UNGUARDED) for origin in (Origin.X0, Origin.BEST) if bold]
+    return [*twice(stage, BALANCED), *twice(stage, BY_ROWS), *unguarded, *plain]
 
 
 def matrix_free_attempts() -> list[Attempt]:
-    return _in_a_trust_region(MatrixFree(0.0, 40.0))
+    stage = MatrixFree(0.0, 40.0)
+    return [*twice(stage, BALANCED), *twice(stage, PLAIN)]
 
 
 def _second_order(system: System) -> list[Attempt]:

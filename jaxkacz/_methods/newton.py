@@ -160,7 +160,9 @@ class Newton(Stage):
         if system.bounds is not None:
             weights = _weights(memory.linear.scales)
             downhill = -J.transpose(weights * ratio(weights * J.image, norm(weights * J.image)))
-            J = J.scaled(1, system.box.unblocked(J.source, downhill).astype(system.dtype))
+            # A root needs no bound to hold it, so Newton's own steps fix only what must be fixed.
+            free = system.box.unblocked(J.source, jnp.where(variant == DAMPED, downhill, 0))
+            J = J.scaled(1, free.astype(system.dtype))
 
         def factor(old: _Linear) -> _Linear:
             if not solver.keeps:

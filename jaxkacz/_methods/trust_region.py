@@ -1,7 +1,7 @@
 """Levenberg-Marquardt steps on all rows, in a trust region: slow, and hard to defeat.
 
-The `BALANCED` variant scales J's rows to unit norm, which cures badly scaled equations but would
-move a least-squares point. The others scale only the columns, which leaves that point where it is.
+The variants differ in their scaling. Scaling the rows cures badly scaled equations, but would move
+a least-squares point; scaling the columns leaves that point where it is.
 """
 
 from abc import abstractmethod
@@ -21,8 +21,11 @@ from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.vectors import all_of, column_norms, inner, norm, ratio
 from jaxkacz._systems.system import System
 
-# The first step may be ten times as long as x in the first two, and as long as x in the third.
-BALANCED, PLAIN, CAUTIOUS = range(3)
+BALANCED = 0  # rows and columns
+BY_ROWS = 1
+UNGUARDED = 2  # the same, taking every step that F survives, which can leave a local minimum
+PLAIN = 3  # columns
+CAUTIOUS = 4  # the same, with a first step no longer than x where the others allow ten times that
 
 # An attempt ends when `endurance` steps have not lowered the norm by this factor. A long
 # matrix-free solve counts as several.
@@ -51,7 +54,7 @@ class Region(NamedTuple):
 def resized(radius: Array, length: Array, quality: Array) -> Array:
     """The next radius, from how much of its promise a step of this length has kept."""
     radius = jnp.where(quality > 0.75, jnp.maximum(radius, 2 * length), radius)
-    return jnp.where(quality > 0.1, radius, length / 3)
+    return jnp.where(quality > 0.1, radius, length / jnp.where(jnp.isfinite(quality), 3, 10))
 
 
 class Model(NamedTuple):
@@ -93,7 +96,9 @@ def dense_model(
     free = system.box.unblocked(x, -(ratio(c, merit) @ R))
     step = dense.gauss_newton(R, c, free, system.eps, region.radius)
     rows = jnp.ones((), x.dtype) if scales is None else scales.rows
-    return Model(merit, merit, Scales(rows, columns), region, c, lambda u: R @ u, step, 1.0)
+    return Model(
+        merit, merit, Scales(rows, columns), region, c, lambda u: R @ u, step, jnp.ones_like(merit)
+    )
 
 
 class _Memory(NamedTuple):
@@ -140,11 +145,13 @@ class TrustRegion(Stage):
         noise = 2 * ratio(floor, merit)
         blind = (jnp.abs(promised) < noise) & (gained > -noise)
         quality = jnp.where(blind, 0.5, jnp.where(promised > 0, ratio(gained, promised), -1))
+        quality = jnp.where((memory.variant == UNGUARDED) & jnp.isfinite(after), 1, quality)
         accepted = quality > 1e-4
         radius = resized(model.region.radius, norm(model.step.bounded), quality)
 
         advanced = merit < _GAIN * memory.mark
-        idle = jnp.where(advanced, 0, memory.idle + 1 + model.work / _TURNS_A_STEP)
+        spent = jnp.where(memory.variant == UNGUARDED, 0.2, 1 + model.work / _TURNS_A_STEP)
+        idle = jnp.where(advanced, 0, memory.idle + spent.astype(x.dtype))
         stalled = (
             (gap <= self.precision * merit)
             | (memory.blind & blind & ~(gap < 0.98 * memory.outlook.gap))
@@ -175,7 +182,7 @@ def _rescaled(memory: _Memory, merit: Array) -> Region:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DenseFit(TrustRegion):
-    """By QR, of all rows or of one part of them after another. It has no `BALANCED` variant."""
+    """By QR, of all rows or of one part of them after another. It never scales the rows."""
 
     def is_bulky(self, system: System) -> bool:
         return system.unknowns > dense.SMALL or system.entries > dense.SMALL_ENTRIES
@@ -191,9 +198,9 @@ class DenseRoot(DenseFit):
     """By QR of a J that is in memory."""
 
     def model(self, system: System, memory: _Memory, target: Array) -> Model:
-        x, balanced = memory.following, memory.variant == BALANCED
+        x, balanced = memory.following, memory.variant < PLAIN
         residual, jacobian = system.jacobian(x)
-        rows, columns = equilibrate(Operator.of(jacobian, x, residual))
+        rows, columns = equilibrate(Operator.of(jacobian, x, residual), memory.variant == BALANCED)
         rows = jnp.where(balanced, rows, 1)
         whole = dense.triangle(
             rows[:, None] * jnp.column_stack([jacobian, residual]), system.sharded
@@ -212,7 +219,7 @@ class MatrixFree(TrustRegion):
 
     def model(self, system: System, memory: _Memory, target: Array) -> Model:
         x = memory.following
-        J, balanced = system.operator(x), memory.variant == BALANCED
+        J, balanced = system.operator(x), memory.variant < PLAIN
 
         def by_columns() -> Scales:
             ones = jnp.ones_like(J.image)

@@ -35,7 +35,8 @@ def norm(vector: Array) -> Array:
     """The 2-norm of all entries, right even where their squares overflow or vanish."""
     tiny = jnp.finfo(vector.dtype).tiny
     # XLA divides by multiplying with the reciprocal, which must not underflow either.
-    scale = jnp.clip(jnp.max(jnp.abs(vector)), tiny, 1 / tiny)
+    largest = jnp.max(jnp.abs(vector))
+    scale = jnp.where(largest > 0, jnp.clip(largest, tiny, 1 / tiny), 1)
     return scale * jnp.sqrt(jnp.sum(jnp.square(vector / scale)))
 
 
