@@ -10,7 +10,9 @@ if jax.__version_info__ < (0, 11):
     # Compiling is nearly all of the suite's time. The first flag, gone since, halves it, and the
     # second skips LLVM's passes. XLA's own still run, and newer JAX is tested with its defaults.
     flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    # The test workers already keep the cores busy.
+    os.environ.setdefault("XLA_FLAGS", f"{flags} --xla_cpu_parallel_codegen_split_count=1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 matplotlib.use("Agg")
 
 

@@ -134,7 +134,6 @@ def test_a_batch_of_fits():
         assert_close(x, expected.x, 1e-7)
 
 
-@pytest.mark.smoke
 def test_many_sorted_rows():
     times, values = decay_data(400_000)
     F = jk.rows(decay, (times, values))

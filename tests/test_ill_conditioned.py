@@ -59,7 +59,6 @@ def test_complex_rows_of_unlike_scales():
     assert_close(solution.x, flow_by_factoring(0, 30 + 10j)[0], 1e-6)
 
 
-@pytest.mark.smoke
 def test_bounds_under_shard_map():
     def solve(upper):
         return jk.solve(flow, jnp.zeros(N), jk.accelerated(), args=(0, 100), bounds=(0, upper))

@@ -86,7 +86,6 @@ def test_one_bad_row_and_the_step_limit_are_seen_in_the_full_norm():
     assert cut.residual_norm < np.linalg.norm(target) / 2
 
 
-@pytest.mark.smoke
 def test_array_rows_args_aux_and_stages_of_different_sizes():
     matrix, target, root = bent_system(3000, 4)
 

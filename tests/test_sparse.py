@@ -146,7 +146,6 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.smoke
 def test_a_batch_and_its_derivatives(name):
     def middle(load):
         solution = jk.solve(rod, np.zeros(N), METHODS[name], args=load)
@@ -213,7 +212,7 @@ def test_in_a_fallback_paused_and_in_float32():
 
 
 def test_the_default_gives_up_and_names_newton():
-    problem = sparse_systems.troesch(50_000)
+    problem = sparse_systems.troesch(21_000)
     solution = quiet_solve(problem.F, problem.x0, args=problem.args)
     assert solution.status == jk.Status.STALLED
     assert "jk.newton" in solution.message

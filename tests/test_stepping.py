@@ -81,12 +81,11 @@ STORED = {name: (*case, {}) for name, case in CASES.items()} | {
         {},
     ),
     "finished": (lambda x: x**3 + x - 2, np.full(3, 2.0), jk.rgfbk(), {}),
-    "sparse": (CASES["newton"][0], np.zeros(200), jk.newton(), {}),
+    "sparse": (CASES["newton"][0], np.zeros(280), jk.newton(), {}),
 }
 
 
 @pytest.mark.parametrize("file", sorted(STATES.glob("*.npz")), ids=lambda file: file.stem)
-@pytest.mark.smoke
 def test_a_stored_state_goes_on(file):
     """These files are never regenerated: a change that breaks them needs a migration."""
     F, x0, method, options = STORED[file.stem.split("-")[0]]
@@ -107,6 +106,7 @@ def test_a_stored_state_goes_on(file):
     assert_close(solution.history[: len(history) - 1], history[:-1], 0)
 
 
+@pytest.mark.smoke
 def test_a_state_of_an_unknown_format_is_refused():
     F, x0, method, _ = STORED["finished"]
     leaves, structure = jax.tree.flatten(jk.init(F, x0, method))

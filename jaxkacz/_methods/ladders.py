@@ -11,6 +11,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.solvers import BiCG, BiCGThenLU
 from jaxkacz._methods.anderson import Anderson
 from jaxkacz._methods.block_newton import BlockNewton
+from jaxkacz._methods.full_newton import FullNewton
 from jaxkacz._methods.kaczmarz import Kaczmarz
 from jaxkacz._methods.method import Attempt, Method, Origin, Pace, twice
 from jaxkacz._methods.newton import Newton
@@ -87,21 +88,26 @@ def _second_order(system: System) -> list[Attempt]:
     ]
 
 
-def _first_order(system: System) -> list[Attempt]:
-    """The stages that only multiply by J, where they may be the faster ones."""
+def _is_direct(system: System) -> bool:
+    """Whether to factor J at once. With m < n, steps along Jᵀ first keep to the nearest root."""
+    return _is_small(system) and system.equations >= system.unknowns and not system.sharded
+
+
+def _quick(system: System) -> list[Attempt]:
+    """The stages with cheap steps, where they may be the faster ones."""
+    square = system.equations == system.unknowns
+    if _is_direct(system):
+        return [Attempt(Anderson(), pace=Pace(1 / 3, 1)), Attempt(FullNewton())] if square else []
     if _has_many_rows(system):
         return []
-    # With fewer equations than unknowns, steps along Jᵀ keep to the nearest root.
-    direct = _is_small(system) and system.equations >= system.unknowns and not system.sharded
-    anderson = twice(Anderson()) if system.equations == system.unknowns else []
-    return [*anderson, *([] if direct else twice(QuasiNewton()))]
+    return [*(twice(Anderson()) if square else []), *twice(QuasiNewton())]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Accelerated(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
-        ladder = [*_first_order(system), *_second_order(system)]
+        ladder = [*_quick(system), *_second_order(system)]
         if not system.separable or 4 * WHOLE_BLOCKS.sampler.count(system) > system.rows:
             return ladder
         pace = _brisk(system) if system.unknowns <= _MODERATE else None
@@ -124,11 +130,8 @@ class Default(Method):
             and system.rows > 4 * system.unknowns
         )
         ladder = [Attempt(stage, pace=None if alone else _brisk(system))]
-        ladder += (
-            []
-            if _is_small(system) and system.equations >= system.unknowns
-            else _first_order(system)
-        )
+        if not _is_direct(system):  # there they would only add compile time
+            ladder += _quick(system)
         ladder += _second_order(system)
         # Its random steps get past some traps of the others.
         last = Attempt(stage, Origin.X0, pace=Pace(1 / stage.patience, 1))
