@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxkacz._checks import key_words
 from jaxkacz._driver.plan import Plan
-from jaxkacz._driver.run import Clock, Lap, Run, blank_outlook
+from jaxkacz._driver.run import Clock, Run, blank_outlook
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Candidate, Point, Verdict
 from jaxkacz._methods.method import Origin
@@ -14,11 +14,13 @@ from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.system import System
 
+# An attempt that has wasted this much effort on linear solves would do so again from x0.
 _TOO_DEAR_TO_RETRY = 1500
 
 
-def target_of(system: System, plan: Plan, run: Run, lap: Lap) -> Array:
-    return jnp.minimum(run.target, plan.goal.tolerance(system, lap.first_norm))
+def target_of(system: System, plan: Plan, run: Run) -> Array:
+    """The norm at which the goal is to be asked."""
+    return jnp.minimum(run.target, plan.goal.tolerance(system, run.lap.first_norm))
 
 
 def _better(first: Point, second: Point) -> Point:
@@ -30,7 +32,7 @@ def review(system: System, plan: Plan, run: Run) -> Run:
     terms = plan.terms(run.attempt)
     if plan.surveys:
         run = when(terms.estimates, lambda run: _survey(system, plan, run), run)
-    lap, target = run.lap, target_of(system, plan, run, run.lap)
+    lap, target = run.lap, target_of(system, plan, run)
     start, latest = Point(run.x0, lap.first_norm), Point(run.x, lap.norm)
     sound = jnp.isfinite(latest.norm) & all_of(jnp.isfinite(latest.x))
     least = _better(latest, lap.kept)
@@ -94,7 +96,8 @@ def _survey(system: System, plan: Plan, run: Run) -> Run:
 
 def _next_attempt(plan: Plan, run: Run, start: Point) -> Run:
     attempt = run.attempt + 1
-    pointless = run.from_x0 | (run.lap.clock.effort > _TOO_DEAR_TO_RETRY)
+    dear = plan.terms(run.attempt).second_order & (run.lap.clock.effort > _TOO_DEAR_TO_RETRY)
+    pointless = run.from_x0 | dear
     attempt += ((plan.terms(attempt).origin == Origin.RETRY.value) & pointless).astype(jnp.int32)
     from_x0 = (plan.terms(attempt).origin != Origin.BEST.value) | ~(run.best.norm < start.norm)
     point = select(from_x0, start, run.best)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxkacz._kaczmarz.sampling import Sampler, with_suspects, worst_rows
 from jaxkacz._methods.method import Context, Report, Stage, Start
-from jaxkacz._methods.trust_region import Region, dense_model, resized
+from jaxkacz._methods.region import Region, dense_model, resized
 from jaxkacz._numerics.vectors import all_of, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System

@@ -6,7 +6,7 @@ a least-squares point; scaling the columns leaves that point where it is.
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ from jax.typing import ArrayLike
 
 from jaxkacz._linear import dense
 from jaxkacz._linear.cgls import least_squares
-from jaxkacz._linear.operator import Linear, Operator, Scales, equilibrate, reciprocal
+from jaxkacz._linear.operator import Operator, Scales, equilibrate, reciprocal
 from jaxkacz._methods.method import Context, Outlook, Report, Stage, Start
+from jaxkacz._methods.region import Model, Region, dense_model, resized
 from jaxkacz._numerics.control import cond
-from jaxkacz._numerics.vectors import all_of, column_norms, inner, norm, ratio
+from jaxkacz._numerics.vectors import all_of, norm, ratio
 from jaxkacz._systems.system import System
 
 BALANCED = 0  # rows and columns
@@ -32,73 +33,6 @@ CAUTIOUS = 4  # the same, with a first step no longer than x where the others al
 _GAIN, _TURNS_A_STEP = 0.8, 25
 # A matrix-free solve ends when its residual or its gradient has fallen by these factors.
 _FORCING, _FLATNESS, _MAX_TURNS = 1e-3, 1e-5, 1000
-
-
-class Region(NamedTuple):
-    radius: Array  # infinite before the first step
-    column_norms: Array  # the largest seen, so that the region does not balloon
-
-    @classmethod
-    def start(cls, x: Array) -> "Region":
-        return cls(jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x))
-
-    def limit(self, scaled_x: Array, size: Array, cautious: ArrayLike) -> Array:
-        span = norm(scaled_x)
-        first = jnp.where(cautious & jnp.isinf(self.radius) & (span > 0), span, self.radius)
-        return jnp.minimum(
-            jnp.maximum(first, 1e-3 * jnp.where(jnp.isinf(self.radius), size, 0)),
-            10 * (span + size),
-        )
-
-
-def resized(radius: Array, length: Array, quality: Array) -> Array:
-    """The next radius, from how much of its promise a step of this length has kept."""
-    radius = jnp.where(quality > 0.75, jnp.maximum(radius, 2 * length), radius)
-    return jnp.where(quality > 0.1, radius, length / jnp.where(jnp.isfinite(quality), 3, 10))
-
-
-class Model(NamedTuple):
-    """F near x, in scaled rows and columns: ‖residual + apply(u)‖, and the step that lowers it."""
-
-    norm: Array  # unscaled
-    merit: Array  # the norm in scaled rows
-    scales: Scales
-    region: Region
-    residual: Array
-    apply: Linear
-    step: dense.Step
-    work: Any  # the effort that it took
-
-    def promise(self, move: Array) -> Array:
-        """The share of the squared merit that this move should remove."""
-        change = ratio(self.apply(move / self.scales.columns), self.merit)
-        return -inner(change, 2 * ratio(self.residual, self.merit) + change)
-
-
-def dense_model(
-    system: System,
-    x: Array,
-    whole: Array,
-    region: Region,
-    scales: Scales | None,
-    cautious: ArrayLike,
-    balanced: ArrayLike = False,
-) -> Model:
-    """The model from the triangle `whole` of [J F]. If `balanced`, `scales` gives its scaling."""
-    R, c = whole[:-1, :-1], whole[:-1, -1]
-    merit, spans = norm(whole[:, -1]), column_norms(R)
-    largest = jnp.maximum(region.column_norms, spans)
-    columns = reciprocal(largest)
-    if scales is not None:
-        columns = jnp.where(balanced, scales.columns, columns)
-    R = R * columns[None]
-    region = Region(region.limit(x / columns, merit, cautious), largest)
-    free = system.box.unblocked(x, -(ratio(c, merit) @ R))
-    step = dense.gauss_newton(R, c, free, system.eps, region.radius)
-    rows = jnp.ones((), x.dtype) if scales is None else scales.rows
-    return Model(
-        merit, merit, Scales(rows, columns), region, c, lambda u: R @ u, step, jnp.ones_like(merit)
-    )
 
 
 class _Memory(NamedTuple):
