@@ -1,4 +1,4 @@
-"""Matrix-free block Kaczmarz solvers for large nonlinear systems F(x) = 0, in JAX."""
+"""Block Kaczmarz solvers for large nonlinear systems F(x) = 0, and for fits, in JAX."""
 
 from jaxkacz import plot, problems, selections, theory, updates
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status

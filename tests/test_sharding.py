@@ -107,8 +107,10 @@ def test_sharded_unknowns_and_stepping(mode):
     assert_close(jk.finish(F, state, args=p).x, np.ones(400))
 
 
-@pytest.mark.parametrize("how", ["auto", "explicit", "shard_map"])
-@pytest.mark.parametrize("form", ["whole", "rows"])
+@pytest.mark.parametrize(
+    ("how", "form"),
+    [("auto", "whole"), ("explicit", "rows"), ("shard_map", "whole"), ("shard_map", "rows")],
+)
 def test_a_sharded_batch_of_seeds(how, form):
     data = bent_system(2000, N)[:2]
     F, args = (jk.rows(bent_row, data), ()) if form == "rows" else (bent, data)

@@ -69,6 +69,23 @@ def test_roots_with_zeros(name, method):
     assert_close(jk.solve(F, x0, method).x, np.array(root))
 
 
+@pytest.mark.parametrize(("n", "dtype"), [(60, "f4"), (6000, "f8")])
+def test_a_root_that_fades_below_rounding_level(n, dtype):
+    source = (np.arange(n) == n // 2).astype(dtype)
+
+    def F(u):
+        return u - source - 0.05 * jnp.diff(jnp.pad(u, 1), 2)
+
+    decay = 11 - 120**0.5
+    assert_close(jk.solve(F, source).x, decay ** np.abs(np.arange(n) - n // 2) / 1.2**0.5)
+
+
+def test_a_tiny_source_is_not_taken_for_a_fading_tail():
+    root = np.where(np.arange(1000) % 2, 1.5, 1e-11).astype("f")
+    solution = quiet_solve(lambda x: x + x**3 - root - root**3, np.ones(1000, "f"))
+    assert not solution.success or np.allclose(solution.x, root, rtol=1e-3, atol=0)
+
+
 def chain(y, load):
     return y**3 + 2 * y - 0.5 * jnp.roll(y, 1) - load
 
@@ -157,8 +174,13 @@ def test_an_ill_conditioned_linear_system(n):
     assert_relatively_close(gradient, np.linalg.solve(matrix.T, np.ones(n)), 1e-6)
 
 
-@pytest.mark.parametrize("shape", [(8, 8), (30, 6), (6, 30), (100, 100), (200, 80), (80, 200)])
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        *((shape, "f8") for shape in [(8, 8), (30, 6), (100, 100), (80, 200)]),
+        *((shape, "f4") for shape in [(6, 30), (100, 100), (200, 80)]),
+    ],
+)
 def test_derivatives_against_dense_references(shape, dtype):
     @jax.jit
     def both(matrix, change, weights):

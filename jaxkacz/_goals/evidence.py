@@ -20,6 +20,8 @@ from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import Survey, System
 
 _PROBES, _NUDGES = 12, 4
+# An unknown is lost beside one that is larger by 1/ε over this.
+NEGLIGIBLE = 16
 
 
 class Limits(NamedTuple):
@@ -38,6 +40,7 @@ class Evidence(NamedTuple):
     norm: Array
     backward: Array  # of the worst row
     at_rounding: Array
+    fading: Array  # the same, if unknowns far below the largest need only be right beside that
     reach: Array  # for each unknown, the largest |Jᵢⱼ|/sᵢ
     step: Array  # the size of the Gauss-Newton step in each unknown, or 0 if not known
     hidden: Array  # a lower bound on the relative error, which ill-conditioning can hide from sᵢ
@@ -142,6 +145,19 @@ def _nudge(
     return while_loop(lambda carry: carry[0] < turns, nudge, start)[1:]
 
 
+def _tails(system: System, J: Operator, final: Array, key: Array) -> Array:
+    """The residual to allow in rows where x fades away, as it does far from a source of heat."""
+    x, sizes = J.source, system.magnitudes(J.source)
+    faint = jnp.where(sizes < 1e-3 * jnp.max(sizes), sizes, 0)
+
+    def allowance() -> Array:
+        touched = J.apply(faint * random_signs(key, 0, x)) != 0
+        slopes = _finite(J.row_norms(jnp.ones_like(x)))
+        return jnp.where(touched, 4 * NEGLIGIBLE * system.eps * jnp.max(sizes) * slopes, 0)
+
+    return cond(final, allowance, lambda: jnp.zeros_like(J.image))
+
+
 def _examine(system: System, x: Array, final: Array, key: Array, is_part: bool = False) -> Evidence:
     """A part of the rows may not determine x, so it is only probed, and briefly."""
     small = system.unknowns <= dense.SMALL and system.entries <= dense.SMALL_ENTRIES
@@ -153,11 +169,10 @@ def _examine(system: System, x: Array, final: Array, key: Array, is_part: bool =
     )
     rounding = Limits.of(system).rounding / (4 if factoring else 1)  # probes underrate the terms
     noise, pole = _nudge(system, J, terms, step, final, key)
-    at_rounding = all_of(jnp.abs(J.image) <= rounding * terms + noise)
+    excess = jnp.abs(J.image) - rounding * terms - noise
+    levels = all_of(excess <= 0), all_of(excess <= _tails(system, J, final, key))
     hidden = jnp.where(pole, jnp.inf, hidden)
-    return Evidence(
-        norm(J.image), _backward(J.image, terms), at_rounding, reach, jnp.abs(step), hidden
-    )
+    return Evidence(norm(J.image), _backward(J.image, terms), *levels, reach, jnp.abs(step), hidden)
 
 
 def gather_evidence(
@@ -173,11 +188,15 @@ def gather_evidence(
     def merge(a: Evidence, b: Evidence) -> Evidence:
         largest = jax.tree.map(jnp.maximum, a, b)
         return largest._replace(
-            norm=jnp.hypot(a.norm, b.norm), at_rounding=a.at_rounding & b.at_rounding
+            norm=jnp.hypot(a.norm, b.norm),
+            at_rounding=a.at_rounding & b.at_rounding,
+            fading=a.fading & b.fading,
         )
 
     def of_all_rows() -> Evidence:
-        nothing = jax.tree.map(jnp.zeros_like, few)._replace(at_rounding=jnp.array(True))
+        nothing = jax.tree.map(jnp.zeros_like, few)._replace(
+            at_rounding=jnp.array(True), fading=jnp.array(True)
+        )
         parts = system.fold(
             lambda part: _examine(part, x, final, key, is_part=True), merge, nothing
         )
@@ -185,6 +204,7 @@ def gather_evidence(
         return whole._replace(
             norm=norm(parts.norm),
             at_rounding=parts.at_rounding.all(),
+            fading=parts.fading.all(),
             step=few.step,
             hidden=few.hidden,
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._goals.evidence import Evidence, Limits, gather_evidence
+from jaxkacz._goals.evidence import NEGLIGIBLE, Evidence, Limits, gather_evidence
 from jaxkacz._goals.goal import Candidate, Goal, Point, Verdict
 from jaxkacz._numerics.control import select, while_loop
 from jaxkacz._numerics.vectors import any_of
@@ -57,6 +57,8 @@ class Settled(Goal):
             turn, trial, old = carry
             zeroed = turn > 0
             found = gather_evidence(system, trial, candidate.survey, zeroed, candidate.final, key)
+            # With the negligible unknowns at 0, a row that has a source of its own stands out.
+            found = found._replace(at_rounding=found.at_rounding | ((turn == 2) & found.fading))
             planned = jnp.where(zeroed & (trial == 0), 0, jnp.abs(candidate.outlook.step))
             settled, excess = _weigh(system, found, trial, planned, candidate.final)
             reached = Point(trial, jnp.where(zeroed, found.norm, size))
@@ -66,7 +68,7 @@ class Settled(Goal):
 
             sizes, step = system.magnitudes(x), jnp.maximum(found.step, planned)
             moving = jnp.where(jnp.max(step) > 0, 32 * step, 100 * jnp.abs(x - candidate.previous))
-            floor = jnp.where(zeroed, 1000 * system.eps * jnp.max(sizes), moving)
+            floor = jnp.where(zeroed, NEGLIGIBLE * system.eps * jnp.max(sizes), moving)
             following = system.box.clip(jnp.where(sizes < floor, 0, x))
             return turn + 1, following, Verdict(good, select(good, reached, old.point), target)
 

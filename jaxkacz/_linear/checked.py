@@ -12,7 +12,7 @@ from jaxkacz._linear.operator import Operator, equilibrate, reciprocal
 from jaxkacz._linear.refinement import accelerate
 from jaxkacz._linear.solvers import CGLS, LU, BiCG, LinearSolver, Unpreconditioned
 from jaxkacz._numerics.control import one_at_a_time, select, when, while_loop
-from jaxkacz._numerics.vectors import all_of, any_of, norm, ratio
+from jaxkacz._numerics.vectors import all_of, norm, ratio
 
 # The backward error to accept, in units of ε.
 _ACCEPTED = 128
@@ -54,61 +54,61 @@ def checked_solve(
         genuine = norm(weights * residual) <= eps**0.2 * norm(weights * target)
         return _Estimate(solution, residual, weights, jnp.where(genuine, error, error + 1 / eps))
 
-    def improve(solver: LinearSolver, factors: Any, old: _Estimate, weights: Any) -> Array:
-        # A long recurrence loses its last digits to rounding, so it is restarted for those.
-        least = 16 * eps if solver.applications > 1 else 10 * eps**0.7
-        tolerance = jnp.clip(ratio(1, old.error), least, 0.1)
-        rough = partial(solver.solve, factors, J, tolerance=tolerance, transposed=transposed)
-        found = accelerate(A, rough, old.residual, weights, tolerance, solver.applications)
-        return old.solution + found.solution
+    def refine(
+        solver: LinearSolver,
+        factors: Any,
+        judge: Callable[[Array], _Estimate],
+        rows: Array | int,
+        aim: float,
+    ) -> _Estimate:
+        """Solve for the residual again and again, for as long as that helps."""
+        # A long recurrence loses its last digits to rounding, and for an ill-conditioned A the aim
+        # is met before them. So only a short one goes for all digits at once.
+        least = 16 * eps if isinstance(solver, Unpreconditioned) else eps**0.62
 
-    def thoroughly(estimate: _Estimate) -> _Estimate:
+        def again(carry: tuple[Array, _Estimate]) -> tuple[Array, _Estimate]:
+            old, tolerance = carry[1], jnp.clip(ratio(aim / 2, carry[1].error), least, 0.1)
+            weights = jnp.where(old.error < 1 / eps, old.weights, rows)
+            rough = partial(solver.solve, factors, J, tolerance=tolerance, transposed=transposed)
+            found = accelerate(A, rough, old.residual, weights, tolerance, solver.applications)
+            new = judge(old.solution + found.solution)
+            helps = (new.error < old.error / 2) & (found.left < jnp.sqrt(tolerance))
+            return helps, select(new.error < old.error, new, old)
+
+        nothing = _Estimate(jnp.zeros_like(target), target, jnp.ones_like(target), zero + jnp.inf)
+        start = jnp.array(True), nothing
+        return while_loop(lambda carry: carry[0] & (carry[1].error > aim), again, start)[1]
+
+    def thoroughly(estimate: _Estimate | None) -> _Estimate:
         scales = equilibrate(J)
-        columns = (scales.T if transposed else scales).columns
+        rows, columns = scales.T if transposed else scales
 
         def judge(solution: Array) -> _Estimate:
             """No iteration gets the tiny entries of u right to their own size, so allow less."""
-            sizes = jnp.minimum(
-                jnp.max(jnp.abs(solution)), columns * jnp.max(jnp.abs(solution) / columns)
-            )
-            return assess(solution, jnp.where(any_of(solution != 0), sizes, 0))
+            sizes = jnp.abs(solution)
+            return assess(solution, jnp.minimum(jnp.max(sizes), columns * jnp.max(sizes / columns)))
 
-        def by(solver: LinearSolver, estimate: _Estimate) -> _Estimate:
-            factors = solver.factor(J, scales, zero, zero)
+        def by(solver: LinearSolver) -> _Estimate:
+            return refine(solver, solver.factor(J, scales, zero, zero), judge, rows, aim=4)
 
-            def refine(carry: tuple[Array, _Estimate]) -> tuple[Array, _Estimate]:
-                old = carry[1]
-                weights = jnp.where(
-                    old.error < 1 / eps, old.weights, (scales.T if transposed else scales).rows
-                )
-                new = judge(improve(solver, factors, old, weights))
-                return new.error < old.error / 2, select(new.error < old.error, new, old)
+        def unless_solved(solver: LinearSolver, estimate: _Estimate) -> _Estimate:
+            return when(~(estimate.error <= _ACCEPTED), lambda _: by(solver), estimate)
 
-            start = jnp.array(True), estimate
-            return while_loop(lambda carry: carry[0] & (carry[1].error > 4), refine, start)[1]
-
-        # What a solver that failed has left behind would only spoil the next one's accuracy.
-        def afresh(solver: LinearSolver) -> Callable[[_Estimate], _Estimate]:
-            return lambda estimate: when(
-                ~(estimate.error <= _ACCEPTED), lambda _: by(solver, nothing), estimate
-            )
-
-        if small:
-            return by(LU(), nothing)
+        if estimate is None:
+            return by(LU())
         estimate = judge(estimate.solution)
         for solver in (BiCG() if known is None else known.solver, CGLS()):
-            estimate = afresh(solver)(estimate)
+            estimate = unless_solved(solver, estimate)
         if dense.fits(target.size, target.size):
-            estimate = one_at_a_time(afresh(LU()), estimate)
+            estimate = one_at_a_time(partial(unless_solved, LU()), estimate)
         return estimate
 
-    nothing = _Estimate(jnp.zeros_like(target), target, jnp.ones_like(target), zero + jnp.inf)
     if small:
-        estimate = thoroughly(nothing)
+        estimate = thoroughly(None)
     else:
         solver, factors = known or (Unpreconditioned(), None)
-        solution = improve(solver, factors, nothing, 1)
-        estimate = assess(solution, jnp.abs(solution))
+        aim = _ACCEPTED if eps < 1e-12 else 8  # float32 has no digits to spare
+        estimate = refine(solver, factors, lambda u: assess(u, jnp.abs(u)), 1, aim)
         estimate = when(~(estimate.error <= _ACCEPTED), thoroughly, estimate)
     solved = estimate.error <= _ACCEPTED
     return jnp.where(all_of(target == 0), 0, jnp.where(solved, estimate.solution, jnp.nan))

@@ -52,6 +52,9 @@ def rows(f: Callable[..., Any], data: Any) -> Rows:
     """
     if not callable(f):
         raise TypeError(f"`f` must be callable as f(x, row, *args); got {type(f).__name__}.")
+    columns = isinstance(data, list) and all(isinstance(item, list) for item in data)
+    if columns and len(set(map(len, data))) > 1:
+        data = tuple(data)  # no matrix, so the error below gives the lengths
     data = jax.tree.map(_read_column, lists_to_arrays(data))
     count_rows(data)
     return Rows(f, data)

@@ -187,6 +187,7 @@ class System:
         return dense.triangle(jnp.column_stack([jacobian, residual]), self.sharded)
 
     def blank_survey(self) -> Survey:
+        """Only a `separable` system is sampled, and so only that is surveyed."""
         raise NotImplementedError
 
     def survey(self, x: Array, estimate: Array) -> tuple[Array, Survey]:
