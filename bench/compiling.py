@@ -60,7 +60,7 @@ def main():
     table(
         "Broyden: the first call, over that of Optimistix's Newton (LU, then GMRES)",
         ["n", "Optimistix (s)", *list(CALLS)[1:]],
-        [first_calls(n, 1 if quick else 3) for n in ([10] if quick else [10, 10**4])],
+        [first_calls(n, 1 if quick else 2) for n in ([10] if quick else [10, 10**4])],
     )
     table(
         "H-equation, default method: a warm call (ms)",

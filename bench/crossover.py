@@ -45,7 +45,7 @@ def main():
     table(
         "Q(x + 0.3 tanh x) = b: the iterative ladder's time over the dense one's, by cond(Q)",
         ["n", *conditions],
-        [ratios(n, conditions) for n in ([8] if quick else [32, 64, 128, 512])],
+        [ratios(n, conditions) for n in ([8] if quick else [32, 64, 128])],
     )
 
 

@@ -1,5 +1,7 @@
 """Who solves the Moré-Garbow-Hillstrom systems, to ‖F‖ ≤ 1e-6, and how fast."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +22,7 @@ OURS = {
 }
 
 
-def time_solvers(problem, scales, limit):
+def time_solvers(problem, scales, limit, wanted):
     """Each solver's warm seconds from each start, or infinity; and our false successes."""
 
     def F(x, _):
@@ -39,6 +41,8 @@ def time_solvers(problem, scales, limit):
             bool(solve(x).success) and np.isinf(t) for x, t in zip(starts, times[name], strict=True)
         )
     for name, configurations in peers(problem.x0.size, problem.x0.size).items():
+        if name not in RIVALS and not re.search(wanted, name):
+            continue
         solvers = [configure(F, False) for configure in configurations]
         times[name] = [
             min(measure(prepare(x, (), TOLERANCE, limit)) for prepare in solvers) for x in starts
@@ -71,11 +75,12 @@ def draw_profile(times, path):
 
 
 def main():
-    options = start(__doc__)
+    options = start(__doc__, peers={"default": "", "help": "run only the peers that match this"})
     suite = list(problems.more_garbow_hillstrom().values())[: 1 if options.quick else None]
     scales = (1,) if options.quick else (1, 10, 100)
     results = [
-        time_solvers(problem, scales, 0.05 if options.quick else 0.4) for problem in tqdm(suite)
+        time_solvers(problem, scales, 0.05 if options.quick else 0.4, options.peers)
+        for problem in tqdm(suite)
     ]
     times = {name: np.concatenate([own[name] for own, _ in results]) for name in results[0][0]}
     solved = {name: own[np.isfinite(own)] for name, own in times.items()}

@@ -25,7 +25,7 @@ Memories = dict[int, Any]
 def blank_memories(system: System, plan: Plan, run: Run, indices: Any, pausing: bool) -> Memories:
     start, stages = Start(run.x, jnp.int32(0), run.survey), plan.stages
     return {
-        i: stages[i].init(system, start) if pausing or stages[i].second_order else None
+        i: stages[i].init(system, start) if pausing or stages[i].lasts(system) else None
         for i in indices
     }
 

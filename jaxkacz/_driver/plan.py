@@ -26,6 +26,7 @@ class Terms(NamedTuple):
     last: Any  # whether no other stage follows
     estimates: Any
     second_order: Any
+    lasts: Any
     conclusive: Any
 
 
@@ -70,7 +71,13 @@ def make_plan(
             rate, slack = (
                 (_LEAST_GAIN / 2 / stage.patience, _LEAST_GAIN) if last else (1 / stage.patience, 1)
             )
-        flags = last, stage.estimates(system), stage.second_order, attempt.conclusive
+        flags = (
+            last,
+            stage.estimates(system),
+            stage.second_order,
+            stage.lasts(system),
+            attempt.conclusive,
+        )
         index = list(stages).index(id(stage))
         return Terms(index, int(attempt.origin), attempt.variant, float(rate), float(slack), *flags)
 

@@ -67,7 +67,7 @@ def review(system: System, plan: Plan, run: Run) -> Run:
 
     failure = jnp.where(sound & (over | faded), Status.STALLED.value, run.status)
     status = jnp.where(done & ~exhausted, Status.MAX_STEPS.value, failure)
-    following = select(done | (terms.second_order & ~over), run, select(over, onward, restarted))
+    following = select(done | (terms.lasts & ~over), run, select(over, onward, restarted))
     return following._replace(
         best=best,
         target=jnp.where(over, jnp.inf, verdict.target),

@@ -51,7 +51,7 @@ class Stage(ABC):
 
     # The effort allowed without halving ‖F‖, or None for a stage that judges that itself.
     patience: ClassVar[float | None] = None
-    # Whether it solves with J. Then it stalls only where no step helps, and is never restarted.
+    # Whether it solves with J. Then it stalls only where no step helps.
     second_order: ClassVar[bool] = False
     # Steps between two tests of the loop on an accelerator, where each test waits for the host.
     stride: ClassVar[int] = 1
@@ -59,6 +59,10 @@ class Stage(ABC):
     def estimates(self, system: System) -> bool:
         """Whether the norms that it reports are estimates, to be confirmed by a survey."""
         return False
+
+    def lasts(self, system: System) -> bool:
+        """Whether it goes on with its memory after a review. That holds the memory throughout."""
+        return self.second_order and system.unknowns < 2**16
 
     def is_bulky(self, system: System) -> bool:
         """Whether its work memory is too much to have for each member of a batch."""
