@@ -62,7 +62,7 @@ class Stage(ABC):
 
     def lasts(self, system: System) -> bool:
         """Whether it goes on with its memory after a review. That holds the memory throughout."""
-        return self.second_order and system.unknowns < 2**16
+        return self.second_order and system.unknowns < 2**17
 
     def is_bulky(self, system: System) -> bool:
         """Whether its work memory is too much to have for each member of a batch."""

@@ -62,7 +62,7 @@ class _Memory(NamedTuple):
 def _sample_size(system: RowSystem) -> int:
     """As many rows as cost about one pass, and take little memory."""
     affordable = system.rows * system.row_bytes // (system.unknowns**2 * system.width)
-    size = min(affordable, system.rows // 32, 2**21 // (system.unknowns * system.width))
+    size = min(affordable, system.rows // 32, 2**15, 2**21 // (system.unknowns * system.width))
     return min(max(size, 16 * system.unknowns, 2048), system.rows // 2)
 
 
