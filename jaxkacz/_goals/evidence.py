@@ -160,8 +160,7 @@ def _tails(system: System, J: Operator, final: Array, key: Array) -> Array:
 
 def _examine(system: System, x: Array, final: Array, key: Array, is_part: bool = False) -> Evidence:
     """A part of the rows may not determine x, so it is only probed, and briefly."""
-    small = system.unknowns <= dense.SMALL and system.entries <= dense.SMALL_ENTRIES
-    factoring = small and not is_part and (system.separable or not system.sharded)
+    factoring = system.is_small and not is_part and (system.separable or not system.sharded)
     J, terms, reach, step, hidden = (
         _by_factoring(system, x)
         if factoring

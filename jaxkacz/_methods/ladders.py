@@ -39,13 +39,9 @@ def _block_size(system: System) -> int:
     return max(8 * system.unknowns, 512)
 
 
-def _is_small(system: System) -> bool:
-    return system.unknowns <= dense.SMALL and system.entries <= dense.SMALL_ENTRIES
-
-
 def _has_many_rows(system: System) -> bool:
     """Whether dense steps on samples pay."""
-    many = system.rows >= 16 * _block_size(system) and not _is_small(system)
+    many = system.rows >= 16 * _block_size(system) and not system.is_small
     return system.separable and system.unknowns <= _MODERATE and many
 
 
@@ -55,9 +51,9 @@ def _brisk(system: System) -> Pace:
 
 
 def dense_attempts(system: System) -> list[Attempt]:
-    stage = DenseRoot(0.0, 50.0 if _is_small(system) else 20.0)
+    stage = DenseRoot(0.0, 50.0 if system.is_small else 20.0)
     plain = Attempt(stage, Origin.BEST, PLAIN), Attempt(stage, Origin.RETRY, CAUTIOUS)
-    bold = _is_small(system) and system.equations == system.unknowns
+    bold = system.is_small and system.equations == system.unknowns
     unguarded = [Attempt(stage, origin, UNGUARDED) for origin in (Origin.X0, Origin.BEST) if bold]
     return [*twice(stage, BALANCED), *twice(stage, BY_ROWS), *unguarded, *plain]
 
@@ -90,7 +86,7 @@ def _second_order(system: System) -> list[Attempt]:
 
 def _is_direct(system: System) -> bool:
     """Whether to factor J at once. With m < n, steps along Jᵀ first keep to the nearest root."""
-    return _is_small(system) and system.equations >= system.unknowns and not system.sharded
+    return system.is_small and system.equations >= system.unknowns and not system.sharded
 
 
 def _quick(system: System) -> list[Attempt]:

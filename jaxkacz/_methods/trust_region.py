@@ -119,7 +119,7 @@ class DenseFit(TrustRegion):
     """By QR, of all rows or of one part of them after another. It never scales the rows."""
 
     def is_bulky(self, system: System) -> bool:
-        return system.unknowns > dense.SMALL or system.entries > dense.SMALL_ENTRIES
+        return not system.is_small
 
     def model(self, system: System, memory: _Memory, target: Array) -> Model:
         x, cautious = memory.following, memory.variant == CAUTIOUS

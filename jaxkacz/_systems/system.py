@@ -68,6 +68,11 @@ class System:
         return self.equations * self.unknowns
 
     @property
+    def is_small(self) -> bool:
+        """Whether factoring J costs about as little as iterating."""
+        return self.unknowns <= dense.SMALL and self.entries <= dense.SMALL_ENTRIES
+
+    @property
     def origin(self) -> Array:
         """A vector of x's type, for tracing."""
         return vary(jnp.zeros(self.unknowns, self.dtype), self.form.varying)
