@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxkacz._checks import read_count
 from jaxkacz._driver.plan import make_plan
 from jaxkacz._driver.solution import Solution
 from jaxkacz._goals.minimum import Minimum
+from jaxkacz._linear.lapack import solve_triangular
 from jaxkacz._linear.operator import reciprocal
 from jaxkacz._methods.ladders import fitting_attempts
 from jaxkacz._numerics.vectors import column_norms, norm

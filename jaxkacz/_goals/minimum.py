@@ -6,12 +6,12 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxkacz._goals.goal import Candidate, Goal, Verdict
 from jaxkacz._goals.root import Settled
 from jaxkacz._linear import dense
+from jaxkacz._linear.lapack import cholesky, solve_triangular
 from jaxkacz._linear.operator import each, reciprocal
 from jaxkacz._numerics.control import cond, vary
 from jaxkacz._numerics.vectors import all_of, any_of, norm, ratio
@@ -82,7 +82,7 @@ def _curves_up(system: System, candidate: Candidate, flat: Array) -> Array:
 
     # Short of the minimum, a direction that does not matter curves a little either way.
     slack = 16 * system.eps**0.5 + jnp.minimum(16 * system.eps * ratio(gap, floor), 1e-2)
-    factor = jnp.linalg.cholesky(hessian + jnp.where(flat, slack, 0) * identity)
-    remaining = norm(solve_triangular(factor, scales * gradient, lower=True))
+    factor = cholesky(hessian + jnp.where(flat, slack, 0) * identity)
+    remaining = norm(solve_triangular(factor, scales * gradient, transposed=True))
     level = jnp.isfinite(remaining) & (flat | (jnp.square(remaining) <= 16 * ratio(floor, size)))
     return level & (any_of(used) | ~all_of(free))

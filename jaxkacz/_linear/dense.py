@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxkacz._linear.lapack import cholesky, qr, solve_triangular
 from jaxkacz._linear.operator import reciprocal
 from jaxkacz._numerics.control import cond, select, while_loop
 from jaxkacz._numerics.vectors import column_norms, norm, ratio
@@ -23,14 +23,14 @@ def fits(equations: int, unknowns: int) -> bool:
 def _cholesky(gram: Array) -> Array:
     """Of a Gram matrix with a unit diagonal. The ridge outweighs its rounding errors."""
     ridge = 8 * len(gram) * jnp.finfo(gram.dtype).eps * jnp.eye(len(gram), dtype=gram.dtype)
-    return jnp.linalg.cholesky(gram + ridge, upper=True)
+    return cholesky(gram + ridge)
 
 
 def triangle(matrix: Array, sharded: bool = False) -> Array:
     """The square R of A = QR. Householder's QR would gather sharded rows."""
     rows, size = matrix.shape
     if not sharded:
-        return jnp.pad(jnp.linalg.qr(matrix, mode="r"), ((0, max(size - rows, 0)), (0, 0)))
+        return jnp.pad(qr(matrix), ((0, max(size - rows, 0)), (0, 0)))
     # Each round leaves a better conditioned matrix to the next.
     product = identity = jnp.eye(size, dtype=matrix.dtype)
     used = column_norms(matrix) > 0
@@ -94,7 +94,7 @@ def gauss_newton(R: Array, c: Array, free: Array, eps: float, radius: Array | No
         least = jnp.min(jnp.where(free, ratio(pivots, spans), 1))
         R = jnp.where(jnp.diag(pivots == 0), 1, R)
         step = jnp.where(free, -solve_triangular(R, c), 0)
-        back = solve_triangular(R, ratio(step, norm(step)), trans="T")
+        back = solve_triangular(R, ratio(step, norm(step)), transposed=True)
         return _Trial(damping, step, back @ back, least)
 
     def damped(damping: Array) -> _Trial:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.lapack import lu, solve_lu, solve_triangular
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._numerics.control import one_at_a_time, vary, varying_axes, when, while_loop
 from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
@@ -57,7 +57,7 @@ def _by_factoring(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     R = problem.triangle()
     norms = column_norms(R)
     if problem.curvature is None:
-        return lambda g: solve_triangular(R, solve_triangular(R, g, trans="T")), norms
+        return lambda g: solve_triangular(R, solve_triangular(R, g, transposed=True)), norms
     # S may make up for what A lacks, so A alone need not have full rank.
     identity = jnp.eye(len(R), dtype=R.dtype)
     S = lax.map(problem.curvature, vary(identity, varying_axes(R)))
@@ -65,8 +65,8 @@ def _by_factoring(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     ridge = jnp.diag(eps**0.75 * norms)
     inverse = solve_triangular(dense.triangle(jnp.concatenate([R, ridge])), identity)
     whitened = R @ inverse
-    middle = jnp.linalg.inv(whitened.T @ whitened + inverse.T @ S @ inverse)
-    return lambda g: inverse @ (middle @ (g @ inverse)), norms
+    middle = lu(whitened.T @ whitened + inverse.T @ S @ inverse)
+    return lambda g: inverse @ solve_lu(middle, g @ inverse), norms
 
 
 def _by_gradients(problem: Saddle, eps: float) -> tuple[Linear, Array]:

@@ -5,16 +5,15 @@ A solver need only be roughly right: `refinement.accelerate` corrects it with tr
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
 from jaxkacz._linear.biconjugate import biconjugate_gradients
 from jaxkacz._linear.cgls import least_squares
+from jaxkacz._linear.lapack import lu, solve_lu
 from jaxkacz._linear.operator import Operator, Scales
 from jaxkacz._linear.pattern import Pattern
 from jaxkacz._numerics.control import one_at_a_time, when
@@ -81,19 +80,13 @@ class LU(LinearSolver):
 
     def factor(self, A: Operator, scales: Scales, shift: Array, damping: Array) -> Any:
         matrix = A.matrix() if self.pattern is None else self.pattern.dense(A)
-        factors, _, order = lax.linalg.lu(scales.rows[:, None] * matrix * scales.columns[None])
-        return scales, (factors, order)
+        return scales, lu(scales.rows[:, None] * matrix * scales.columns[None])
 
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
         rows, columns = factors[0].T if transposed else factors[0]
-        both, order = factors[1]
-        lower = partial(solve_triangular, both, lower=True, unit_diagonal=True)
-        if not transposed:
-            return columns * solve_triangular(both, lower((rows * target)[order])), 0
-        found = lower(solve_triangular(both, rows * target, trans="T"), trans="T")
-        return columns * jnp.zeros_like(found).at[order].set(found), 0
+        return columns * solve_lu(factors[1], rows * target, transposed), 0
 
 
 @jax.tree_util.register_static

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._linear.lapack import lu, solve_lu
 from jaxkacz._methods.method import Context, Report, Stage, Start
 from jaxkacz._numerics.vectors import norm
 from jaxkacz._systems.system import System
@@ -31,4 +32,4 @@ class FullNewton(Stage):
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         x = system.box.move(*memory)
         residual, jacobian = system.jacobian(x)
-        return _Memory(x, -jnp.linalg.solve(jacobian, residual)), Report(norm(residual))
+        return _Memory(x, -solve_lu(lu(jacobian), residual)), Report(norm(residual))

@@ -9,11 +9,11 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._linear import dense
+from jaxkacz._linear.lapack import solve_triangular
 from jaxkacz._linear.operator import reciprocal
 from jaxkacz._methods.method import Context, Outlook, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select, when
@@ -38,7 +38,9 @@ class _Metric(NamedTuple):
     inverse: Array
 
     def whiten(self, gradient: Array) -> Array:
-        return solve_triangular(self.R, jnp.where(self.free, self.columns * gradient, 0), trans="T")
+        return solve_triangular(
+            self.R, jnp.where(self.free, self.columns * gradient, 0), transposed=True
+        )
 
     def unwhiten(self, step: Array) -> Array:
         return jnp.where(self.free, self.columns * solve_triangular(self.R, step), 0)

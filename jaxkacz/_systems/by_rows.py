@@ -6,7 +6,7 @@ second axis alone. Each device then reads only what it holds.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import jax
@@ -226,9 +226,11 @@ class RowSystem(System):
 
         if self.shard_rows * each <= _AT_ONCE_BYTES // 4 or self.form.explicit_specs is not None:
             return super().triangle(x)
+        # Each device has one member of the batch over shards, which must not be taken in groups.
+        factor = partial(jnp.linalg.qr, mode="r") if self.sharded else dense.triangle
         triangles = self.fold(
             measure,
-            lambda known, block: dense.triangle(jnp.concatenate([known, block])),
+            lambda known, block: factor(jnp.concatenate([known, block])),
             self._zeros(columns, columns),
             max(_chunk_bytes() // each, 8 * columns // self.width, 1),
         )

@@ -1,0 +1,100 @@
+"""Factorisations and triangular solves that are safe under `vmap`.
+
+On the CPU, jaxlib 0.10 deals a large batch out to the thread pool and waits for it on a thread of
+that pool. As many such calls at once as there are threads wait for ever. It does not deal out a
+batch of little work, so we hand it those.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# jaxlib's limit is 200,000 operations, and it counts at most two for each of our units of work.
+_LITTLE_WORK = 100_000
+
+
+def _in_groups(
+    function: Callable[..., Any], work: int, stacked: bool = False
+) -> Callable[..., Any]:
+    """`function`, which under `vmap` takes only as many members at a time as make little work."""
+    grouped = jax.custom_batching.custom_vmap(function)
+
+    @grouped.def_vmap
+    def over_batch(size: int, batched: list[bool], *operands: Array) -> Any:
+        axes, group = [0 if own else None for own in batched], max(_LITTLE_WORK // work, 1)
+        several = stacked or batched[0]
+        if size <= group or not several:  # one matrix is never dealt out
+            results = _in_groups(jax.vmap(function, axes), work * size, several)(*operands)
+            return results, jax.tree.map(lambda _: True, results)
+
+        def member(mine: dict[int, Array]) -> Any:
+            return grouped(*(mine.get(*pair) for pair in enumerate(operands)))
+
+        own = {index: operand for index, operand in enumerate(operands) if batched[index]}
+        sharding = jax.typeof(own[min(own)]).sharding
+        if split := sharding.spec[0]:  # a loop cannot walk along it
+            place = partial(jax.NamedSharding, sharding.mesh)
+            results = lax.map(member, jax.reshard(own, place(jax.P())), batch_size=group)
+            results = jax.reshard(results, place(jax.P(split)))
+        else:
+            results = lax.map(member, own, batch_size=group)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return grouped
+
+
+def _safely(function: Callable[..., Any], work: int, *operands: Array) -> Any:
+    if jax.default_backend() != "cpu":
+        return function(*operands)
+    call = jax.custom_jvp(_in_groups(function, work))
+    call.defjvp(partial(jax.jvp, function))  # `custom_vmap` has no reverse mode
+    return call(*operands)
+
+
+def _cubic(matrix: Array) -> int:
+    return matrix.size * min(matrix.shape)
+
+
+@jax.jit
+def qr(matrix: Array) -> Array:
+    """The R alone."""
+    return _safely(partial(jnp.linalg.qr, mode="r"), _cubic(matrix), matrix)
+
+
+@jax.jit
+def cholesky(matrix: Array) -> Array:
+    """The upper triangle R with RᵀR = A, or NaN."""
+    return _safely(partial(jnp.linalg.cholesky, upper=True), _cubic(matrix), matrix)
+
+
+@partial(jax.jit, static_argnames=("lower", "unit_diagonal", "transposed"))
+def solve_triangular(
+    matrix: Array,
+    target: Array,
+    lower: bool = False,
+    unit_diagonal: bool = False,
+    transposed: bool = False,
+) -> Array:
+    options = {"lower": lower, "unit_diagonal": unit_diagonal, "trans": int(transposed)}
+    solve = partial(jax.scipy.linalg.solve_triangular, **options)
+    return _safely(solve, len(matrix) * target.size, matrix, target)
+
+
+@jax.jit
+def lu(matrix: Array) -> tuple[Array, Array]:
+    """Both triangles in one array, and the order of the rows."""
+    both, _, order = _safely(lax.linalg.lu, _cubic(matrix), matrix)
+    return both, order
+
+
+def solve_lu(factors: tuple[Array, Array], target: Array, transposed: bool = False) -> Array:
+    both, order = factors
+    lower = partial(solve_triangular, both, lower=True, unit_diagonal=True)
+    if not transposed:
+        return solve_triangular(both, lower(target[order]))
+    found = lower(solve_triangular(both, target, transposed=True), transposed=True)
+    return jnp.zeros_like(found).at[order].set(found)
