@@ -1,5 +1,7 @@
 """Fits by rows: against one evaluation of F, against peers, as m grows, and under `vmap`."""
 
+import itertools
+import logging
 import re
 import sys
 import time
@@ -108,10 +110,12 @@ def peers(F, x0):
 
 
 def time_to_arrive(run, is_near, limit):
+    visits = itertools.count()
+
     def visit(x):
         if is_near(x):
             raise StopIteration(time.perf_counter() - begun)
-        if time.perf_counter() > begun + limit:
+        if next(visits) and time.perf_counter() > begun + limit:
             raise StopIteration(np.inf)
         return x
 
@@ -123,10 +127,11 @@ def time_to_arrive(run, is_near, limit):
     return np.inf
 
 
-def nlsq_time(F, x0, is_near, limit):
+def nlsq_timer(F, x0, is_near):
     """It cannot be interrupted, so it is run with more and more evaluations until it arrives."""
     import nlsq
 
+    logging.disable(logging.WARNING)  # it reports every step
     solver = nlsq.LeastSquares()
 
     def residual(x, inputs, values):
@@ -136,12 +141,14 @@ def nlsq_time(F, x0, is_near, limit):
         options = {"ftol": 0, "xtol": 0, "gtol": 1e-15, "x_scale": "jac", "max_nfev": most}
         return solver.least_squares(residual, np.asarray(x0), args=F.data, **options).x
 
-    run(2)
-    for most in range(2, 30):
-        spent, x = seconds(partial(run, most))
-        if is_near(x) or spent > limit:
-            break
-    return spent if is_near(x) else np.inf
+    def timer(limit):
+        for most in range(2, 30):
+            spent, x = seconds(partial(run, most))
+            if is_near(x) or spent > limit:
+                break
+        return spent if is_near(x) else np.inf
+
+    return timer
 
 
 def ours(F, x0, noise):
@@ -164,18 +171,23 @@ def measure(name, m, with_peers):
         times["ours"] / times["F"],
         memory.temp_size_in_bytes / 1e6,
     ]
+    if not with_peers:
+        return row
+    timers = {peer: partial(time_to_arrive, rival, is_near) for peer, rival in peers(F, x0).items()}
+    if find_spec("nlsq") and len(x0) <= 64:
+        timers["NLSQ"] = nlsq_timer(F, x0, is_near)
     rivals = {}
-    for peer, rival in peers(F, x0).items() if with_peers else ():
+    for peer, timer in timers.items():
         # The first run compiles. A peer that takes longer than the best so far is cut off.
-        limit = min(10, *rivals.values(), np.inf)
-        time_to_arrive(rival, is_near, min(limit, 0.5))
-        rivals[peer] = time_to_arrive(rival, is_near, limit)
+        limit = min([10, *rivals.values()])
+        timer(0)
+        rivals[peer] = timer(limit)
         print(name, peer, rivals[peer], file=sys.stderr)
-    if with_peers and find_spec("nlsq") and len(x0) <= 64:
-        rivals["NLSQ"] = nlsq_time(F, x0, is_near, min(rivals.values()))
-        print(name, "NLSQ", rivals["NLSQ"], file=sys.stderr)
-    best = min(rivals, key=rivals.get, default=None)
-    return [*row, best, rivals[best] / times["ours"]] if best else row
+    best = min(rivals, key=rivals.get)
+    rounds = range(9 if rivals[best] < 0.5 else 2)
+    turns = [(timers[best](20), best_times({"ours": run}, 1, 0.15)["ours"]) for _ in rounds]
+    theirs, own = np.min(turns, axis=0)
+    return [*row, best, theirs / own]
 
 
 def growth(sizes):

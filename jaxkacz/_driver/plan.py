@@ -28,6 +28,7 @@ class Terms(NamedTuple):
     second_order: Any
     lasts: Any
     conclusive: Any
+    relays: Any
 
 
 @jax.tree_util.register_dataclass
@@ -77,6 +78,7 @@ def make_plan(
             stage.second_order,
             stage.lasts(system),
             attempt.conclusive,
+            attempt.relays,
         )
         index = list(stages).index(id(stage))
         return Terms(index, int(attempt.origin), attempt.variant, float(rate), float(slack), *flags)

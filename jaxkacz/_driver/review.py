@@ -1,5 +1,7 @@
 """Decide what follows when a stage stops: success, more steps, another attempt, or failure."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,9 +31,22 @@ def _better(first: Point, second: Point) -> Point:
 
 
 def review(system: System, plan: Plan, run: Run) -> Run:
+    if not plan.surveys:
+        return _decide(system, plan, run)
+    lap, terms = run.lap, plan.terms(run.attempt)
+    better = (lap.norm < run.best.norm) & jnp.isfinite(run.best.norm)
+    relayed = terms.relays & lap.stalled & better & (lap.steps < plan.max_steps)
+    run = when(terms.estimates & ~relayed, partial(_survey, system, plan), run)
+    # An estimate must never pass for the best norm.
+    unknown = run.lap._replace(norm=jnp.where(relayed, jnp.inf, run.lap.norm))
+    following = _decide(system, plan, run._replace(lap=unknown))
+    return following._replace(
+        x=jnp.where(relayed, run.x, following.x), from_x0=following.from_x0 & ~relayed
+    )
+
+
+def _decide(system: System, plan: Plan, run: Run) -> Run:
     terms = plan.terms(run.attempt)
-    if plan.surveys:
-        run = when(terms.estimates, lambda run: _survey(system, plan, run), run)
     lap, target = run.lap, target_of(system, plan, run)
     start, latest = Point(run.x0, lap.first_norm), Point(run.x, lap.norm)
     sound = jnp.isfinite(latest.norm) & all_of(jnp.isfinite(latest.x))

@@ -73,7 +73,8 @@ def _curves_up(system: System, candidate: Candidate, flat: Array) -> Array:
         return gradient, each(curve, identity * unit[None])
 
     zero = jnp.zeros_like(x), jnp.zeros_like(identity)
-    parts = system.fold(measure, lambda a, b: (a[0] + b[0], a[1] + b[1]), zero)
+    rows = -(-system.part_size // len(x))  # each column of the Hessian takes a gradient's memory
+    parts = system.fold(measure, lambda a, b: (a[0] + b[0], a[1] + b[1]), zero, rows)
     gradient, hessian = (part.sum(axis=0) for part in parts)
     free = jnp.broadcast_to(system.box.unblocked(x, -gradient), x.shape)
     used = free & (jnp.any(hessian != 0, axis=0) | (gradient != 0))

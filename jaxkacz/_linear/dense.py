@@ -49,6 +49,14 @@ def solve(matrix: Array, target: Array, sharded: bool) -> Array:
     return solve_triangular(R[:size, :size], R[:size, size])
 
 
+def unit_columns(matrix: Array) -> tuple[Array, Array]:
+    """A tall matrix with each column divided by its norm, and those norms."""
+    ones = jnp.ones(len(matrix), matrix.dtype)  # a product sums faster than a reduction does
+    rough = ones @ jnp.abs(matrix)
+    norms = rough * jnp.sqrt(ones @ jnp.square(matrix * ratio(1, rough)[None]))
+    return matrix * ratio(1, norms)[None], norms
+
+
 def whitener(matrix: Array, used: Array, sharded: bool) -> Array:
     """An invertible R with RᵀR ≈ AᵀA, for A with unit columns, or zero ones where not `used`."""
     eps, spare = jnp.finfo(matrix.dtype).eps, jnp.diag(~used).astype(matrix.dtype)
@@ -62,6 +70,15 @@ def whitener(matrix: Array, used: Array, sharded: bool) -> Array:
         return jnp.where(least(exact) > 32 * eps, exact, rough)  # if singular, keep the ridge
 
     return cond(~(least(rough) ** 2 > 1000 * len(rough) * eps), by_qr, lambda: rough)
+
+
+def rough_triangle(matrix: Array, last: Array, sharded: bool) -> Array:
+    """`triangle` of [matrix last], good to a few digits, and several times faster if it is tall."""
+    (scaled, norms), size = unit_columns(matrix), norm(last)
+    R = whitener(scaled, norms > 0, sharded)
+    along = solve_triangular(R, ratio(last, size) @ scaled, transposed=True)
+    column = size * jnp.append(along, jnp.sqrt(jnp.maximum(1 - along @ along, 0)))
+    return jnp.column_stack([jnp.pad(R * norms[None], ((0, 1), (0, 0))), column])
 
 
 class Step(NamedTuple):

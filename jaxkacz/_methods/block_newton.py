@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._kaczmarz.sampling import Sampler, with_suspects, worst_rows
+from jaxkacz._linear import dense
 from jaxkacz._methods.method import Context, Report, Stage, Start
 from jaxkacz._methods.region import Region, dense_model, resized
 from jaxkacz._numerics.vectors import all_of, norm, ratio
@@ -50,7 +51,9 @@ class BlockNewton(Stage):
         x, indices = memory.following, self.sampler.indices(system, context.key, context.step)
         indices = jnp.where(memory.missed, with_suspects(indices, memory.suspects), indices)
         block = system.subset(indices)
-        model = dense_model(block, x, block.triangle(x), memory.region, None, cautious=True)
+        residual, jacobian = block.jacobian(x)
+        whole = dense.rough_triangle(jacobian, residual, block.sharded)
+        model = dense_model(block, x, whole, memory.region, None, cautious=True)
         trial = system.box.move(x, model.scales.columns * model.step.bounded)
         promised = model.promise(trial - x)
         gained = 1 - jnp.square(ratio(norm(block.residual(trial)), model.merit))

@@ -107,7 +107,10 @@ class Accelerated(Method):
         if not system.separable or 4 * WHOLE_BLOCKS.sampler.count(system) > system.rows:
             return ladder
         pace = _brisk(system) if system.unknowns <= _MODERATE else None
-        return [Attempt(WHOLE_BLOCKS.stage(system), pace=pace), *ladder]
+        return [
+            Attempt(WHOLE_BLOCKS.stage(system), pace=pace, relays=_has_many_rows(system)),
+            *ladder,
+        ]
 
 
 @jax.tree_util.register_dataclass
@@ -125,7 +128,8 @@ class Default(Method):
             and system.unknowns > _MODERATE
             and system.rows > 4 * system.unknowns
         )
-        ladder = [Attempt(stage, pace=None if alone else _brisk(system))]
+        relays = stage.estimates(system) and _has_many_rows(system)
+        ladder = [Attempt(stage, pace=None if alone else _brisk(system), relays=relays)]
         if not _is_direct(system):  # there they would only add compile time
             ladder += _quick(system)
         ladder += _second_order(system)
@@ -149,14 +153,12 @@ def fitting_attempts(system: System, modest: Any, exhaustive: bool) -> list[Atte
         ladder.insert(1, Attempt(DenseFit(modest, 100.0), Origin.BEST, CAUTIOUS))
     if not _has_many_rows(system):
         return ladder
-    sizes = [_block_size(system)]
-    if system.unknowns <= 16 and system.rows >= 512 * sizes[0]:
-        sizes.append(32 * sizes[0])  # weak directions of a curve show only in a larger sample
-    return [
-        *(Attempt(BlockNewton(Sampler(size))) for size in sizes),
-        Attempt(Whitened(modest)),
-        *ladder,
-    ]
+    size = _block_size(system)
+    blocks = [Attempt(BlockNewton(Sampler(size)))]
+    if system.unknowns <= 16 and system.rows >= 512 * size:
+        # Weak directions of a curve show only in a larger sample.
+        blocks.append(Attempt(BlockNewton(Sampler(32 * size)), relays=True))
+    return [*blocks, Attempt(Whitened(modest)), *ladder]
 
 
 def accelerated() -> Method:

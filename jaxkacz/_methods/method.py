@@ -108,6 +108,7 @@ class Attempt(NamedTuple):
     variant: int = 0
     pace: Pace | None = None  # None: by the stage's patience
     conclusive: bool = False  # whether a least-squares point that it finds ends the solve
+    relays: bool = False  # whether the next attempt takes over its point unsurveyed, to save a pass
 
 
 def twice(stage: Stage, variant: int = 0) -> list[Attempt]:

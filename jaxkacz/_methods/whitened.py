@@ -4,6 +4,7 @@ A step costs one pass over the data, and gains about a digit.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -11,13 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._linear import dense
 from jaxkacz._linear.lapack import solve_triangular
 from jaxkacz._linear.operator import reciprocal
 from jaxkacz._methods.method import Context, Outlook, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select, when
-from jaxkacz._numerics.permutation import random_signs, subkey
+from jaxkacz._numerics.permutation import random_signs, stratified, subkey
 from jaxkacz._numerics.vectors import any_of, column_norms, inner, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
@@ -80,13 +80,12 @@ def _column_norms(system: RowSystem, x: Array, key: Array) -> Array:
 
 
 def _measure(system: RowSystem, x: Array, free: Array, key: Array) -> _Metric:
-    sampler = Sampler(_sample_size(system))
-    sample = system.subset(sampler.indices(system, key, jnp.int32(0)))
+    # Data often comes sorted, and then an even spread of rows says far more than a random one.
+    draw = partial(stratified, key, system.shard_rows, -(-_sample_size(system) // system.shards))
+    sample = system.subset(jax.vmap(draw)(jnp.arange(system.shards)))
     jacobian = sample.jacobian(x)[1]
-    ones = jnp.ones(len(jacobian), x.dtype)  # a product sums columns faster than a reduction does
-    rough = ones @ jnp.abs(jacobian)
-    seen = rough * jnp.sqrt(ones @ jnp.square(jacobian * ratio(1, rough)[None]))
-    scaled = jacobian * ratio(1, seen)[None]
+    scaled, seen = dense.unit_columns(jacobian)
+    ones = jnp.ones(len(jacobian), x.dtype)
     thin = ~(ones @ jnp.square(jnp.square(scaled)) < 1 / _THIN) | (seen == 0)
     norms = seen * (system.rows / sample.rows) ** 0.5
     norms = cond(

@@ -108,6 +108,15 @@ def scatter(key: Array, size: int) -> Array:
     return (_uniform(words) * size).astype(jnp.int32)
 
 
+def stratified(key: Array, size: int, count: int, stream: ArrayLike) -> Array:
+    """One entry from each of `count` nearly equal runs of `range(size)`, in rising order."""
+    runs = jnp.arange(count + 1, dtype=jnp.int32)
+    extra = (runs.astype(jnp.float32) * (size % count / count)).astype(jnp.int32)
+    edges = runs * (size // count) + jnp.minimum(extra, size % count)
+    widths = jnp.diff(edges).astype(jnp.uint32)
+    return edges[:-1] + (_words(key, stream, count) % widths).astype(jnp.int32)
+
+
 def random_signs(key: Array, stream: ArrayLike, like: Array) -> Array:
     """A vector like `like` of independent numbers with random sign and size in [0.5, 1).
 

@@ -173,8 +173,8 @@ class RowSystem(System):
         return differentiate(lambda x: self._numbers(x, data, (1,)).ravel())(x)
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
-        """From each row's own gradient, which costs far less than n products."""
-        if self.form.explicit_specs is not None or self.width >= self.unknowns:
+        """From each row's own gradient, which costs less than n products unless n is small."""
+        if self.form.explicit_specs is not None or self.unknowns <= 12 * self.width:
             return super().jacobian(x)
         blocks = jax.vmap(lambda row: self._row_jacobian(x, row))(self.F.data)
         if self._live is not None:

@@ -158,10 +158,18 @@ class System:
         J = self.operator(x)
         return J.image, J.matrix()
 
-    def fold(self, measure: Callable[["System"], T], merge: Callable[[T, T], T], zero: T) -> T:
+    @property
+    def part_size(self) -> int:
+        """Rows to take at a time for a gradient."""
+        return self.rows
+
+    def fold(
+        self, measure: Callable[["System"], T], merge: Callable[[T, T], T], zero: T, size: int = 0
+    ) -> T:
         """`measure` of all rows, in bounded memory, with a leading axis over the shards.
 
-        It may be given the rows in parts; `merge` joins two results, and `zero` is that of no rows.
+        It may be given the rows in parts of `size`, by default `part_size`. `merge` joins two
+        results, and `zero` is that of no rows.
         """
         return jax.tree.map(lambda leaf: leaf[None], measure(self))
 
