@@ -59,6 +59,21 @@ def test_no_two_columns_of_a_colour_share_a_row():
         assert len(pairs) == pattern.size
 
 
+@pytest.mark.parametrize("kind", ["tridiagonal", "dominant", "shuffled"])
+def test_factors_against_a_dense_solve(kind):
+    random = np.random.default_rng(0)
+    matrix = tridiagonal(N) + (kind != "tridiagonal") * scipy.sparse.random_array(
+        (N, N), density=0.005, rng=0
+    )
+    pattern = Pattern(matrix.tocsr()[random.permutation(N)] if kind == "shuffled" else matrix)
+    values, target = random.normal(size=pattern.size), random.normal(size=N)
+    values[pattern.diagonal] += 5 * (kind == "dominant")
+    whole = pattern.filled(values).toarray()
+    for transposed in (False, True):
+        found = superlu.solve(pattern, transposed, np.append(values, [0, 0]), target)
+        assert_close(found, np.linalg.solve(whole.T if transposed else whole, target), 1e-7)
+
+
 def test_a_dense_row_and_a_dense_column():
     def F(x):
         return jnp.append(x[:-1] ** 3 + x[:-1] - 2 * x[-1], x[:-1].mean() + x[-1] - 2)

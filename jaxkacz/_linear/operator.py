@@ -106,7 +106,7 @@ def _is_tame(scales: Array) -> Array:
     return jnp.max(scales) <= _TAME * jnp.min(scales)
 
 
-def equilibrate(A: Operator, with_columns: Array | bool = True) -> Scales:
+def equilibrate(A: Operator, with_columns: Array | bool = True, probes: int = _PROBES) -> Scales:
     """Scale the rows of a Jacobian, and its columns too if they differ widely.
 
     Alternating between the two is slow to undo mixed units. The point and the residual there,
@@ -115,9 +115,9 @@ def equilibrate(A: Operator, with_columns: Array | bool = True) -> Scales:
 
     def balance(carry: tuple[Array, Array, Scales]) -> tuple[Array, Array, Scales]:
         turn, _, (_, columns) = carry
-        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(A.source), columns))
+        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(A.source), columns), probes)
         rows = reciprocal(norms + jnp.where(turn == 1, jnp.abs(A.image), 0))
-        found = reciprocal(A.T.row_norms(rows))
+        found = reciprocal(A.T.row_norms(rows, probes))
         # In a small matrix, each column may happen to dominate some row and so look tame.
         tame = (turn == 0) & _is_tame(found) & (A.entries is None or _is_tame(rows))
         tame |= jnp.logical_not(with_columns)

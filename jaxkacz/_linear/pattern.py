@@ -46,6 +46,10 @@ class Pattern:
         """The places of the entries on the diagonal."""
         return np.flatnonzero(self.rows == self.columns)
 
+    @cached_property
+    def is_tridiagonal(self) -> bool:
+        return bool(np.all(abs(self.rows - self.columns) <= 1))
+
     def filled(self, values: np.ndarray) -> Any:
         return scipy.sparse.csc_array((values, self.rows, self.matrix.indptr), self.shape)
 

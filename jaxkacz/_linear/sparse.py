@@ -21,10 +21,10 @@ class SparseLU(LinearSolver):
 
     pattern: Pattern
 
-    applications: ClassVar[int] = 8
+    applications: ClassVar[int] = 4
     keeps: ClassVar[bool] = True
     ages: ClassVar[bool] = True
-    forcing: ClassVar[float] = 1e-2
+    forcing: ClassVar[float] = 2e-2
 
     def blank(self, source: Array, scales: Scales) -> Any:
         return scales, jnp.zeros(self.pattern.size + 2, source.dtype)

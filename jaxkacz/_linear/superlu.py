@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg.lapack import dgttrf, dgttrs
 from scipy.sparse.linalg import spilu, splu
 
 from jaxkacz._linear.pattern import Pattern
 
 # The cache keeps the newest factors, and older ones within these limits.
 _MOST_FACTORS, _MOST_ENTRIES = 64, 2**23
-# A diagonal entry is a good pivot at this share of its row, and is passed over at this share of
-# its column. What such small pivots lose, refinement with true products wins back.
+# A diagonal entry is a good pivot at the first share of its row, and is passed over below the
+# second. What such small pivots lose, refinement with true products wins back.
 _GOOD_PIVOT, _POOR_PIVOT = 0.01, 1e-6
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
@@ -37,7 +38,7 @@ _lock = threading.Lock()
 
 
 class _Order(NamedTuple):
-    """A symmetric permutation, and the pattern under it."""
+    """A symmetric permutation, and the transposed pattern under it."""
 
     forward: np.ndarray  # the new place of each row and column
     backward: np.ndarray
@@ -68,7 +69,7 @@ def _ordered(matrix: Any) -> _Order:
     numbered = scipy.sparse.csc_array(
         (np.arange(1, matrix.nnz + 1), matrix.indices, matrix.indptr), matrix.shape
     )
-    permuted = numbered[backward][:, backward].tocsc()
+    permuted = numbered[backward][:, backward].T.tocsc()
     permuted.sort_indices()
     permuted.data -= 1
     return _Order(forward, backward, permuted)
@@ -83,27 +84,48 @@ def _on_the_diagonal(values: np.ndarray, order: _Order) -> Any:
     """Pivots that keep to the diagonal keep the low fill of a symmetric ordering."""
     like, options = order.permuted, {"SymmetricMode": True, "Equil": False}
     matrix = scipy.sparse.csc_array((values[like.data], like.indices, like.indptr), like.shape)
-    return splu(matrix, "NATURAL", _POOR_PIVOT, relax=1, panel_size=4, options=options)
+    return splu(matrix, "NATURAL", _POOR_PIVOT, relax=1, panel_size=2, options=options)
+
+
+def _by_superlu(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
+    """It factors Aᵀ, since SuperLU's transposed solve is up to twice as fast as its plain one."""
+    size = pattern.shape[0]
+    # As many weak pivots as a grid has boundary points cause little fill.
+    if size - np.sum(abs(values[pattern.diagonal]) >= _GOOD_PIVOT) <= 4 * size**0.5:
+        factors, order = _on_the_diagonal(values, _order_of(pattern)), _order_of(pattern)
+        forward, backward = order.forward, order.backward
+    else:
+        factors = splu(pattern.filled(values).T.tocsc(), "COLAMD", 0.1)
+        forward = backward = np.arange(size)
+
+    def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
+        return factors.solve(target[backward], "N" if transposed else "T")[forward]
+
+    return solve, factors.nnz
+
+
+def _as_tridiagonal(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
+    """Ten times as fast as SuperLU. For a wider band, LAPACK is no faster."""
+    *factors, singular = dgttrf(*map(pattern.filled(values).diagonal, (-1, 0, 1)))
+    if singular:
+        raise RuntimeError("The matrix is singular.")
+
+    def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
+        return dgttrs(*factors, target, "T" if transposed else "N")[0]
+
+    return solve, sum(map(len, factors))
 
 
 def _square(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
     sums = np.bincount(pattern.rows, abs(values), pattern.shape[0])
     rows = 1 / np.where(sums > 0, sums, 1)
-    values, diagonal = values * rows[pattern.rows], pattern.diagonal
-    # As many weak pivots as a grid has boundary points cause little fill.
-    if len(rows) - np.sum(abs(values[diagonal]) >= _GOOD_PIVOT) <= 4 * len(rows) ** 0.5:
-        factors, order = _on_the_diagonal(values, _order_of(pattern)), _order_of(pattern)
-        forward, backward = order.forward, order.backward
-    else:
-        factors, forward = splu(pattern.filled(values), "COLAMD", 0.1), np.arange(len(rows))
-        backward = forward
+    factor = _as_tridiagonal if pattern.is_tridiagonal else _by_superlu
+    scaled, size = factor(pattern, values * rows[pattern.rows])
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
-        if transposed:
-            return rows * factors.solve(target[backward], "T")[forward]
-        return factors.solve((rows * target)[backward])[forward]
+        return rows * scaled(target, True) if transposed else scaled(rows * target, False)
 
-    return solve, factors.nnz
+    return solve, size
 
 
 def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
@@ -162,4 +184,4 @@ def solve(pattern: Pattern, transposed: bool, numbers: Any, target: Any) -> np.n
         while sum(other.size for other in _cache[:-1]) > _MOST_ENTRIES:
             del _cache[0]
     with np.errstate(all="ignore"):
-        return known.solve(target.astype(float), transposed).astype(target.dtype)
+        return known.solve(np.asarray(target, float), transposed).astype(target.dtype, copy=False)

@@ -170,7 +170,8 @@ class Newton(Stage):
         def factor(old: _Linear) -> _Linear:
             if not solver.keeps:
                 return _Linear(scales := equilibrate(J), solver.factor(J, scales, shift, damping))
-            scales = when(fresh, lambda _: equilibrate(J), old.scales)
+            # Factors need the scales only to their order of magnitude.
+            scales = when(fresh, lambda _: equilibrate(J, probes=3), old.scales)
             return _Linear(
                 scales, solver.factor(J, scales._replace(rows=_weights(scales)), shift, damping)
             )
