@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,13 +8,21 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 if jax.__version_info__ < (0, 11):
-    # Compiling is nearly all of the suite's time. The first flag, gone since, halves it, and the
-    # second skips LLVM's passes. XLA's own still run, and newer JAX is tested with its defaults.
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-    # The test workers already keep the cores busy.
-    os.environ.setdefault("XLA_FLAGS", f"{flags} --xla_cpu_parallel_codegen_split_count=1")
+    # Compiling is most of the suite's time. The first flag, gone since, halves it; and the test
+    # workers already keep the cores busy.
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 matplotlib.use("Agg")
+gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
+
+
+@pytest.fixture(autouse=True)
+def _skip_llvm_passes(request):
+    """XLA's own passes still run, and newer JAX is tested with its defaults."""
+    if jax.__version_info__ < (0, 11):
+        skip = not request.node.get_closest_marker("optimised")
+        jax.config.update("jax_disable_most_optimizations", skip)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -179,7 +179,7 @@ def test_levels_that_few_rows_touch(noise):
     F = jk.rows(lambda x, row: x[row[0]] - row[1], (levels, values))
     solution = (jk.least_squares if noise else jk.solve)(F, np.zeros(40))
     assert_close(solution.x, np.bincount(levels, values) / np.bincount(levels), 1e-4)
-    assert solution.steps < 100
+    assert solution.steps < 60
 
 
 def test_a_rare_direction_that_is_no_single_parameter():

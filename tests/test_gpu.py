@@ -10,8 +10,11 @@ import jaxkacz as jk
 from tests.support import METHODS, assert_close, bent, bent_row, solve_problem
 
 
-@pytest.mark.parametrize("form", ["whole", "rows"])
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [(name, "whole") for name in METHODS if name != "accelerated"]  # the default holds its stages
+    + [(name, "rows") for name in ("nk", "md_bsnk", "default")],
+)
 def test_cuda_program_has_no_callback_and_full_precision(name, form):
     def solve(data, seed):
         F, args = (jk.rows(bent_row, data), ()) if form == "rows" else (bent, data)

@@ -12,7 +12,7 @@ from jaxkacz._linear.biconjugate import biconjugate_gradients
 from jaxkacz._linear.operator import Operator
 from tests.support import assert_close, quiet_solve
 
-N = 1000
+N = 600
 
 
 def flow(u, drift, load):

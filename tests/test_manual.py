@@ -1,11 +1,9 @@
 """Every example in the README, the manual and the notebooks runs."""
 
+import json
 import re
-import sys
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 from matplotlib import pyplot
 
@@ -19,13 +17,17 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def run(blocks, name):
+    namespace = {"__name__": "example"}
+    for block in blocks:
+        exec(compile(block, name, "exec"), namespace)
+    pyplot.close("all")
+    return namespace
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples(page):
-    namespace = {"__name__": "example"}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
-    pyplot.close("all")
-    assert namespace["jk"] is jk
+    assert run(examples(page), page.name)["jk"] is jk
 
 
 def test_links_lead_somewhere():
@@ -41,8 +43,8 @@ def test_every_public_name_is_in_the_api_page():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, monkeypatch):
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
-    notebook = nbformat.read(path, as_version=4)
-    assert any(cell.get("outputs") for cell in notebook.cells)
-    nbclient.execute(notebook, timeout=300, kernel_name="python3")
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_notebook(path):
+    cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
+    assert any(cell["outputs"] for cell in cells)
+    assert run(["".join(cell["source"]) for cell in cells], path.name)["jk"] is jk

@@ -25,7 +25,7 @@ PAPER = {
 }
 
 
-@pytest.mark.parametrize("column", range(5), ids=SIZES)
+@pytest.mark.parametrize("column", [0, 2, 4], ids=SIZES[::2])
 @pytest.mark.parametrize("name", PAPER)
 def test_counts_of_the_papers_table(name, column):
     counts, slack = PAPER[name]

@@ -145,7 +145,6 @@ def test_vmap_over_keys_starts_args_and_relaxation():
     assert_close(batch, jax.lax.map(lambda member: run(*member), inputs), 1e-9)
 
 
-@pytest.mark.smoke
 def test_progress_bar(capsys):
     def run(p, progress):
         return jk.solve(square, 1.0, RGFBK, args=p, progress=progress)

@@ -226,6 +226,7 @@ def test_in_a_fallback_paused_and_in_float32():
     assert solution.x.max() == pytest.approx(1.1291, rel=1e-3)
 
 
+@pytest.mark.optimised
 def test_the_default_gives_up_and_names_newton():
     problem = sparse_systems.troesch(21_000)
     solution = quiet_solve(problem.F, problem.x0, args=problem.args)

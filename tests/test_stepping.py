@@ -102,7 +102,9 @@ def test_a_stored_state_goes_on(file):
     last = jax.lax.while_loop(lambda s: ~s.done, lambda s: jk.step(F, s, steps=7), state)
     solution = jk.finish(F, last)
     assert solution.success
-    assert optax.tree.norm(F(solution.x)) < options.get("atol", 2e-6)
+    assert optax.tree.norm(F(solution.x)) < options.get(
+        "atol", 1e-6 + 1e-8 * optax.tree.norm(F(x0))
+    )
     assert_close(solution.history[: len(history) - 1], history[:-1], 0)
 
 

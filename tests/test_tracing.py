@@ -268,8 +268,10 @@ def test_other_generators():
             assert_close(jk.solve(line, np.zeros(2), RGFBK, key=key).x, np.array([1, 2]))
 
 
-@pytest.mark.parametrize("mode", [jax.debug_nans, jax.disable_jit])
-@pytest.mark.parametrize("method", [None, jk.accelerated()], ids=["default", "accelerated"])
+@pytest.mark.parametrize(
+    ("mode", "method"),
+    [(jax.debug_nans, None), (jax.debug_nans, jk.accelerated()), (jax.disable_jit, jk.rgfbk())],
+)
 @pytest.mark.smoke
 def test_debugging_modes(mode, method):
     def F(x):

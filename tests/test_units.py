@@ -131,6 +131,7 @@ def test_float32_at_rounding_level_is_a_success():
         assert_relatively_close(jk.solve(rod, 1.01 * u, args=scale).x, u)
 
 
+@pytest.mark.optimised
 def test_float32_bratu_and_its_gradient():
     def F(u, strength):
         framed = jnp.pad(u, 1)

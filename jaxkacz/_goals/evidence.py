@@ -13,7 +13,7 @@ from jax import Array
 from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator, reciprocal
-from jaxkacz._numerics.control import cond, vary, while_loop
+from jaxkacz._numerics.control import cond, vary, when, while_loop
 from jaxkacz._numerics.permutation import random_signs
 from jaxkacz._numerics.vectors import all_of, any_of, inner, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
@@ -61,7 +61,16 @@ def _finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
-def _by_factoring(system: System, x: Array) -> tuple[Operator, Array, Array, Array, Array]:
+class _Sizes(NamedTuple):
+    """What J shows. The fields after `terms` are those of `Evidence`."""
+
+    terms: Array
+    backward: Array
+    reach: Array
+    hidden: Array
+
+
+def _by_factoring(system: System, x: Array) -> tuple[Operator, _Sizes, Array]:
     residual, jacobian = system.jacobian(x)
     jacobian = _finite(jacobian)
     terms = jnp.abs(jacobian) @ system.magnitudes(x)
@@ -70,108 +79,109 @@ def _by_factoring(system: System, x: Array) -> tuple[Operator, Array, Array, Arr
     reach = jnp.max(jnp.abs(scaled), axis=0)
     columns = reciprocal(reach)
     step = columns * dense.solve(scaled * columns[None], -rows * residual, system.sharded)
-    return Operator.of(jacobian, x, residual), terms, reach, step, jnp.zeros((), x.dtype)
+    sizes = _Sizes(terms, _backward(residual, terms), reach, jnp.zeros((), x.dtype))
+    return Operator.of(jacobian, x, residual), sizes, step
 
 
-def _by_probing(
-    system: System, x: Array, key: Array, most: int
-) -> tuple[Operator, Array, Array, Array, Array]:
-    J, sizes, limits = system.operator(x), system.magnitudes(x), Limits.of(system)
-    unit = ratio(J.image, norm(J.image))
-
-    def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, terms, reach = carry
-        terms = jnp.maximum(terms, _finite(jnp.abs(J.apply(sizes * random_signs(key, turn, x)))))
-        # A row that the probes have all but cancelled must not count as a sensitive one.
-        weights = ratio(
-            random_signs(key, -1 - turn, terms),
-            jnp.maximum(terms, jnp.abs(J.image) / limits.backward),
-        )
-        return turn + 1, terms, jnp.maximum(reach, _finite(jnp.abs(J.transpose(weights))))
-
-    def undecided(carry: tuple[Array, Array, Array]) -> Array:
-        turn, terms, reach = carry
-        backward = _backward(J.image, terms)
-        fine = (backward <= limits.backward) & all_of(backward <= limits.forward * reach * sizes)
-        hopeless = norm(J.image) > 4 * limits.backward * norm(terms)
-        hopeless |= (turn >= 4) & (backward <= limits.backward)
-        return (turn == 0) | ((turn < most) & ~fine & (backward > limits.rounding) & ~hopeless)
-
-    start = vary((jnp.int32(0), jnp.zeros_like(unit), jnp.zeros_like(x)), system.form.varying)
-    _, terms, reach = while_loop(undecided, probe, start)
+def _by_probing(system: System, J: Operator, size: Array, key: Array, most: int) -> _Sizes:
+    x, limits, square = J.source, Limits.of(system), system.equations == system.unknowns
+    sizes, zero = system.magnitudes(x), jnp.zeros((), x.dtype)
 
     # For any w, |wᵀF| ≤ Σⱼ|Jᵀw|ⱼ|errorⱼ. On a discretised PDE, the smooth w = x shows the most.
     def bound(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         turn, largest = carry
-        w = jnp.where(turn == 0, unit, ratio(x, norm(x))) if square else unit
+        w = jnp.where(turn == 0, J.image, x) if square else J.image
+        w *= ratio(1, jnp.where(turn == 0, size, jnp.max(sizes)))
         found = ratio(jnp.abs(inner(w, J.image)), inner(jnp.abs(J.transpose(w)), sizes))
         return turn + 1, jnp.maximum(largest, _finite(found))
 
-    square = system.equations == system.unknowns
-    zero = vary((jnp.int32(0), jnp.zeros((), x.dtype)), system.form.varying)
-    hidden = while_loop(lambda carry: carry[0] < 1 + square, bound, zero)[1]
-    return J, terms, reach, jnp.zeros_like(x), hidden
+    def probe(carry: tuple[Array, Array, _Sizes]) -> tuple[Array, Array, _Sizes]:
+        turn, _, (terms, _, reach, hidden) = carry
+        terms = jnp.maximum(terms, _finite(jnp.abs(J.apply(sizes * random_signs(key, turn, x)))))
+        # A row that the probes have all but cancelled must not count as a sensitive one.
+        spans = jnp.maximum(terms, jnp.abs(J.image) / limits.backward)
+        pulled = J.transpose(ratio(random_signs(key, -1 - turn, terms), spans))
+        reach, backward = jnp.maximum(reach, _finite(jnp.abs(pulled))), _backward(J.image, terms)
+        fine = (backward <= limits.backward) & (backward <= limits.forward * jnp.min(reach * sizes))
+        hopeless = size > 4 * limits.backward * norm(terms)
+        hopeless |= (turn >= 3) & (backward <= limits.backward)
+        again = (turn + 1 < most) & ~fine & (backward > limits.rounding) & ~hopeless
+        return turn + 1, again, _Sizes(terms, backward, reach, hidden)
+
+    start = vary((jnp.int32(0), zero), system.form.varying)
+    hidden = while_loop(lambda carry: carry[0] < 1 + square, bound, start)[1]
+    # Never negative; but waiting for it lets the two loops share their memory.
+    nothing = _Sizes(jnp.zeros_like(J.image), zero, jnp.zeros_like(x), hidden)
+    first = vary((jnp.int32(0), hidden >= 0, nothing), system.form.varying)
+    return while_loop(lambda carry: carry[1], probe, first)[2]
+
+
+class _Nudged(NamedTuple):
+    noise: Array
+    slopes: Array  # the size of each row of J, or 0 if it has no faint unknown
+    pole: Array
 
 
 def _nudge(
-    system: System, J: Operator, terms: Array, step: Array, final: Array, key: Array
-) -> tuple[Array, Array]:
+    system: System, J: Operator, terms: Array, step: Array, turns: Array, key: Array
+) -> _Nudged:
     """What short moves show and J does not: rounding noise in each row, and whether x is at a pole.
 
     Noise, as in exp(x) - 1.001, is how far F strays from its tangent. A jump in F strays too, so
     that is capped. Near x = 0 the cap says nothing: there a row is all noise if it does not move at
     all, and is at the rounding level of numbers near 1.
     """
-    x, size, share = J.source, jnp.abs(J.image), system.eps**0.5
+    x, share, large = J.source, system.eps**0.5, 100 * Limits.of(system).backward
 
-    def nudge(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, noise, pole = carry
-        signs, order = random_signs(key, _PROBES + turn, x), turn.astype(x.dtype)
-        # The first move is the one that reaches well past a pole.
-        reach = jnp.where(turn == 0, 100 * Limits.of(system).backward, share).astype(x.dtype)
-        moved = system.box.move(x, reach * system.magnitudes(x) * signs + 4 * step / 4**order)
+    def nudge(carry: tuple[Array, _Nudged]) -> tuple[Array, _Nudged]:
+        (turn, old), size, sizes = carry, jnp.abs(J.image), system.magnitudes(x)
+        signs, first = random_signs(key, _PROBES + turn, x), turn == 0
+        # The first move reaches well past a pole, and its slopes find the rows of faint unknowns.
+        reach = jnp.where(first, large, share).astype(x.dtype)
+        moved = system.box.move(x, reach * sizes * signs + 4 * step / 4 ** turn.astype(x.dtype))
         reached, tangent = system.residual(moved).ravel(), J.apply(moved - x)
-        slopes = _finite(jnp.abs(J.apply(signs)))
+        faint = jnp.where(sizes < 1e-3 * jnp.max(sizes), sizes, 0)
+        slopes = _finite(jnp.abs(J.apply(jnp.where(first, faint, 1) * signs)))
+
         deaf = (slopes == 0) | ((reached == J.image) & (jnp.abs(tangent) > 8 * system.eps * size))
         level = 16 * system.eps * jnp.minimum(jnp.where(slopes > 0, slopes, jnp.max(slopes)), 1)
         stray = jnp.minimum(4 * _finite(jnp.abs(reached - J.image - tangent)), share * terms)
-        found = jnp.maximum(stray, jnp.where(deaf, level, 0))
-        falls = large & (jnp.abs(reached) < size / 4) & (jnp.abs(tangent) > 16 * size)
-        return turn + 1, jnp.where(turn > 0, jnp.maximum(noise, found), noise), pole | any_of(falls)
+        noise = jnp.maximum(old.noise, jnp.maximum(stray, jnp.where(deaf, level, 0)))
+        touched = jnp.where(slopes > 0, jnp.finfo(x.dtype).tiny, 0).astype(x.dtype)
+        slopes = jnp.where(
+            first, touched, jnp.where(old.slopes > 0, jnp.maximum(old.slopes, slopes), 0)
+        )
+        falls = (size > large) & (jnp.abs(reached) < size / 4) & (jnp.abs(tangent) > 16 * size)
+        return turn + 1, _Nudged(jnp.where(first, 0, noise), slopes, old.pole | any_of(falls))
 
-    large = size > 100 * Limits.of(system).backward
-    turns = jnp.where(final, 1 + _NUDGES, any_of(large).astype(jnp.int32))
-    start = vary((jnp.int32(0), jnp.zeros_like(terms), jnp.array(False)), system.form.varying)
-    return while_loop(lambda carry: carry[0] < turns, nudge, start)[1:]
-
-
-def _tails(system: System, J: Operator, final: Array, key: Array) -> Array:
-    """The residual to allow in rows where x fades away, as it does far from a source of heat."""
-    x, sizes = J.source, system.magnitudes(J.source)
-    faint = jnp.where(sizes < 1e-3 * jnp.max(sizes), sizes, 0)
-
-    def allowance() -> Array:
-        touched = J.apply(faint * random_signs(key, 0, x)) != 0
-        slopes = _finite(J.row_norms(jnp.ones_like(x)))
-        return jnp.where(touched, 4 * NEGLIGIBLE * system.eps * jnp.max(sizes) * slopes, 0)
-
-    return cond(final, allowance, lambda: jnp.zeros_like(J.image))
+    nothing = _Nudged(jnp.zeros_like(terms), jnp.zeros_like(terms), jnp.array(False))
+    start = vary((jnp.int32(0), nothing), system.form.varying)
+    return while_loop(lambda carry: carry[0] < turns, nudge, start)[1]
 
 
 def _examine(system: System, x: Array, final: Array, key: Array, is_part: bool = False) -> Evidence:
     """A part of the rows may not determine x, so it is only probed, and briefly."""
-    factoring = system.is_small and not is_part and (system.separable or not system.sharded)
-    J, terms, reach, step, hidden = (
-        _by_factoring(system, x)
-        if factoring
-        else _by_probing(system, x, key, _NUDGES if is_part else _PROBES)
-    )
-    rounding = Limits.of(system).rounding / (4 if factoring else 1)  # probes underrate the terms
-    noise, pole = _nudge(system, J, terms, step, final, key)
-    excess = jnp.abs(J.image) - rounding * terms - noise
-    levels = all_of(excess <= 0), all_of(excess <= _tails(system, J, final, key))
-    hidden = jnp.where(pole, jnp.inf, hidden)
-    return Evidence(norm(J.image), _backward(J.image, terms), *levels, reach, jnp.abs(step), hidden)
+    limits = Limits.of(system)
+    if system.is_small and not is_part and (system.separable or not system.sharded):
+        J, sizes, step = _by_factoring(system, x)
+        size, rounding = norm(J.image), limits.rounding / 4  # probes would underrate the terms
+    else:
+        J, step, rounding = system.operator(x), jnp.zeros_like(x), limits.rounding
+        size = norm(J.image)
+        sizes = _by_probing(system, J, size, key, _NUDGES if is_part else _PROBES)
+
+    def closely(_: Array) -> Array:
+        nudged = _nudge(system, J, sizes.terms, step, jnp.where(final, 1 + _NUDGES, 1), key)
+        excess = jnp.abs(J.image) - rounding * sizes.terms - nudged.noise
+        # Where x fades away, as it does far from a source of heat, its tail is lost in rounding.
+        tails = 4 * NEGLIGIBLE * system.eps * jnp.max(system.magnitudes(x)) * nudged.slopes
+        return jnp.stack([all_of(excess <= 0), all_of(excess <= tails), nudged.pole])
+
+    level = sizes.backward <= rounding
+    doubtful = final | (jnp.max(jnp.abs(J.image)) > 100 * limits.backward)
+    at_rounding, fading, pole = when(doubtful, closely, jnp.stack([level, level, level & False]))
+    hidden = jnp.where(pole, jnp.inf, sizes.hidden)
+    return Evidence(size, sizes.backward, at_rounding, fading, sizes.reach, jnp.abs(step), hidden)
 
 
 def gather_evidence(

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._linear.operator import Linear, Operator, probe_vector
-from jaxkacz._numerics.control import while_loop
+from jaxkacz._linear.operator import Operator, probe_vector
+from jaxkacz._numerics.control import cond, while_loop
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
 _LEAST_COSINE = 0.3
@@ -28,13 +28,17 @@ def _most_turns(size: int) -> int:
     return min(3 * size, 20_000) if size <= 20_000 else max(3000, int(4 * size**0.5))
 
 
-def _has_lopsided_spectrum(apply: Linear, transpose: Linear, probe: Array) -> Array:
-    """Whether Σλ or Σλ² is large for the size of A, as one random probe estimates.
+def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
+    """Whether the spectrum is lopsided, and whether A is symmetric, as one random probe shows.
 
-    If the eigenvalues surround 0, as a rotation's do, no short polynomial in A inverts it.
+    Lopsided means that Σλ or Σλ² is large for the size of A. If the eigenvalues surround 0, as a
+    rotation's do, no short polynomial in A inverts it.
     """
-    start, image, mirror = (ratio(v, norm(v)) for v in (probe, apply(probe), transpose(probe)))
-    return jnp.maximum(jnp.abs(inner(start, image)), jnp.abs(inner(mirror, image))) > _LEAST_COSINE
+    mirror, twin = A.transpose(weights * probe), A.apply(weights * probe)
+    symmetric = norm(mirror - twin) <= 8 * jnp.finfo(probe.dtype).eps * norm(mirror)
+    start, image, mirror = (ratio(v, norm(v)) for v in (probe, weights * A.apply(probe), mirror))
+    cosine = jnp.maximum(jnp.abs(inner(start, image)), jnp.abs(inner(mirror, image)))
+    return cosine > _LEAST_COSINE, symmetric
 
 
 def biconjugate_gradients(
@@ -46,10 +50,7 @@ def biconjugate_gradients(
     GMRES stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when A has
     eigenvalues far from the real axis.
     """
-    apply, transpose = A.apply, A.transpose
-    promising = _has_lopsided_spectrum(
-        lambda v: weights * apply(v), lambda w: transpose(weights * w), probe_vector(0, target)
-    )
+    promising, symmetric = _inspect(A, weights, probe_vector(0, target))
     max_turns = jnp.where(promising, _most_turns(target.size), 0)
     # Rescale so that no product of residuals can overflow.
     size = norm(target)
@@ -64,20 +65,20 @@ def biconjugate_gradients(
         return (at.turn < max_turns) & ~solved(at) & sane & (jnp.abs(at.overlap) > 0)
 
     def advance(at: _Iterate) -> _Iterate:
-        image = apply(at.direction)
+        image = A.apply(at.direction)
         length = at.overlap / inner(at.shadow_direction, image)
         residual = at.residual - length * image
-        shadow = at.shadow_residual - length * transpose(at.shadow_direction)
-        overlap = inner(shadow, weights * residual)
-        return _Iterate(
-            at.turn + 1,
-            at.solution + length * at.direction,
-            residual,
-            weights * residual + overlap / at.overlap * at.direction,
-            shadow,
-            weights * shadow + overlap / at.overlap * at.shadow_direction,
-            overlap,
+        # A and Aᵀ may round differently, and shadows that drift apart ruin a long solve.
+        shadow = cond(
+            ~symmetric,
+            lambda: at.shadow_residual - length * A.transpose(at.shadow_direction),
+            lambda: residual,
         )
+        overlap = inner(shadow, weights * residual)
+        direction = weights * residual + overlap / at.overlap * at.direction
+        mirrored = weights * shadow + overlap / at.overlap * at.shadow_direction
+        solution = at.solution + length * at.direction
+        return _Iterate(at.turn + 1, solution, residual, direction, shadow, mirrored, overlap)
 
     turn, first = jnp.zeros((), jnp.int32), weights * target
     start = _Iterate(

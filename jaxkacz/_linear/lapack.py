@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy import linalg
 
 # jaxlib's limit is 200,000 operations, and it counts at most two for each of our units of work.
 _LITTLE_WORK = 100_000
@@ -79,8 +80,9 @@ def solve_triangular(
     unit_diagonal: bool = False,
     transposed: bool = False,
 ) -> Array:
-    options = {"lower": lower, "unit_diagonal": unit_diagonal, "trans": int(transposed)}
-    solve = partial(jax.scipy.linalg.solve_triangular, **options)
+    solve = partial(
+        linalg.solve_triangular, lower=lower, unit_diagonal=unit_diagonal, trans=int(transposed)
+    )
     return _safely(solve, len(matrix) * target.size, matrix, target)
 
 

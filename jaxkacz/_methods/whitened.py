@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._linear import dense
 from jaxkacz._linear.lapack import solve_triangular
-from jaxkacz._linear.operator import reciprocal
+from jaxkacz._linear.operator import each, reciprocal
 from jaxkacz._methods.method import Context, Outlook, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.permutation import random_signs, stratified, subkey
@@ -24,6 +24,7 @@ from jaxkacz._systems.system import System
 
 # A sample says too little of a column that fewer of its rows than this carry.
 _THIN = 16
+_GROUPS = 4
 # Steps without halving the gap, until a new sample is drawn and until the stage gives up.
 _RESAMPLE, _ENDURANCE = 5, 16
 _SHORTEST = 1e-6
@@ -69,11 +70,17 @@ def _sample_size(system: RowSystem) -> int:
 
 
 def _column_norms(system: RowSystem, x: Array, key: Array) -> Array:
-    """An estimate over all rows: in each part, the square of Jᵀ times random signs."""
+    """An estimate over all rows: in each group of them, the square of Jᵀ times random signs.
+
+    It is exact for a column with one row in each group. Each part is dealt out to several groups,
+    since in sorted data those rows are neighbours.
+    """
 
     def measure(part: System) -> Array:
         J = part.operator(x)
-        return jnp.abs(J.transpose(jnp.sign(random_signs(key, 0, J.image))))
+        signs = jnp.sign(random_signs(key, 0, J.image))
+        dealt = jnp.arange(len(signs))[None] % _GROUPS == jnp.arange(_GROUPS)[:, None]
+        return column_norms(each(J.transpose, jnp.where(dealt, signs[None], 0)))
 
     size = min(system.part_size, max(1, system.rows // 64))
     return column_norms(system.fold(measure, jnp.hypot, jnp.zeros_like(x), size))

@@ -227,7 +227,7 @@ class RowSystem(System):
         if self.shard_rows * each <= _AT_ONCE_BYTES // 4 or self.form.explicit_specs is not None:
             return super().triangle(x)
         # Each device has one member of the batch over shards, which must not be taken in groups.
-        factor = partial(jnp.linalg.qr, mode="r") if self.sharded else dense.triangle
+        factor: Any = partial(jnp.linalg.qr, mode="r") if self.sharded else dense.triangle
         triangles = self.fold(
             measure,
             lambda known, block: factor(jnp.concatenate([known, block])),
