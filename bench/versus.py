@@ -37,7 +37,7 @@ def main():
         F, x0, args = build()
         ours = {"accelerated": solver(F, jk.accelerated())}
         # Several of these are close and short, so five rounds would leave the order to noise.
-        times, compile_times = race(F, x0, args, ours, limit=limit, batch=x0.ndim == 2, rounds=20)
+        times, compile_times = race(F, x0, args, ours, limit=limit, batch=x0.ndim == 2, rounds=12)
         own, (peer, time) = times["accelerated"], fastest_peer(times, ours)
         result = (
             [1e3 * own, peer, 1e3 * time, time / own]

@@ -9,7 +9,7 @@ from jax.sharding import AxisType
 
 import jaxkacz as jk
 from jaxkacz._linear.biconjugate import biconjugate_gradients
-from jaxkacz._linear.operator import Operator
+from jaxkacz._linear.operator import Operator, Scales
 from tests.support import assert_close, quiet_solve
 
 N = 600
@@ -87,7 +87,8 @@ def test_bicg_solves_lopsided_spectra_and_declines_a_rotation():
     @jax.jit
     def solve(matrix, target):
         weights = 1 / jnp.linalg.norm(matrix / matrix.max(), axis=1) / matrix.max()
-        return biconjugate_gradients(Operator.of(matrix, target, target), weights, target, 1e-10)[0]
+        A, scales = Operator.of(matrix, target, target), Scales(weights, jnp.ones_like(weights))
+        return biconjugate_gradients(A, scales, target, 1e-10)[0]
 
     for seed in range(5):
         random = np.random.default_rng(seed)

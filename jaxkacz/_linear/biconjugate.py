@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._linear.operator import Operator, probe_vector
+from jaxkacz._linear.operator import Operator, Scales, probe_vector
 from jaxkacz._numerics.control import cond, while_loop
-from jaxkacz._numerics.vectors import inner, norm, ratio
+from jaxkacz._numerics.vectors import all_of, inner, norm, ratio
 
 _LEAST_COSINE = 0.3
 
@@ -42,26 +42,34 @@ def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
 
 
 def biconjugate_gradients(
-    A: Operator, weights: Array, target: Array, tolerance: ArrayLike
+    A: Operator, scales: Scales, target: Array, tolerance: ArrayLike
 ) -> tuple[Array, Array]:
     """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the turns taken.
 
-    `weights` are a diagonal preconditioner. For a symmetric A these are the steps of CG. Restarted
-    GMRES stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when A has
-    eigenvalues far from the real axis.
+    The scales are a diagonal preconditioner; if those of the columns differ, the norm is in scaled
+    rows. For a symmetric A these are the steps of CG. Restarted GMRES stagnates on such systems
+    when they are ill-conditioned, and BiCGSTAB does when A has eigenvalues far from the real axis.
     """
-    promising, symmetric = _inspect(A, weights, probe_vector(0, target))
+    # With its rows and columns in the same units, a symmetric A stays symmetric.
+    same, weights = all_of(scales.columns == 1), scales.rows * scales.columns
+    left, right = jnp.where(same, 1, scales.rows), scales.columns
+    promising, symmetric = _inspect(
+        A.scaled(left, right), jnp.where(same, weights, 1), probe_vector(0, target)
+    )
     max_turns = jnp.where(promising, _most_turns(target.size), 0)
     # Rescale so that no product of residuals can overflow.
-    size = norm(target)
+    size = norm(left * target)
     target = ratio(target, size)
 
+    def square(at: _Iterate) -> Array:
+        return inner(left * at.residual, left * at.residual)
+
     def solved(at: _Iterate) -> Array:
-        return inner(at.residual, at.residual) <= jnp.square(tolerance)
+        return square(at) <= jnp.square(tolerance)
 
     def proceed(at: _Iterate) -> Array:
         # Once the residual has grown this far, rounding errors outweigh the target.
-        sane = inner(at.residual, at.residual) < jnp.finfo(target.dtype).eps ** -2
+        sane = square(at) < jnp.finfo(target.dtype).eps ** -2
         return (at.turn < max_turns) & ~solved(at) & sane & (jnp.abs(at.overlap) > 0)
 
     def advance(at: _Iterate) -> _Iterate:
@@ -70,7 +78,7 @@ def biconjugate_gradients(
         residual = at.residual - length * image
         # A and Aᵀ may round differently, and shadows that drift apart ruin a long solve.
         shadow = cond(
-            ~symmetric,
+            ~(symmetric & same),
             lambda: at.shadow_residual - length * A.transpose(at.shadow_direction),
             lambda: residual,
         )
@@ -80,11 +88,17 @@ def biconjugate_gradients(
         solution = at.solution + length * at.direction
         return _Iterate(at.turn + 1, solution, residual, direction, shadow, mirrored, overlap)
 
-    turn, first = jnp.zeros((), jnp.int32), weights * target
+    first, shadow = weights * target, left * target / right
     start = _Iterate(
-        turn, jnp.zeros_like(first), target, first, target, first, inner(target, first)
+        jnp.int32(0),
+        jnp.zeros_like(first),
+        target,
+        first,
+        shadow,
+        weights * shadow,
+        inner(shadow, first),
     )
     end = while_loop(proceed, advance, start)
     # An unfinished solve is no use: if A is singular, it is huge along the null space.
-    useful = solved(end) | (inner(end.residual, end.residual) < 1e-4)
+    useful = solved(end) | (square(end) < 1e-4)
     return jnp.where(useful, end.solution * size, 0), end.turn

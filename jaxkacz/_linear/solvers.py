@@ -97,15 +97,9 @@ class BiCG(LinearSolver):
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
-        A, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
-        # With its rows and columns in the same units, a symmetric A stays symmetric.
-        same = all_of(factors.columns == 1)
-        left, right = jnp.where(same, 1, rows), jnp.where(same, 1, columns)
-        weights = jnp.where(same, rows * columns, 1)
-        found, turns = biconjugate_gradients(
-            A.scaled(left, right), weights, left * target, tolerance
-        )
-        return right * found, 2 * turns
+        A, scales = (A.T, factors.T) if transposed else (A, factors)
+        found, turns = biconjugate_gradients(A, scales, target, tolerance)
+        return found, 2 * turns
 
 
 @jax.tree_util.register_static
