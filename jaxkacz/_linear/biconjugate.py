@@ -46,13 +46,16 @@ def biconjugate_gradients(
 ) -> tuple[Array, Array]:
     """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the turns taken.
 
-    The scales are a diagonal preconditioner; if those of the columns differ, the norm is in scaled
+    The scales are a diagonal preconditioner; if both sides have some, the norm is in scaled
     rows. For a symmetric A these are the steps of CG. Restarted GMRES stagnates on such systems
     when they are ill-conditioned, and BiCGSTAB does when A has eigenvalues far from the real axis.
     """
     # With its rows and columns in the same units, a symmetric A stays symmetric.
-    same, weights = all_of(scales.columns == 1), scales.rows * scales.columns
-    left, right = jnp.where(same, 1, scales.rows), scales.columns
+    same, weights = (
+        all_of(scales.rows == 1) | all_of(scales.columns == 1),
+        scales.rows * scales.columns,
+    )
+    left, right = (jnp.where(same, 1, side) for side in scales)
     promising, symmetric = _inspect(
         A.scaled(left, right), jnp.where(same, weights, 1), probe_vector(0, target)
     )
