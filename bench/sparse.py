@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 
 import jaxkacz as jk
 from bench import sparse_systems as systems
-from bench.harness import best_times, compiled, start, table
+from bench.harness import best_times, compiled, seconds, start, table
 from jaxkacz._linear.pattern import Pattern
 
 CASES = {
@@ -110,6 +110,16 @@ def measure(name, problem):
     return row
 
 
+def by_default(name, problem):
+    inputs = problem.x0, problem.args
+    solve, _ = compiled(lambda x, args: jk.solve(problem.F, x, args=args), *inputs)
+    evaluate, _ = compiled(lambda x, args: problem.F(x, *args), *inputs)
+    before = best_times({"F": evaluate}, 50)["F"]
+    spent, solution = seconds(solve)
+    each = (before + best_times({"F": evaluate}, 50)["F"]) / 2
+    return [name, jk.Status(int(solution.status)).name, int(solution.steps), spent, spent / each]
+
+
 def finding(side):
     problem = systems.bratu(side)
     begun = time.perf_counter()
@@ -153,6 +163,8 @@ def main():
         f"Against textbook sparse Newton (nan: it failed); geometric mean {mean:.2f}", heads, rows
     )
     if not options.only:
+        heads = ["system", "status", "steps", "time (s)", "in evaluations of F"]
+        table("The default method", heads, [by_default(name, CASES[name]()) for name in names[1:]])
         sides = [30] if options.quick else [316, 1000]
         table(
             "Finding and colouring Bratu's pattern",
