@@ -119,6 +119,14 @@ def test_far_from_the_root(problem):
     )
 
 
+def test_the_cavity_from_starts_a_hair_apart():
+    problem, random = sparse_systems.cavity(40, 1000), np.random.default_rng(0)
+    for _ in range(4):
+        start = 1e-9 * random.random(problem.x0.shape)
+        solution = jk.solve(problem.F, start, NEWTON, args=problem.args)
+        assert np.linalg.norm(problem.F(solution.x, *problem.args)) < 1e-5
+
+
 def test_a_singular_start_and_steps_that_leave_the_domain():
     def singular(x):
         return x * jnp.roll(x, 1) + (x - jnp.roll(x, 1)) * 5 - 4 + 0 * x[0]

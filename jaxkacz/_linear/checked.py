@@ -107,6 +107,7 @@ def checked_solve(
         estimate = thoroughly(None)
     else:
         solver, factors = known or (Unpreconditioned(), None)
+        factors = solver.renewed(factors, J)
         aim = _ACCEPTED if eps < 1e-12 else 8  # float32 has no digits to spare
         estimate = refine(solver, factors, lambda u: assess(u, jnp.abs(u)), 1, aim)
         estimate = when(~(estimate.error <= _ACCEPTED), thoroughly, estimate)

@@ -42,6 +42,10 @@ class LinearSolver(ABC):
         """
         return scales
 
+    def renewed(self, factors: Any, A: Operator) -> Any:
+        """The factors with which to solve to the last digit: new ones if those cost little."""
+        return factors
+
     @abstractmethod
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool

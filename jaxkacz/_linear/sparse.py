@@ -13,6 +13,9 @@ from jaxkacz._linear.operator import Operator, Scales
 from jaxkacz._linear.pattern import Pattern
 from jaxkacz._linear.solvers import LinearSolver
 
+# Factoring this many entries costs no more than a few calls to the host.
+_FEW = 2**15
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ class SparseLU(LinearSolver):
     def factor(self, A: Operator, scales: Scales, shift: Array, damping: Array) -> Any:
         entries = self.pattern.entries(A.scaled(*scales))
         return scales, jnp.concatenate([entries, jnp.stack([shift, damping])])
+
+    def renewed(self, factors: Any, A: Operator) -> Any:
+        zero = jnp.zeros((), A.source.dtype)
+        return self.factor(A, factors[0], zero, zero) if self.pattern.size <= _FEW else factors
 
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool

@@ -60,7 +60,8 @@ def _weights(scales: Scales) -> Array:
 
 def _is_acceptable(memory: _Memory, merit: Array, stride: Array) -> Array:
     asked = _SUFFICIENT_DECREASE * memory.length * (1 - memory.left)
-    allowed = jnp.stack([1 - asked, jnp.full_like(asked, 3), jnp.ones_like(asked)])[memory.variant]
+    # On its way to a steady state, a transient may well raise the residual.
+    allowed = jnp.stack([1 - asked, jnp.full_like(asked, 30), jnp.ones_like(asked)])[memory.variant]
     # Rounding noise in F hides the last digits' progress, but the steps still shrink.
     polishing = (memory.length == 1) & (stride < jnp.minimum(1e-2, memory.earlier / 2))
     again = memory.length == 0  # the start, or the same point with another λ
@@ -127,7 +128,7 @@ class Newton(Stage):
     ) -> tuple[_Memory, Array, Array]:
         """Plan a step from J's point. Also tells whether that failed, and at how many products."""
         size, again, fall = norm(J.image), old.length == 0, ratio(merit, old.merit)
-        easing = jnp.where(old.variant == TRANSIENT, 0.7 * jnp.minimum(fall, 2), 0.1)
+        easing = jnp.where(old.variant == TRANSIENT, 0.95 * fall, 0.1)
         old = old._replace(regularization=old.regularization * jnp.where(again, 1, easing))
         # A linear solve need not beat the nonlinear progress by much, nor the target.
         forcing = self.solver.forcing * (jnp.clip(50 * fall, 1, 20) if self.solver.keeps else 1)
