@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._linear.checked import Factored
-from jaxkacz._linear.operator import Operator, Scales, equilibrate
+from jaxkacz._linear.operator import Operator, Scales, equilibrate, reciprocal
 from jaxkacz._linear.refinement import Refined, accelerate
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._methods.method import Context, Outlook, Report, Stage, Start
 from jaxkacz._numerics.control import cond, vary, varying_axes, when, while_loop
-from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._numerics.vectors import any_of, norm, ratio
 from jaxkacz._systems.system import System
 
 # Shorten the step; add λ·diag(J), as an implicit time step does; add Marquardt's damping.
@@ -56,6 +56,12 @@ class _Memory(NamedTuple):
 def _weights(scales: Scales) -> Array:
     """The plain norm is the better guide, unless the rows are in very different units."""
     return jnp.where(jnp.max(scales.rows) <= 1e6 * jnp.min(scales.rows), 1, scales.rows)
+
+
+def _first_scales(J: Operator) -> Scales:
+    """To their order of magnitude. A start near 0 looks like mixed units, so J must agree."""
+    plain = Scales(reciprocal(J.row_norms(jnp.ones_like(J.source), 3)), jnp.ones_like(J.source))
+    return when(any_of(_weights(plain) != 1), lambda _: equilibrate(J, probes=3), plain)
 
 
 def _is_acceptable(memory: _Memory, merit: Array, stride: Array) -> Array:
@@ -171,8 +177,7 @@ class Newton(Stage):
         def factor(old: _Linear) -> _Linear:
             if not solver.keeps:
                 return _Linear(scales := equilibrate(J), solver.factor(J, scales, shift, damping))
-            # Factors need the scales only to their order of magnitude.
-            scales = when(fresh, lambda _: equilibrate(J, probes=3), old.scales)
+            scales = when(fresh, lambda _: _first_scales(J), old.scales)
             return _Linear(
                 scales, solver.factor(J, scales._replace(rows=_weights(scales)), shift, damping)
             )
