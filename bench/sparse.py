@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 import jaxkacz as jk
 from bench import sparse_systems as systems
 from bench.harness import best_times, compiled, seconds, start, table
+from jaxkacz._linear import superlu
 from jaxkacz._linear.pattern import Pattern
 
 CASES = {
@@ -61,12 +62,15 @@ def textbook_newton(F, x0, args, pattern, tolerance):
     return run
 
 
-def changing(function, x0, seed):
-    """A run that starts a hair away each time, so that no factors are left from the last."""
-    program, random = jax.jit(function), np.random.default_rng(seed)
-    starts = [x0 + 1e-9 * random.random(x0.shape) for _ in range(16)]
-    jax.block_until_ready(program(starts.pop()))
-    return lambda: program(starts.pop())
+def afresh(function, x0):
+    """A run that has no factors left from the last."""
+    program, _ = compiled(function, x0)
+
+    def run():
+        superlu._cache.clear()
+        return jax.block_until_ready(program())
+
+    return run
 
 
 def measure(name, problem):
@@ -85,10 +89,8 @@ def measure(name, problem):
         return jk.solve(F, x, method, args=(args, push), atol=tolerance)
 
     runs = {
-        "ours": changing(solve, x0, 0),
-        "gradient": changing(
-            lambda x: jax.grad(lambda push: solve(x, push).x.mean())(0 * x), x0, 1
-        ),
+        "ours": afresh(solve, x0),
+        "gradient": afresh(lambda x: jax.grad(lambda push: solve(x, push).x.mean())(0 * x), x0),
         "textbook": textbook_newton(F, x0, args, pattern, tolerance),
     }
     solution = runs["ours"]()

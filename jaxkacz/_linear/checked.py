@@ -65,12 +65,14 @@ def checked_solve(
         # A long recurrence loses its last digits to rounding, and for an ill-conditioned A the aim
         # is met before them. So only a short one goes for all digits at once.
         least = 16 * eps if isinstance(solver, Unpreconditioned) else eps**0.62
+        # Old factors deserve more turns here than in a Newton step, which needs only two digits.
+        most = 16 if solver.ages else solver.applications
 
         def again(carry: tuple[Array, _Estimate]) -> tuple[Array, _Estimate]:
             old, tolerance = carry[1], jnp.clip(ratio(aim / 2, carry[1].error), least, 0.1)
             weights = jnp.where(old.error < 1 / eps, old.weights, rows)
             rough = partial(solver.solve, factors, J, tolerance=tolerance, transposed=transposed)
-            found = accelerate(A, rough, old.residual, weights, tolerance, solver.applications)
+            found = accelerate(A, rough, old.residual, weights, tolerance, most)
             new = judge(old.solution + found.solution)
             helps = (new.error < old.error / 2) & (found.left < jnp.sqrt(tolerance))
             return helps, select(new.error < old.error, new, old)
