@@ -164,6 +164,7 @@ def test_many_rows_with_outliers_and_a_bound():
     assert_close(jk.least_squares(F, np.ones(3), **options).x, expected.x)
 
 
+@pytest.mark.slow
 def test_float32_is_within_a_tenth_of_a_standard_error():
     times, values = (column.astype("f") for column in decay_data(3_000_000))
     F = jk.rows(decay, (times, values))

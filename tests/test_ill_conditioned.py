@@ -48,6 +48,7 @@ def test_a_batch_of_boundary_value_problems_and_their_gradients():
         assert_close(gradient, slope.sum(), 1e-6)
 
 
+@pytest.mark.slow
 def test_complex_rows_of_unlike_scales():
     def row(u, data):
         index, scale = data

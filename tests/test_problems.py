@@ -27,6 +27,7 @@ def test_more_garbow_hillstrom_starting_norms_are_minpacks():
     np.testing.assert_allclose(norms, published, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_ct_hardens_the_beam_and_is_recovered():
     problem = problems.polychromatic_ct(600, np.ones((6, 6)))
     straight_down = problem.F.f(np.ones((6, 6)), (np.zeros(2), 0))

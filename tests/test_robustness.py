@@ -62,7 +62,6 @@ def test_random_systems_of_any_shape(shape):
         assert solution.steps < 40
 
 
-@pytest.mark.smoke
 def test_contractions_take_few_steps():
     for c, most in [(0.9, 9), (0.9999, 16)]:
         solution = solve_problem(jk.problems.h_equation(400, c), jk.accelerated())

@@ -112,6 +112,7 @@ def test_chunks_change_nothing(monkeypatch):
     assert_close(run(), expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_memory_stays_far_below_the_data_or_the_kernel():
     def needed(F, x0, *args):
         program = jax.jit(lambda F, x0: jk.solve(F, x0, args=args)).lower(F, x0).compile()

@@ -80,7 +80,6 @@ def test_a_sharded_fit_sends_only_small_matrices(mode, form):
 
 
 @both_modes
-@pytest.mark.smoke
 def test_eagerly_under_a_mesh_with_a_closure_and_a_gradient(mode):
     matrix, target, root = bent_system(400, N)
     mesh = line_of_devices(mode)
@@ -137,6 +136,7 @@ def test_gradient_under_shard_map():
     assert_close(jax.jit(spread)(shard(p, mesh)), 0.5 / p**0.5)
 
 
+@pytest.mark.slow
 def test_two_processes_over_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -41,7 +41,6 @@ def test_contract_of_every_method(name):
 
 
 @pytest.mark.parametrize("method", [RGFBK, jk.accelerated()], ids=["rgfbk", "accelerated"])
-@pytest.mark.smoke
 def test_pytrees_mixed_dtypes_and_aux(method):
     def F(x):
         residual = [x["real"] ** 3 - 8, {"z": x["complex"] * (1 + 1j) - 2j}]

@@ -95,7 +95,6 @@ def test_errors_that_name_the_way_out():
         jk.solve(rod, np.zeros(N), jk.newton(sparsity=tridiagonal(N - 1)))
 
 
-@pytest.mark.smoke
 def test_power_flow_finds_its_operating_point():
     problem = sparse_systems.power_flow(300)
     solution = solve_problem(problem, NEWTON)
@@ -235,6 +234,7 @@ def test_in_a_fallback_paused_and_in_float32():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_default_gives_up_and_names_newton():
     problem = sparse_systems.troesch(21_000)
     solution = quiet_solve(problem.F, problem.x0, args=problem.args)

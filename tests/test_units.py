@@ -223,6 +223,7 @@ def test_a_tall_system_needs_no_second_derivative():
     assert_close([jax.grad(y)(2.0), jax.jvp(y, (2.0,), (1.0,))[1]], [1, 1])
 
 
+@pytest.mark.slow
 def test_an_unused_last_resort_takes_no_memory_for_each_member():
     def total(load):
         return jk.solve(chain, jnp.zeros(1000), args=load).x.sum()
