@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from jax.sharding import AxisType
