@@ -21,7 +21,7 @@ def run(blocks, name):
     namespace = {"__name__": "example"}
     for block in blocks:
         exec(compile(block, name, "exec"), namespace)
-    pyplot.close("all")
+        pyplot.close("all")  # as a notebook does after each cell
     return namespace
 
 
