@@ -24,6 +24,7 @@ from jaxkacz._systems.system import System
 
 # A sample says too little of a column that fewer of its rows than this carry.
 _THIN = 16
+# Each group costs a vjp on all rows, and keeps one more neighbouring row apart.
 _GROUPS = 4
 # Steps without halving the gap, until a new sample is drawn and until the stage gives up.
 _RESAMPLE, _ENDURANCE = 5, 16
