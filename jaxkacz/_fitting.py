@@ -13,18 +13,19 @@ from jaxkacz._checks import read_count
 from jaxkacz._driver.plan import make_plan
 from jaxkacz._driver.solution import Solution
 from jaxkacz._goals.minimum import Minimum
+from jaxkacz._linear import dense
 from jaxkacz._linear.lapack import solve_triangular
 from jaxkacz._linear.operator import reciprocal
 from jaxkacz._methods.ladders import fitting_attempts
 from jaxkacz._numerics.vectors import column_norms, norm
 from jaxkacz._options import read_settings, read_tolerance
-from jaxkacz._running import run_plan
+from jaxkacz._running import reported, run_plan
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF, read_function
 from jaxkacz._systems.losses import read_loss
 from jaxkacz._systems.mesh import in_auto_mode
 from jaxkacz._systems.unknowns import read_start
-from jaxkacz._tracing.capture import compiled
+from jaxkacz._tracing.capture import compiled, is_eager
 
 _DEFAULT_TOLERANCE = 1e-3
 
@@ -69,10 +70,16 @@ def least_squares(
     precision = (_DEFAULT_TOLERANCE if tol is None else tol) / freedom**0.5
     if isinstance(precision, jax.Array):
         precision = precision.astype(system.dtype)
-    attempts = fitting_attempts(system, precision, exhaustive=tol is None)
-    plan = make_plan(system, attempts, Minimum(precision), settings.key, settings.max_steps)
+    # Where steps are cheap, no `tol` means all the digits that the comparison of costs can give.
+    exhaustive = tol is None and system.entries <= 4 * dense.SMALL_ENTRIES
+    goal = Minimum(precision, min(precision, system.eps ** (2 / 3)) if exhaustive else precision)
+    plan = make_plan(
+        system, fitting_attempts(system, precision, None), goal, settings.key, settings.max_steps
+    )
     history = read_count("history", history, 0)
-    return run_plan(system.F, start, settings.bounds, plan, history, bool(progress))
+    return reported(
+        run_plan(system.F, start, settings.bounds, plan, history, bool(progress)), system.F
+    )
 
 
 def covariance(
@@ -92,7 +99,10 @@ def covariance(
         and then its imaginary part. It is infinite if the data does not determine x.
     """
     start = read_start(x)
-    return _covariance(read_function(F, start, args, False), start, absolute=bool(absolute_sigma))
+    captured = read_function(F, start, args, False)
+    return _covariance(
+        captured.first_order if is_eager() else captured, start, absolute=bool(absolute_sigma)
+    )
 
 
 @compiled

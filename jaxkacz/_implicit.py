@@ -16,7 +16,7 @@ from jaxkacz._numerics.vectors import norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF
-from jaxkacz._systems.layout import to_real
+from jaxkacz._systems.layout import Layout, to_real
 from jaxkacz._systems.system import System
 
 # Masking an array that a batch shares makes a copy for each member, so larger ones go unmasked.
@@ -69,18 +69,26 @@ def _jacobian(
     function: Callable[[Any], Array], point: Any
 ) -> tuple[Callable[[Any], Array], Linear]:
     """The products Jv and Jᵀw, in forms that JAX can transpose and differentiate again."""
-    reverse = jax.vjp if derivatives.has_vjp(function, point) else derivatives.dense_vjp
-    value, vjp = reverse(function, point)
+    modes = derivatives.modes_of(function, point)
+    value, vjp = (jax.vjp if modes.reverse else derivatives.vjp_by_columns)(function, point)
 
     def pullback(weights: Array) -> Any:
         return vjp(weights)[0]
 
-    pushforward = derivatives.transpose(pullback, value, point)
-    if pushforward is None:
-        raise TypeError(
-            "The derivative of a root needs both Jv and Jᵀw, but F's custom_vjp is opaque to JAX. "
-            "Write its backward pass with JAX operations that are linear in the cotangent."
-        )
+    def pushforward(change: Any) -> Array:
+        layout = Layout.of(point)
+        affordable = value.size * max(value.size, layout.size) <= derivatives.DENSE_LIMIT
+        if (modes.reverse or affordable) and (
+            product := derivatives.transpose(pullback, value, point)
+        ):
+            return product(change)
+        if modes.forward or not affordable:  # one of the two modes of the result still works
+            return jax.jvp(function, (point,), (change,))[1]
+        # Only Jᵀw is to be had, so J is built row by row.
+        rows = derivatives.over_units(pullback, value, max(value.size, layout.size))
+        pairs = zip(jax.tree.leaves(rows), jax.tree.leaves(change), strict=True)
+        return sum((a.reshape(len(a), -1) @ b.ravel()).real for a, b in pairs).astype(value.dtype)
+
     return pushforward, pullback
 
 
@@ -144,8 +152,16 @@ def _tangent(
     def pulled(x: Array, point: Any) -> Array:
         return free * system_at(point).operator(x).transpose(weights)
 
-    bend, _ = _jacobian(lambda x: pulled(x, point), x)
-    drift = _jacobian(lambda point: pulled(x, point), point)[0](change)
+    try:
+        bend, _ = _jacobian(lambda x: pulled(x, point), x)
+        drift = _jacobian(lambda point: pulled(x, point), point)[0](change)
+    except TypeError as error:
+        if not is_root:
+            raise TypeError(
+                "The derivative of a fit needs F's second derivatives, which JAX cannot take here. "
+                "With Diffrax, use adjoint=diffrax.ForwardMode() or diffrax.DirectAdjoint()."
+            ) from error.__cause__ or error
+        bend, drift = jnp.zeros_like, jnp.zeros_like(x)
 
     def curvature(direction: Array) -> Array:
         return bend(free * direction) + (1 - free) * direction

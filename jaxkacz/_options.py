@@ -74,8 +74,13 @@ def read_problem(
     method = _read_method(method)
     captured = read_function(F, start, args, has_aux, (method, settings))
     system = build_system(captured, settings.bounds)
-    find_pattern = partial(remembered_pattern, system, F, start, args, has_aux)
-    return system, method.prepared(system, find_pattern)
+    return system, prepare(method, system, F, start, args, has_aux)
+
+
+def prepare(method: Any, system: System, F: Any, x: Any, args: Any, has_aux: bool) -> Method:
+    return _read_method(method).prepared(
+        system, partial(remembered_pattern, system, F, x, args, has_aux)
+    )
 
 
 def plan_for_root(system: System, method: Method, settings: Settings, args: Any) -> Plan:

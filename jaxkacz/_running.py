@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
@@ -15,28 +16,47 @@ from jaxkacz._driver.progress import Bar
 from jaxkacz._driver.run import Run, begin
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
 from jaxkacz._implicit import differentiable
-from jaxkacz._numerics.vectors import without_nan
+from jaxkacz._linear.checked import Factored
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.mesh import in_auto_mode
 from jaxkacz._tracing.capture import compiled, is_eager
+
+# A solution that has no derivative yet, and factors for that to reuse.
+Result = tuple[Solution, Factored | None]
 
 
 def run_plan(
     F: CapturedF, start: Any, bounds: Any, plan: Plan, history: int, progress: bool
 ) -> Solution:
     """Outside a transformation, a stage is compiled only when its turn comes."""
-    options = {"history": history, "progress": progress}
-    if not is_eager() or progress or F.form.mesh is not None or F.form.shards > 1:
-        solution, _ = _solve(F, start, bounds, plan, None, stage=None, **options)
+    given, options = (
+        (F.first_order, start, bounds, plan),
+        {"history": history, "progress": progress},
+    )
+    spread = F.form.mesh is not None or F.form.shards > 1
+    if not is_eager() or progress or spread or len(plan.stages) == 1:
+        result, _ = _solve(*given, None, stage=None, padding=padding(), **options)
     else:
-        solution, run = _solve(F, start, bounds, plan, None, stage=0, **options)
+        result, run = _solve(*given, None, stage=0, padding=padding(), **options)
         while not run.done:
             stage = plan.attempts[int(run.attempt)].stage
-            solution, run = _solve(F, start, bounds, plan, run, stage=stage, **options)
+            result, run = _solve(*given, run, stage=stage, padding=padding(), **options)
+    return with_derivative(F, bounds, result, plan.goal.is_root)
+
+
+def reported(solution: Solution, F: CapturedF) -> Solution:
+    """Outside a transformation, a failure warns; and JAX's debugging modes get to see F."""
     if is_eager() and not solution.success:
+        if solution.status == Status.NONFINITE and jax.debug_nans.value | jax.debug_infs.value:
+            F(solution.x)
         warnings.warn(f"{solution!r}: {solution.message}", ConvergenceWarning, stacklevel=3)
     return solution
+
+
+def padding() -> bool:
+    """Whether the history ends in NaN. In the caller's program `debug_nans` would blame that."""
+    return is_eager() or not jax.debug_nans.value
 
 
 @compiled
@@ -49,49 +69,77 @@ def _solve(
     *,
     stage: int | None,
     history: int,
+    padding: bool,
     progress: bool,
-) -> tuple[Solution, Any]:
+) -> tuple[Result, Any]:
     """Run one stage, and give the run to go on from; or, for None, all of them."""
 
-    def compute(F: CapturedF, *inputs: Any) -> tuple[Solution, Any]:
-        fixed, (start, bounds, plan, run) = lax.stop_gradient((F, inputs))
-        system, bar = build_system(fixed, bounds), Bar() if progress else None
+    def compute(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Result, Any]:
+        system, bar = build_system(F, bounds), Bar() if progress else None
         run = run or begin(system, plan, system.flatten(start), history)
         indices = range(len(plan.stages)) if stage is None else [stage]
         memories = blank_memories(system, plan, run, indices, pausing=False)
-        driver = Driver(system, plan, plan.max_steps, bar.watch if bar else None)
-        run, memories = driver.drive(run, memories)
+        run, memories = Driver(system, plan, None, bar.watch if bar else None).drive(run, memories)
         if bar:
             bar.finish(run.lap.steps, run.lap.best.norm)
-        return conclude(F, bounds, plan, run, memories), None if stage is None else without_nan(run)
+        return conclude(F, plan, run, memories, padding), None if stage is None else run
 
-    return placed(compute, F)(F, start, bounds, plan, run)
+    return placed(compute, F)(*lax.stop_gradient((F, start, bounds, plan, run)))
 
 
-def conclude(F: CapturedF, bounds: Any, plan: Plan, run: Run, memories: Memories) -> Solution:
-    """x gets its derivative here, and aux through x, so the loop needs none."""
+def conclude(F: CapturedF, plan: Plan, run: Run, memories: Memories, padding: bool) -> Result:
     system, lap = build_system(F), run.lap
     status = jnp.where(run.done, run.status, Status.MAX_STEPS.value)
-    success = status == Status.CONVERGED.value
     kept = (plan.stages[i].factored(memory) for i, memory in memories.items() if memory is not None)
-    factored = next(filter(None, kept), None)
-    x = differentiable(F, bounds, lap.best.x, success, plan.goal.is_root, factored)
     norm = jnp.where(jnp.isfinite(lap.best.norm), lap.best.norm, lap.first_norm)
     if F.loss is not None:
-        norm = build_system(lax.stop_gradient(replace(F, loss=None))).norm(lap.best.x)
+        norm = build_system(replace(F, loss=None)).norm(lap.best.x)
     history = lap.history
     if len(history):
-        history = jnp.where(
-            jnp.arange(len(history), dtype=jnp.int32) <= lap.steps, history, jnp.nan
+        known = jnp.arange(len(history), dtype=jnp.int32) <= lap.steps
+        history = jnp.where(known, history, jnp.nan if padding else norm)
+    x, success = system.unflatten(lap.best.x), status == Status.CONVERGED.value
+    solution = Solution(x, norm, lap.steps, status, success, system.aux(x), history)
+    return solution, next(filter(None, kept), None)
+
+
+def with_derivative(F: CapturedF, bounds: Any, result: Result, is_root: bool) -> Solution:
+    """x gets its derivative here, and aux through x, so the loop needs none."""
+    solution, factored = result
+    if is_eager():
+        return solution
+    # A rule that reads a tracer cannot be differentiated from behind `jit`.
+    attach = _attach if F.first_order.function.program.is_open else compiled(_attach)
+    if attach is _attach:
+        F = replace(F, function=F.function.opened)
+    x, aux = attach(F, bounds, solution.x, solution.success, factored, is_root=is_root)
+    return replace(solution, x=x, aux=aux)
+
+
+def _attach(F: CapturedF, *inputs: Any, is_root: bool) -> tuple[Any, Any]:
+    def compute(F: CapturedF, *inputs: Any) -> tuple[Any, Any]:
+        system, (bounds, x, success, factored) = build_system(F), lax.stop_gradient(inputs)
+        x = system.unflatten(
+            differentiable(F, bounds, system.flatten(x), success, is_root, factored)
         )
-    root = system.unflatten(x)
-    return Solution(root, norm, lap.steps, status, success, system.aux(root), history)
+        return x, system.aux(x)
+
+    out = None if F.form.mesh is None else (F.form.x_placement, PartitionSpec())
+    return in_auto_mode(compute, F.form.mesh, out)(F, *inputs)
 
 
-def placed(compute: Callable[..., tuple[Solution, Any]], F: CapturedF) -> Callable[..., Any]:
+def placed(compute: Callable[..., tuple[Result, Any]], F: CapturedF) -> Callable[..., Any]:
     """`compute` in Auto mode, with its x sharded as x0 was."""
     if F.form.mesh is None:
         return compute
-    whole: Any = PartitionSpec()
-    out = Solution(F.form.x_placement, whole, whole, whole, whole, whole, whole)
-    return in_auto_mode(compute, F.form.mesh, (out, whole))
+
+    def apart(*inputs: Any) -> tuple[Any, Any]:
+        (solution, factored), rest = compute(*inputs)
+        return solution.x, (replace(solution, x=None), factored, rest)
+
+    def call(*inputs: Any) -> tuple[Result, Any]:
+        out = F.form.x_placement, PartitionSpec()
+        x, (solution, factored, rest) = in_auto_mode(apart, F.form.mesh, out)(*inputs)
+        return (replace(solution, x=x), factored), rest
+
+    return call

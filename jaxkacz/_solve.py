@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax.typing import ArrayLike
 
 from jaxkacz._checks import read_count
-from jaxkacz._driver.solution import Solution
+from jaxkacz._driver.solution import Solution, Status
 from jaxkacz._methods.method import Method
-from jaxkacz._options import plan_for_root, read_problem, read_settings
-from jaxkacz._running import run_plan
+from jaxkacz._options import plan_for_root, prepare, read_problem, read_settings
+from jaxkacz._running import reported, run_plan
 from jaxkacz._systems.unknowns import read_start
+from jaxkacz._tracing.capture import is_eager
 
 
 def solve(
@@ -37,7 +39,8 @@ def solve(
         F: Returns m numbers, as a scalar, array or pytree. Or a `jk.rows(...)`.
         x0: n numbers, as a scalar, list, array or pytree. Integers become floats.
         method: Such as `jk.rgfbk()` or `jk.accelerated()`. None is the recommended one, which
-            may improve between releases: RGFBK while that converges briskly, then `accelerated`.
+            may improve between releases: Newton's method if the system is small, and else
+            RGFBK while that converges briskly, then `accelerated`.
         args: A tuple of further arguments; anything else is one argument.
         key: A `jax.random` key or an integer seed. None is seed 0.
         atol: With `rtol`, makes success mean exactly ‖F(x)‖₂ ≤ atol + rtol·‖F(x0)‖₂. If only one
@@ -57,7 +60,18 @@ def solve(
     """
     start = read_start(x0)
     settings = read_settings(start, key, atol, rtol, max_steps, bounds)
-    system, method = read_problem(F, start, method, settings, args, bool(has_aux))
-    plan = plan_for_root(system, method, settings, args)
+    system, prepared = read_problem(F, start, method, settings, args, bool(has_aux))
     history = read_count("history", history, 0)
-    return run_plan(system.F, start, settings.bounds, plan, history, bool(progress))
+
+    def run(method: Method) -> Solution:
+        plan = plan_for_root(system, method, settings, args)
+        return run_plan(system.F, start, settings.bounds, plan, history, bool(progress))
+
+    solution = run(prepared)
+    while is_eager() and solution.status == Status.STALLED:
+        # Where the solve ended, J may have entries that it did not have near the start.
+        renewed = prepare(method, system, F, solution.x, args, bool(has_aux))
+        if jax.tree.structure(renewed) == jax.tree.structure(prepared):
+            break
+        solution = run(prepared := renewed)
+    return reported(solution, system.F)

@@ -23,11 +23,11 @@ from jaxkacz._methods.kaczmarz import Kaczmarz
 from jaxkacz._methods.ladders import WHOLE_BLOCKS, Accelerated, Default
 from jaxkacz._methods.method import Fallback, Method
 from jaxkacz._numerics.control import select
-from jaxkacz._numerics.vectors import without_nan
+from jaxkacz._numerics.vectors import from_finite, to_finite
 from jaxkacz._options import Settings
 from jaxkacz._systems.system import System
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Saved(NamedTuple):
@@ -87,7 +87,7 @@ def save(run: Run, memories: Memories) -> Saved:
     memory = (
         jnp.concatenate([leaves[i].ravel() for i in group]) for group in _by_dtype(leaves).values()
     )
-    return Saved._make([*_named(run), jnp.array(True), without_nan(tuple(memory))])
+    return Saved._make([*_named(run), jnp.array(True), to_finite(tuple(memory))])
 
 
 def load(system: System, plan: Plan, saved: Saved) -> tuple[Run, Memories]:
@@ -97,7 +97,9 @@ def load(system: System, plan: Plan, saved: Saved) -> tuple[Run, Memories]:
     blanks, structure = jax.tree.flatten(afresh)
     leaves = list(map(_plain, blanks))
     for vector, group in zip(saved.memory, _by_dtype(leaves).values(), strict=True):
-        parts = jnp.split(vector, np.cumsum([leaves[index].size for index in group])[:-1].tolist())
+        parts = jnp.split(
+            from_finite(vector), np.cumsum([leaves[index].size for index in group])[:-1].tolist()
+        )
         for index, part in zip(group, parts, strict=True):
             leaves[index] = select(
                 saved.remembers, part.reshape(leaves[index].shape), leaves[index]
@@ -177,14 +179,18 @@ def _slots_in_format_1(method: Method, system: System) -> tuple[int, bool]:
     return sum(slots for slots, _ in found), any(sampled for _, sampled in found)
 
 
+def _zeros(count: int, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """Each in a buffer of its own, so that a state can be donated."""
+    return tuple(jnp.unstack(jnp.zeros((count, *shape), jnp.int32)))
+
+
 def new_state(
     x: Any, saved: Saved, settings: Settings, method: Method, has_aux: bool, system: System
 ) -> State:
     slots, audited = _slots_in_format_1(method, system)
-    zero = jnp.zeros((), jnp.int32)
-    spare = (zero,) * (20 + 6 * audited + slots - len(jax.tree.leaves(saved)))
+    count = 20 + 6 * audited + slots - len(jax.tree.leaves(saved))
     shape = _Shape(has_aux, audited, tuple((vector.size, vector.dtype) for vector in saved.memory))
-    return State(zero + FORMAT, x, saved, spare, settings, method, shape)
+    return State(jnp.int32(FORMAT), x, saved, _zeros(count, ()), settings, method, shape)
 
 
 def check_state(state: Any) -> None:
@@ -208,24 +214,27 @@ def _named_in_format_1(slots: list[Any], audited: bool) -> list[Any]:
 def _migrated(number: Any, saved: Saved, spare: tuple[Any, ...], shape: _Shape) -> tuple[Any, ...]:
     """An older state keeps all but its memory.
 
-    JAX also unflattens stand-ins, such as masks. The number may be traced, so the slots' types tell
-    the formats apart: each must differ from the one before in the size of its memory.
+    JAX also unflattens stand-ins, such as masks. A traced number cannot be read, so there the types
+    of the slots tell format 1 and the size of the memory tells the others.
     """
     slots = [*saved[:-1], *saved.memory, *spare]
     kinds = jax.Array | np.ndarray | np.generic
     if not all(isinstance(leaf, kinds) for leaf in (number, *slots)) or number.dtype.kind != "i":
         return number, saved, spare
-    vectors = zip(saved.memory, shape.memory, strict=True)
-    if all(slot.dtype == bool for slot in slots[11:14]):
-        named = _named_in_format_1(slots, shape.audited)
-    elif any(vector.ndim and size not in vector.shape for vector, (size, _) in vectors):
-        named = list(saved[:-2])
+    if isinstance(number, jax.core.Tracer):
+        vectors = zip(saved.memory, shape.memory, strict=True)
+        is_first = all(slot.dtype == bool for slot in slots[11:14])
+        is_old = is_first or any(v.ndim and size not in v.shape for v, (size, _) in vectors)
     else:
+        is_first = bool(np.all(np.asarray(number) == 1)) and slots[11].dtype == bool
+        is_old = is_first or (np.isin(number, range(2, FORMAT)).all() and saved.done.dtype == bool)
+    if not is_old:
         return number, saved, spare
+    named = _named_in_format_1(slots, shape.audited) if is_first else list(saved[:-2])
     no = jnp.zeros_like(named[-2])
     memory = tuple(jnp.zeros((*no.shape, size), dtype) for size, dtype in shape.memory)
     saved = Saved._make([*named, no, memory])
-    return jnp.where(number < FORMAT, FORMAT, number), saved, (jnp.zeros_like(number),) * len(spare)
+    return jnp.where(number < FORMAT, FORMAT, number), saved, _zeros(len(spare), number.shape)
 
 
 _CHILDREN = "_format", "x", "_saved", "_spare", "_settings", "_method"

@@ -18,8 +18,9 @@ from jaxkacz._driver.run import begin
 from jaxkacz._driver.solution import Solution
 from jaxkacz._methods.method import Method
 from jaxkacz._numerics.control import when
+from jaxkacz._numerics.vectors import to_finite
 from jaxkacz._options import plan_for_root, read_problem, read_settings, read_steps
-from jaxkacz._running import conclude, placed
+from jaxkacz._running import Result, conclude, padding, placed, with_derivative
 from jaxkacz._state import Saved, State, check_state, load, new_state, save
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF, read_function
@@ -50,9 +51,13 @@ def init(
     settings, method = options[0], jax.tree.unflatten(jax.tree.structure(method), options[1])
     plan = plan_for_root(system, method, settings, args)
     saved = _blank(
-        system.F, start, settings.bounds, plan, history=read_count("history", history, 0)
+        system.F.first_order,
+        start,
+        settings.bounds,
+        plan,
+        history=read_count("history", history, 0),
     )
-    x, saved = _advance(system.F, settings.bounds, plan, saved, read_steps("steps", 0))
+    x, saved = _advance(system.F.first_order, settings.bounds, plan, saved, read_steps("steps", 0))
     return new_state(x, saved, settings, method, bool(has_aux), system)
 
 
@@ -63,7 +68,7 @@ def step(F: Callable[..., Any], state: State, *, args: Any = (), steps: ArrayLik
     """
     captured, plan = _read(F, state, args)
     x, saved = _advance(
-        captured, state._settings.bounds, plan, state._saved, read_steps("steps", steps)
+        captured.first_order, state._settings.bounds, plan, state._saved, read_steps("steps", steps)
     )
     return replace(state, x=x, _saved=saved)
 
@@ -71,7 +76,9 @@ def step(F: Callable[..., Any], state: State, *, args: Any = (), steps: ArrayLik
 def finish(F: Callable[..., Any], state: State, *, args: Any = ()) -> Solution:
     """The `Solution` that `solve` would give if `max_steps` were the steps taken so far."""
     captured, plan = _read(F, state, args)
-    return _finish(captured, state._settings.bounds, plan, state._saved)
+    bounds = state._settings.bounds
+    result = _finish(captured.first_order, bounds, plan, state._saved, padding=padding())
+    return with_derivative(captured, bounds, result, is_root=True)
 
 
 def _read(F: Callable[..., Any], state: State, args: Any) -> tuple[CapturedF, Plan]:
@@ -85,9 +92,8 @@ def _read(F: Callable[..., Any], state: State, args: Any) -> tuple[CapturedF, Pl
 def _definite(settings: Any, leaves: list[Any]) -> Any:
     """Plain arrays of definite dtypes, so that a state read from a file has a new one's types."""
     settings = settings._replace(key=key_words(settings.key))
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), lax.stop_gradient((settings, leaves))
-    )
+    plain = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (settings, leaves))
+    return to_finite(lax.stop_gradient(plain))
 
 
 @compiled
@@ -118,13 +124,12 @@ def _advance(
 
 
 @compiled
-def _finish(F: CapturedF, bounds: Any, plan: Plan, saved: Saved) -> Solution:
-    def compute(F: CapturedF, *inputs: Any) -> tuple[Solution, None]:
-        fixed, (bounds, plan, saved) = lax.stop_gradient((F, inputs))
-        system = build_system(fixed, bounds)
+def _finish(F: CapturedF, bounds: Any, plan: Plan, saved: Saved, *, padding: bool) -> Result:
+    def compute(F: CapturedF, bounds: Any, plan: Plan, saved: Saved) -> tuple[Result, None]:
+        system = build_system(F, bounds)
         run, memories = load(system, plan, saved)
         cut_short = replace(plan, max_steps=run.lap.steps)
         run = when(~run.done, partial(review, system, cut_short), run)
-        return conclude(F, bounds, plan, run, memories), None
+        return conclude(F, plan, run, memories, padding), None
 
-    return placed(compute, F)(F, bounds, plan, saved)[0]
+    return placed(compute, F)(*lax.stop_gradient((F, bounds, plan, saved)))[0]

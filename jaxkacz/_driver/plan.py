@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxkacz._goals.goal import Goal
-from jaxkacz._methods.method import Attempt, Origin, Pace, Stage
+from jaxkacz._methods.method import Attempt, Pace, Stage
 from jaxkacz._systems.system import System
 
 # The last stage has no successor, so it need only gain 1% in twice its patience.
@@ -23,13 +23,9 @@ class Terms(NamedTuple):
     rate: Any
     slack: Any
     last: Any  # whether no other stage follows
+    retries: Any
     estimates: Any
-    second_order: Any
-    lasts: Any
-    origin: Any
-    variant: Any
-    conclusive: Any
-    relays: Any
+    judges: Any
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +40,18 @@ class Plan:
     @property
     def surveys(self) -> bool:
         return any(terms.estimates for terms in self.attempts)
+
+    def asks_goal(self, system: System) -> bool:
+        """Whether some stage may stop at a point that only the goal can judge."""
+        stages, goal = self.stages, self.goal
+        return (
+            goal.is_root and not goal.by_norm and not all(s.is_conclusive(system) for s in stages)
+        )
+
+    @property
+    def is_one_lap(self) -> bool:
+        """Whether the first review is sure to end the solve."""
+        return len(self.attempts) == 1 and self.stages[0].judges and not self.surveys
 
     def terms(self, attempt: Array, stage: int | None = None) -> Terms:
         """Those of one attempt. What all share, or all of a known stage, costs no code."""
@@ -60,16 +68,15 @@ class Plan:
 def make_plan(
     system: System, attempts: list[Attempt], goal: Goal, key: Any, max_steps: Any
 ) -> Plan:
-    if len(attempts) > 1 and attempts[1].origin == Origin.RETRY:  # the first began at x0
+    if len(attempts) > 1 and attempts[1].retries:  # the first began at x0
         attempts = [attempts[0], *attempts[2:]]
     stages = {id(attempt.stage): attempt.stage for attempt in attempts}
 
     def terms(attempt: Attempt) -> Terms:
-        stage, origin, variant, pace, *flags = attempt
-        last, patience = stage is attempts[-1].stage and pace is None, stage.patience or jnp.inf
+        stage, retries, pace = attempt
+        last, patience = stage is attempts[-1].stage and pace is None, stage.patience
         usual = Pace(_LEAST_GAIN / 2 / patience, _LEAST_GAIN) if last else Pace(1 / patience, 1)
         index, (rate, slack) = list(stages).index(id(stage)), map(float, pace or usual)
-        traits = stage.estimates(system), stage.second_order, stage.lasts(system, goal.by_norm)
-        return Terms._make([index, rate, slack, last, *traits, int(origin), variant, *flags])
+        return Terms(index, rate, slack, last, retries, stage.estimates(system), stage.judges)
 
     return Plan(tuple(stages.values()), goal, key, max_steps, tuple(map(terms, attempts)))

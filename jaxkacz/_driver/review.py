@@ -5,19 +5,14 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._checks import key_words
 from jaxkacz._driver.plan import Plan, Terms
-from jaxkacz._driver.run import Clock, Run
+from jaxkacz._driver.run import Clock, Run, seed_of
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Candidate, Point, Verdict
-from jaxkacz._methods.method import Origin
+from jaxkacz._methods.method import Outcome
 from jaxkacz._numerics.control import cond, select, when
-from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.system import System
-
-# An attempt that has wasted this much effort on linear solves would do so again from x0.
-_TOO_DEAR_TO_RETRY = 1500
 
 
 def target_of(system: System, plan: Plan, run: Run) -> Array:
@@ -26,17 +21,10 @@ def target_of(system: System, plan: Plan, run: Run) -> Array:
 
 
 def review(system: System, plan: Plan, run: Run) -> Run:
-    if not plan.surveys:
-        return _decide(system, plan, run)
-    lap, terms = run.lap, plan.terms(run.attempt)
-    better = (lap.norm < lap.best.norm) & jnp.isfinite(lap.best.norm)
-    relayed = terms.relays & lap.stalled & better & (lap.steps < plan.max_steps)
-    onward = run._replace(attempt=run.attempt + 1, from_x0=jnp.array(False))
-    return cond(
-        ~relayed,
-        lambda: _decide(system, plan, when(terms.estimates, partial(_confirm, system, terms), run)),
-        lambda: onward.starting(Point(run.x, lap.norm + jnp.inf)),
-    )
+    if plan.surveys:
+        terms = plan.terms(run.attempt)
+        run = when(terms.estimates, partial(_confirm, system, terms), run)
+    return _decide(system, plan, *_judge(system, plan, run))
 
 
 def _confirm(system: System, terms: Terms, run: Run) -> Run:
@@ -44,54 +32,66 @@ def _confirm(system: System, terms: Terms, run: Run) -> Run:
     lap = run.lap
     norm, survey, news = system.survey(run.x, lap.norm, run.survey)
     gained = norm < jnp.where(terms.last, 0.99, 0.5).astype(norm.dtype) * lap.best.norm
-    hopeful = jnp.isinf(lap.first_norm) | news | (gained & (terms.last | ~lap.stalled))
-    lap = lap.knowing(norm)._replace(clock=Clock.start(norm), stalled=~hopeful)
+    going = lap.outcome == Outcome.GOING
+    hopeful = jnp.isinf(lap.first_norm) | news | (gained & (terms.last | going))
+    outcome = jnp.where(hopeful, Outcome.GOING, Outcome.GAVE_UP).astype(jnp.int32)
+    lap = lap.knowing(norm)._replace(clock=Clock.start(norm), outcome=outcome)
     return run._replace(lap=lap, survey=survey)
 
 
-def _decide(system: System, plan: Plan, run: Run) -> Run:
-    lap, terms, target = run.lap, plan.terms(run.attempt), target_of(system, plan, run)
-    start, latest = Point(run.x0, lap.first_norm), Point(run.x, lap.norm)
+def _judge(system: System, plan: Plan, run: Run) -> tuple[Run, Array, Array]:
+    """The run with its best point, whether that is the answer, and whether its latest is finite."""
+    lap, terms, latest = run.lap, plan.terms(run.attempt), Point(run.x, run.lap.norm)
     # F can be finite where x is not.
     sound = jnp.isfinite(latest.norm) & all_of(jnp.isfinite(latest.x))
-    best = select(all_of(jnp.isfinite(lap.best.x)), lap.best, start)
-    best = select(sound & (latest.norm < best.norm), latest, best)
+    reached = sound & (latest.norm <= target_of(system, plan, run)) & plan.goal.is_root
+    solved = sound & ((lap.outcome == Outcome.SOLVED) | (reached & plan.goal.by_norm))
+    steady, best = sound & (lap.outcome == Outcome.STEADY), lap.best
+    if not plan.is_one_lap:
+        best = select(all_of(jnp.isfinite(best.x)), best, Point(run.x0, lap.first_norm))
+    best = select(solved | (sound & (latest.norm < best.norm)), latest, best)
+    if plan.asks_goal(system):
+        # A stage that solves with J knows better than the norm whether x is near.
+        reached &= ~terms.judges | terms.estimates
+        stalled = ~terms.judges & terms.last & (lap.outcome != Outcome.GOING)
+        final = steady | (stalled & jnp.isfinite(best.norm))
+        point = select(reached | steady, latest, best)
+        candidate = Candidate(point, final, lap.first_norm, run.judged, run.survey)
+        verdict = cond(
+            (reached | final) & ~solved,
+            lambda: plan.goal.judge(system, candidate, seed_of(plan)),
+            lambda: Verdict(jnp.array(False), point, run.target),
+        )
+        best, solved = select(verdict.success, verdict.point, best), solved | verdict.success
+        run = run._replace(
+            target=verdict.target, judged=select(reached | final, point.x, run.judged)
+        )
+    return run._replace(lap=lap._replace(best=best)), solved, sound
 
-    # A stage that solves with J, or has reached the target, knows better than the plain norm.
-    reached = sound & (latest.norm <= target)
-    point = select(reached | terms.second_order, latest, best)
-    final = lap.stalled & jnp.where(terms.second_order, sound, terms.last & jnp.isfinite(best.norm))
-    candidate = Candidate(point, run.outlook, final, start, run.judged, run.survey)
-    verdict = cond(
-        reached | final,
-        lambda: plan.goal.judge(system, candidate, as_key(key_words(plan.key))),
-        lambda: Verdict(jnp.array(False), point, run.target),
-    )
-    run = run._replace(lap=lap._replace(best=select(verdict.success, verdict.point, best)))
 
-    over, onward = lap.stalled | ~sound, _next_attempt(plan, run, start)
+def _decide(system: System, plan: Plan, run: Run, solved: Array, sound: Array) -> Run:
+    lap = run.lap
+    over = (lap.outcome != Outcome.GOING) | ~sound
+    onward = run._replace(attempt=run.attempt + 1) if plan.is_one_lap else _next_attempt(plan, run)
     # An F that fades without settling, as exp(-x) does, would soon underflow to a false zero.
-    faded = (verdict.target < target) & (verdict.target < 1000 * jnp.finfo(system.dtype).tiny)
-    concluded = terms.conclusive & lap.stalled & (run.outlook.gap < 1e-3 * latest.norm)
-    exhausted = faded | concluded | (over & (onward.attempt >= len(plan.attempts)))
-    exhausted |= ~jnp.isfinite(start.norm)
-    done = verdict.success | exhausted | (lap.steps >= plan.max_steps)
+    faded = (lap.norm < 1000 * jnp.finfo(system.dtype).tiny) | (
+        run.target < 1000 * jnp.finfo(system.dtype).tiny
+    )
+    exhausted = faded | (lap.outcome == Outcome.ROOTLESS) | ~jnp.isfinite(lap.first_norm)
+    exhausted |= over & (onward.attempt >= len(plan.attempts))
+    done = solved | exhausted | (lap.steps >= plan.max_steps)
 
     failure = jnp.where(sound & (over | faded), Status.STALLED.value, run.status)
     status = jnp.where(done & ~exhausted, Status.MAX_STEPS.value, failure)
-    resumed = run._replace(lap=run.lap._replace(fresh=~done & ~terms.lasts))
-    return select(over & ~done, onward, resumed)._replace(
-        target=jnp.where(over, jnp.inf, verdict.target),
-        judged=jnp.where(reached | final, point.x, run.judged),
-        status=jnp.where(verdict.success, Status.CONVERGED.value, status).astype(jnp.int32),
-        done=done,
-    )
+    status = jnp.where(solved, Status.CONVERGED.value, status).astype(jnp.int32)
+    if not plan.is_one_lap:
+        run = select(over & ~done, onward, run._replace(lap=lap._replace(fresh=~done)))
+    return run._replace(status=status, done=done)
 
 
-def _next_attempt(plan: Plan, run: Run, start: Point) -> Run:
+def _next_attempt(plan: Plan, run: Run) -> Run:
     attempt, best = run.attempt + 1, run.lap.best
-    dear = plan.terms(run.attempt).second_order & (run.lap.clock.effort > _TOO_DEAR_TO_RETRY)
-    pointless = (plan.terms(attempt).origin == Origin.RETRY.value) & (run.from_x0 | dear)
-    attempt += pointless.astype(jnp.int32)
-    from_x0 = (plan.terms(attempt).origin != Origin.BEST.value) | ~(best.norm < start.norm)
-    return run.starting(select(from_x0, start, best))._replace(attempt=attempt, from_x0=from_x0)
+    attempt += (plan.terms(attempt).retries & run.from_x0).astype(jnp.int32)
+    from_x0 = plan.terms(attempt).retries | ~(best.norm < run.lap.first_norm)
+    run = run.starting(select(from_x0, Point(run.x0, run.lap.first_norm), best))
+    return run._replace(attempt=attempt, from_x0=from_x0, target=jnp.full_like(run.target, jnp.inf))

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._checks import key_words
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point
-from jaxkacz._methods.method import Outlook
+from jaxkacz._methods.method import Outcome
+from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
@@ -37,7 +39,7 @@ class Lap(NamedTuple):
     best: Point
     clock: Clock
     fresh: Array  # whether the stage has yet to begin
-    stalled: Array
+    outcome: Array
 
     def knowing(self, norm: Array) -> "Lap":
         """With the true norm at the latest point."""
@@ -59,17 +61,20 @@ class Run(NamedTuple):
     attempt: Array
     from_x0: Array  # whether this attempt began there
     target: Array  # set by a judgement that failed: the norm at which to ask again
-    judged: Array  # x at that judgement
-    outlook: Outlook
+    judged: Array | None  # x at that judgement
     survey: Survey | None
     status: Array
     done: Array
 
     def starting(self, point: Point) -> "Run":
         """With the stage about to begin there."""
-        clock, yes = Clock.start(point.norm), jnp.array(True)
-        lap = self.lap._replace(norm=point.norm, clock=clock, fresh=yes, stalled=~yes)
+        clock, going = Clock.start(point.norm), jnp.int32(Outcome.GOING)
+        lap = self.lap._replace(norm=point.norm, clock=clock, fresh=jnp.array(True), outcome=going)
         return self._replace(x=point.x, lap=lap)
+
+
+def seed_of(plan: Plan) -> Array:
+    return as_key(key_words(plan.key))
 
 
 def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
@@ -77,18 +82,19 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
     x, zero = system.box.clip(x0), jnp.int32(0)
     unknown = jnp.full((), jnp.inf, system.dtype)
     # A stage that estimates cannot tell ‖F(x0)‖, so it stops at once for a survey.
-    surveyed = jnp.array(plan.attempts[0].estimates)
+    done = ~all_of(jnp.isfinite(x))
+    stopped = done | plan.attempts[0].estimates
+    outcome = jnp.where(stopped, Outcome.GAVE_UP, Outcome.GOING).astype(jnp.int32)
     point, blank = Point(x, unknown), jnp.zeros(history, system.dtype)
     return Run(
         x0=x,
         x=x,
-        lap=Lap(zero, blank, unknown, unknown, point, Clock.start(unknown), ~surveyed, surveyed),
+        lap=Lap(zero, blank, unknown, unknown, point, Clock.start(unknown), ~stopped, outcome),
         attempt=zero,
         from_x0=jnp.array(True),
         target=unknown,
-        judged=x,
-        outlook=Outlook.blank(x),
+        judged=x if plan.asks_goal(system) else None,
         survey=system.blank_survey() if plan.surveys else None,
         status=zero + Status.NONFINITE.value,
-        done=~all_of(jnp.isfinite(x)),
+        done=done,
     )

@@ -25,18 +25,18 @@ class ConvergenceWarning(RuntimeWarning):
 _MESSAGES = {
     Status.CONVERGED: "The residual met the tolerance, or a fit is at its minimum.",
     Status.MAX_STEPS: (
-        "The step limit came first. Raise `max_steps`, go on from `x`, or try jk.accelerated()."
+        "The step limit came first. Raise `max_steps`, or go on from `x`. In place of a plain "
+        "Kaczmarz method, try jk.accelerated()."
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerance. If the residual is at rounding level, loosen "
-        "the tolerance or use float64. If the data is noisy, there is no root: use "
-        "jk.least_squares, whose success means a least-squares point. If the system is sparse or "
-        "a PDE, use jk.newton(). Otherwise x is near a local minimum of ‖F‖ or held by a bound: "
-        "try another start."
+        "the tolerance or use float64. If a root was sought in noisy data, there is none: ask for "
+        "a least-squares fit. If the system is sparse or a PDE, use method=jk.newton(). Otherwise "
+        "x is near a local minimum of ‖F‖, on a plateau or held by a bound: try another start."
     ),
     Status.NONFINITE: (
         "x, F or its derivative was NaN or infinite. Check `x0` and F(x0), keep x in F's domain "
-        "with `bounds`, or use jk.accelerated(), which shortens such steps."
+        "with `bounds`, or use the default method, which shortens such steps."
     ),
 }
 

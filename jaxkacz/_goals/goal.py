@@ -1,11 +1,10 @@
 """The contract between a goal and the driver."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxkacz._methods.method import Outlook
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
 
@@ -19,10 +18,9 @@ class Candidate(NamedTuple):
     """A point that a stage has stopped at."""
 
     point: Point
-    outlook: Outlook
     final: Array  # whether it stalled there, and is not merely too weak to go on
-    start: Point
-    previous: Array  # x at the last judgement
+    first_norm: Array
+    previous: Any  # x at the last judgement
     survey: Survey | None
 
 
@@ -44,6 +42,6 @@ class Goal(ABC):
     def tolerance(self, system: System, first_norm: Array) -> Array:
         """The norm at which a stage should first stop to be judged."""
 
-    @abstractmethod
     def judge(self, system: System, candidate: Candidate, key: Array) -> Verdict:
-        """Called when the norm has reached the target, or the candidate is final."""
+        """For a root that the norm does not decide, where the stage cannot tell for itself."""
+        raise NotImplementedError

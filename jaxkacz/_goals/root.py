@@ -29,10 +29,6 @@ class SmallResidual(Goal):
         atol, rtol = (jnp.asarray(value).astype(system.dtype) for value in (self.atol, self.rtol))
         return atol + rtol * jnp.where(jnp.isfinite(first_norm), first_norm, 0)
 
-    def judge(self, system: System, candidate: Candidate, key: Array) -> Verdict:
-        tolerance = self.tolerance(system, candidate.start.norm)
-        return Verdict(candidate.point.norm <= tolerance, candidate.point, tolerance)
-
 
 class _Trial(NamedTuple):
     turn: Array
@@ -60,7 +56,7 @@ class Settled(Goal):
         a failure, the unknowns that still move by their own size are tried at exactly 0; and after
         a stall, those that are negligible beside the largest."""
         (x, size), final = candidate.point, candidate.final
-        allowed = jnp.maximum(size, self.tolerance(system, candidate.start.norm))
+        allowed = jnp.maximum(size, self.tolerance(system, candidate.first_norm))
 
         def examine(old: _Trial) -> _Trial:
             zeroed = old.turn > 0
@@ -68,14 +64,13 @@ class Settled(Goal):
             found = gather_evidence(system, old.x, candidate.survey, zeroed, asked)
             # With the negligible unknowns at 0, a row that has a source of its own stands out.
             found = found._replace(at_rounding=found.at_rounding | ((old.turn == 2) & found.fading))
-            planned = jnp.abs(jnp.where(zeroed & (old.x == 0), 0, candidate.outlook.step))
-            settled, excess = _weigh(system, found, old.x, planned, final)
+            settled, excess = _weigh(system, found, old.x)
             reached = jnp.where(zeroed, found.norm, size)
             good = (settled & (reached <= allowed)) | (reached == 0)
             target = size * jnp.where(excess > 2, jnp.maximum(0.5 / excess, 1e-3), 0.25)
 
             def with_zeros() -> tuple[Array, Array]:
-                sizes, step = system.magnitudes(x), jnp.maximum(found.step, planned)
+                sizes, step = system.magnitudes(x), found.step
                 guess = 100 * jnp.abs(x - candidate.previous)
                 moving = jnp.where(jnp.max(step) > 0, 32 * step, guess)
                 floor = jnp.where(zeroed, NEGLIGIBLE * system.eps * jnp.max(sizes), moving)
@@ -92,17 +87,9 @@ class Settled(Goal):
         return Verdict(last.good, Point(last.x, last.norm), last.target)
 
 
-def _weigh(
-    system: System, found: Evidence, x: Array, planned: Array, final: Array
-) -> tuple[Array, Array]:
+def _weigh(system: System, found: Evidence, x: Array) -> tuple[Array, Array]:
     """Whether x has settled, and by what factor its errors exceed the limits."""
-    limits, sizes, error = (
-        Limits.of(system),
-        system.magnitudes(x),
-        jnp.maximum(found.error, planned),
-    )
+    limits, sizes, error = Limits.of(system), system.magnitudes(x), found.error
     worst = jnp.max(jnp.where(error > limits.forward * sizes, error / sizes, 0))
     excess = jnp.maximum(found.backward / limits.backward, worst / limits.forward)
-    # Rounding can hide a smooth error, which a stage that solves with J would remove.
-    steady = final | (jnp.max(planned) <= limits.forward * jnp.max(sizes))
-    return ((excess <= 1) | (found.at_rounding & steady)) & (found.hidden <= limits.forward), excess
+    return ((excess <= 1) | found.at_rounding) & (found.hidden <= limits.forward), excess

@@ -1,21 +1,25 @@
 """Matrix-free linear least squares."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._linear.operator import Linear
+from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._numerics.control import while_loop
 from jaxkacz._numerics.vectors import inner, norm, ratio
+
+# A damped solve ends when its residual or its gradient has fallen by these factors.
+_FORCING, _FLATNESS = 1e-3, 1e-5
+_LEAST_SHARE, _MOST_TURNS = 0.01, 2000
 
 
 class LeastSquares(NamedTuple):
     solution: Array
     residual: Array
     turns: Array
-    finished: Array  # neither the radius nor the turns ran out
+    finished: Array
 
 
 class _Iterate(NamedTuple):
@@ -25,7 +29,6 @@ class _Iterate(NamedTuple):
     direction: Array
     slope: Array  # the squared norm of the gradient
     reach: Array  # the largest ‖Ap‖²/‖p‖² seen: a lower bound on ‖A‖²
-    inside: Array
 
 
 def least_squares(
@@ -35,14 +38,11 @@ def least_squares(
     *,
     tolerance: ArrayLike,
     max_turns: ArrayLike,
-    flatness: float = 0.0,
-    radius: Array | None = None,
 ) -> LeastSquares:
     """The shortest u that minimises ‖Au - target‖, by CGLS.
 
-    Stops when the residual has fallen by `tolerance` or the gradient by `flatness`, when ‖u‖
-    reaches `radius` (Steihaug's rule), or when the gradient is at rounding level: going on would
-    drift into the null space of A.
+    Stops when the residual has fallen by `tolerance`, or when the gradient is at rounding level:
+    going on would drift into the null space of A.
     """
     # Rescale so that the first residual and gradient have unit norm: no square can overflow.
     size = norm(target)
@@ -54,19 +54,13 @@ def least_squares(
 
     def unsolved(at: _Iterate) -> Array:
         remaining = inner(at.residual, at.residual)
-        sloped = at.slope > jnp.maximum(noise * at.reach * remaining, flatness**2)
+        sloped = at.slope > noise * at.reach * remaining
         return (remaining > jnp.square(tolerance)) & sloped
 
     def advance(at: _Iterate) -> _Iterate:
         image = apply(at.direction) * shrink
         span, curvature = inner(at.direction, at.direction), inner(image, image)
         length = ratio(at.slope, curvature)
-        inside = jnp.array(True)
-        if radius is not None:
-            along = inner(at.solution, at.direction)
-            room = jnp.square(radius / (size * shrink)) - inner(at.solution, at.solution)
-            to_edge = (jnp.sqrt(along**2 + span * jnp.maximum(room, 0)) - along) / span
-            inside, length = length < to_edge, jnp.minimum(length, to_edge)
         residual = at.residual - length * image
         gradient = transpose(residual) * shrink
         slope = inner(gradient, gradient)
@@ -77,14 +71,65 @@ def least_squares(
             gradient + slope / at.slope * at.direction,
             slope,
             jnp.maximum(at.reach, curvature / span),
-            inside,
         )
 
     unit = jnp.sign(gain)  # 0 if there is no gradient; NaN is passed on to the result
     turn = jnp.zeros((), jnp.int32)
-    start = _Iterate(
-        turn, jnp.zeros_like(gradient), target, gradient * shrink, unit, unit, jnp.array(True)
-    )
-    end = while_loop(lambda at: (at.turn < max_turns) & at.inside & unsolved(at), advance, start)
+    start = _Iterate(turn, jnp.zeros_like(gradient), target, gradient * shrink, unit, unit)
+    end = while_loop(lambda at: (at.turn < max_turns) & unsolved(at), advance, start)
     solution = end.solution * (size * shrink * unit)
-    return LeastSquares(solution, end.residual * size, end.turn, end.inside & ~unsolved(end))
+    return LeastSquares(solution, end.residual * size, end.turn, ~unsolved(end))
+
+
+def damped_least_squares(
+    A: Operator, target: Array, ridge: Array, worth: Array, inverse: Linear | None = None
+) -> LeastSquares:
+    """The u that minimises ‖Au - target‖² + Σ ridgeⱼuⱼ², for columns of at most unit norm.
+
+    `inverse` is about that of the normal matrix. `worth` is as in `conjugate_gradients`.
+    """
+    size = norm(target)
+    found, turns, finished = conjugate_gradients(
+        lambda u: A.transpose(A.apply(u)) + ridge * u,
+        A.transpose(ratio(target, size)),
+        inverse or (lambda gradient: gradient / (1 + ridge)),
+        worth,
+        min(4 * min(A.source.size, A.image.size) + 20, _MOST_TURNS),
+    )
+    return LeastSquares(size * found, target - size * A.apply(found), turns, finished)
+
+
+def conjugate_gradients(
+    normal: Linear, gradient: Array, inverse: Linear, worth: Array, max_turns: int
+) -> tuple[Array, Array, Array]:
+    """Solve normal equations whose residual has unit norm. Gives the turns, and whether it finished.
+
+    A fit that has found a fall well `worth` having stops once further turns add little to it (Nash
+    and Sofer, 1990). Only a solve that finds nothing needs to be thorough.
+    """
+    first = inverse(gradient)
+    slope, zero = inner(gradient, first), jnp.zeros((), gradient.dtype)
+    flat = max(_FLATNESS, 32 * float(jnp.finfo(gradient.dtype).eps)) ** 2 * slope
+
+    def finished(carry: Any) -> Array:
+        *_, slope, fall, _ = carry
+        return ~(slope > flat) | (fall > 1 - _FORCING**2)
+
+    def proceed(carry: Any) -> Array:
+        turn, *_, fall, latest = carry
+        ample = (worth > 0) & (fall > 4 * worth) & (turn * latest < _LEAST_SHARE * fall)
+        return (turn < max_turns) & ~finished(carry) & ~ample
+
+    def advance(carry: Any) -> Any:
+        turn, solution, gradient, direction, slope, fall, _ = carry
+        image = normal(direction)
+        length = jnp.maximum(ratio(slope, inner(direction, image)), 0)
+        gradient = gradient - length * image
+        turned = inverse(gradient)
+        new = jnp.where(length > 0, inner(gradient, turned), 0)
+        moved = solution + length * direction, gradient, turned + new / slope * direction
+        return turn + 1, *moved, new, fall + length * slope, length * slope
+
+    start = jnp.int32(0), jnp.zeros_like(gradient), gradient, first, slope, zero, zero
+    end = while_loop(proceed, advance, start)
+    return end[1], end[0], finished(end)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
+from jaxkacz._numerics.control import vary, varying_axes
+
 # jaxlib's limit is 200,000 operations, and it counts at most two for each of our units of work.
 _LITTLE_WORK = 100_000
 
@@ -51,25 +53,42 @@ def _in_groups(
 def _safely(function: Callable[..., Any], work: int, *operands: Array) -> Any:
     if jax.default_backend() != "cpu":
         return function(*operands)
-    call = jax.custom_jvp(_in_groups(function, work))
-    call.defjvp(partial(jax.jvp, function))  # `custom_vmap` has no reverse mode
-    return call(*operands)
+    return _in_groups(function, work)(*operands)
 
 
 def _cubic(matrix: Array) -> int:
     return matrix.size * min(matrix.shape)
 
 
-@jax.jit
+def _change_of_triangle(R: Array, change: Array) -> Array:
+    """How R changes, if RᵀR does by Rᵀ · change · R. JAX's own rules would call LAPACK unguarded."""
+    return (jnp.triu(change) - jnp.diag(jnp.diagonal(change)) / 2) @ R
+
+
+@jax.custom_jvp
 def qr(matrix: Array) -> Array:
-    """The R alone."""
+    """The R alone. Its derivative needs independent columns."""
     return _safely(partial(jnp.linalg.qr, mode="r"), _cubic(matrix), matrix)
 
 
-@jax.jit
+@qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    R = qr(*primals)
+    basis, moved = (solve_triangular(R, A.T, transposed=True) for A in (*primals, *tangents))
+    return R, _change_of_triangle(R, basis @ moved.T + moved @ basis.T)
+
+
+@jax.custom_jvp
 def cholesky(matrix: Array) -> Array:
     """The upper triangle R with RᵀR = A, or NaN."""
     return _safely(partial(jnp.linalg.cholesky, upper=True), _cubic(matrix), matrix)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    R = cholesky(*primals)
+    halfway = solve_triangular(R, tangents[0], transposed=True)
+    return R, _change_of_triangle(R, solve_triangular(R, halfway.T, transposed=True))
 
 
 @partial(jax.jit, static_argnames=("lower", "unit_diagonal", "transposed"))
@@ -80,16 +99,24 @@ def solve_triangular(
     unit_diagonal: bool = False,
     transposed: bool = False,
 ) -> Array:
-    solve = partial(
-        linalg.solve_triangular, lower=lower, unit_diagonal=unit_diagonal, trans=int(transposed)
-    )
-    return _safely(solve, len(matrix) * target.size, matrix, target)
+    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
+        solve = partial(
+            linalg.solve_triangular, lower=lower, unit_diagonal=unit_diagonal, trans=int(transposed)
+        )
+        return lambda _, b: _safely(solve, len(matrix) * b.size, matrix, b)
+
+    def apply(found: Array) -> Array:
+        part = jnp.tril(matrix, -unit_diagonal) if lower else jnp.triu(matrix, +unit_diagonal)
+        return (part.T if transposed else part) @ found + (found if unit_diagonal else 0)
+
+    target = vary(target, varying_axes(matrix))
+    return lax.custom_linear_solve(apply, target, solver(transposed), solver(not transposed))
 
 
 @jax.jit
 def lu(matrix: Array) -> tuple[Array, Array]:
-    """Both triangles in one array, and the order of the rows."""
-    both, _, order = _safely(lax.linalg.lu, _cubic(matrix), matrix)
+    """Both triangles in one array, and the order of the rows. It has no derivative."""
+    both, _, order = _safely(lax.linalg.lu, _cubic(matrix), lax.stop_gradient(matrix))
     return both, order
 
 

@@ -85,7 +85,3 @@ class Pattern:
         if len(heavy):
             parts.append(products(A.transpose, jnp.arange(self.shape[0], dtype=jnp.int32), heavy))
         return jnp.concatenate(parts).at[places].get(mode="promise_in_bounds")
-
-    def dense(self, A: Operator) -> Array:
-        empty = jnp.zeros(self.shape, A.source.dtype)
-        return empty.at[self.rows, self.columns].set(self.entries(A), unique_indices=True)

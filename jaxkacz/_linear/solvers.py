@@ -14,8 +14,7 @@ from jax import Array
 from jaxkacz._linear.biconjugate import biconjugate_gradients
 from jaxkacz._linear.cgls import least_squares
 from jaxkacz._linear.lapack import lu, solve_lu
-from jaxkacz._linear.operator import Operator, Scales
-from jaxkacz._linear.pattern import Pattern
+from jaxkacz._linear.operator import Linear, Operator, Scales
 from jaxkacz._numerics.control import one_at_a_time, when
 from jaxkacz._numerics.vectors import all_of, norm
 
@@ -28,6 +27,7 @@ class LinearSolver(ABC):
     # Whether factors made at one point serve at the next, and whether new ones would do better.
     keeps: ClassVar[bool] = False
     ages: ClassVar[bool] = False
+    damps: ClassVar[bool] = False  # whether `factor` heeds a shift and a damping
     # The factor by which a Newton step should reduce the linear residual.
     forcing: ClassVar[float] = 1e-3
 
@@ -41,11 +41,12 @@ class LinearSolver(ABC):
         return scales
 
     def factor(self, A: Operator, scales: Scales, shift: Array, damping: Array) -> Any:
-        """Arrays that stand for A + shift · diag(A), solved with this Marquardt damping.
-
-        Only a solver that says so heeds the last two.
-        """
+        """Arrays that stand for A + shift · diag(A), solved with this Marquardt damping."""
         return scales
+
+    def normal_inverse(self, A: Operator, columns: Array) -> Linear | None:
+        """About (AᵀA)⁻¹ for A's columns divided by these sizes, if it can tell without factors."""
+        return None
 
     def renewed(self, factors: Any, A: Operator) -> Any:
         """The factors with which to solve to the last digit: new ones if those cost little."""
@@ -74,22 +75,12 @@ class Unpreconditioned(LinearSolver):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class LU(LinearSolver):
-    """For a square A that fits in memory. With a pattern, fewer products give its entries."""
-
-    pattern: Pattern | None = None
+    """For a square A that fits in memory."""
 
     applications: ClassVar[int] = 8
-    keeps: ClassVar[bool] = True
-    ages: ClassVar[bool] = True
-    forcing: ClassVar[float] = 1e-2
-
-    def blank(self, source: Array, scales: Scales) -> Any:
-        size = source.size
-        return scales, (jnp.eye(size, dtype=source.dtype), jnp.arange(size, dtype=jnp.int32))
 
     def factor(self, A: Operator, scales: Scales, shift: Array, damping: Array) -> Any:
-        matrix = A.matrix() if self.pattern is None else self.pattern.dense(A)
-        return scales, lu(scales.rows[:, None] * matrix * scales.columns[None])
+        return scales, lu(scales.rows[:, None] * A.matrix() * scales.columns[None])
 
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._linear import superlu
+from jaxkacz._linear.host import on_host
 from jaxkacz._linear.operator import Operator, Scales
 from jaxkacz._linear.pattern import Pattern
 from jaxkacz._linear.solvers import LinearSolver
@@ -22,13 +23,14 @@ _FEW = 2**12
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class SparseLU(LinearSolver):
-    """For any shape. It heeds a shift and a damping."""
+    """For any shape."""
 
     pattern: Pattern
 
     applications: ClassVar[int] = 4
     keeps: ClassVar[bool] = True
     ages: ClassVar[bool] = True
+    damps: ClassVar[bool] = True
     forcing: ClassVar[float] = 2e-2
 
     @property
@@ -51,8 +53,5 @@ class SparseLU(LinearSolver):
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
         (rows, columns), numbers = factors[0].T if transposed else factors[0], factors[1]
-        on_host = partial(superlu.solve, self.pattern, transposed)
-        like = jax.ShapeDtypeStruct(columns.shape, target.dtype)
-        return columns * jax.pure_callback(
-            on_host, like, numbers, rows * target, vmap_method="sequential"
-        ), 0
+        solve = partial(superlu.solve, self.pattern, transposed)
+        return columns * on_host(solve, columns, numbers, rows * target), 0

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from scipy.linalg.lapack import dgttrf, dgttrs
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, structural_rank
 from scipy.sparse.linalg import spilu
 
 from jaxkacz._linear.keepers import KeptLU
@@ -146,6 +146,7 @@ def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
     norms = np.sqrt(matrix.multiply(matrix).sum(axis=0))
     # With more unknowns than equations, scaling the columns would change the shortest solution.
     norms = np.where(norms > 0, norms if height >= width else norms.max(), 1)
+    norms = np.ones(width) if damping else norms  # a damping is meant for the columns as they are
     scaled, ridge = matrix @ scipy.sparse.diags_array(1 / norms), max(damping, 1e-20) ** 0.5
     identities = [scipy.sparse.eye_array(size) * ridge for size in matrix.shape]
     whole = scipy.sparse.block_array([[identities[0], scaled], [scaled.T, -identities[1]]]).tocsc()
@@ -159,15 +160,19 @@ def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
     return solve, factors.nnz
 
 
+@lru_cache(8)
+def _may_be_regular(pattern: Pattern) -> bool:
+    """SuperLU reads uninitialised memory on a matrix that is singular by its pattern alone."""
+    height, width = pattern.shape
+    full = len(pattern.diagonal) == width
+    return height == width and (full or structural_rank(pattern.matrix) == width)
+
+
 def _factor(pattern: Pattern, numbers: np.ndarray) -> tuple[Solve, int]:
     values, (shift, damping) = numbers[:-2].astype(float), numbers[-2:].tolist()
     values[~np.isfinite(values)] = 0
     values[pattern.diagonal] *= 1 + shift
-    if (
-        pattern.shape[0] == pattern.shape[1]
-        and damping == 0
-        and np.diff(pattern.matrix.indptr).all()
-    ):
+    if damping == 0 and _may_be_regular(pattern):
         with contextlib.suppress(RuntimeError):  # it is singular
             return _square(pattern, values)
     return _damped(pattern.filled(values), damping)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._methods.method import Context, Report, Stage, Start
+from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select
 from jaxkacz._numerics.vectors import inner, norm, quick_norm, ratio
 from jaxkacz._systems.system import System
@@ -86,7 +86,7 @@ class Anderson(Stage):
         residual = system.residual(x).ravel()
         size = quick_norm(residual)
         memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
-        return memory, Report(size, stalled=stalled)
+        return memory, Report(size, outcome=jnp.where(stalled, Outcome.GAVE_UP, Outcome.GOING))
 
 
 def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:

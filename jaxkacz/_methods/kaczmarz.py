@@ -57,7 +57,8 @@ class KaczmarzStage(Stage):
         return _Memory(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), state, suspects)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        x, (key, k, _) = system.box.move(memory.x, memory.length * memory.direction), context
+        x = system.box.move(memory.x, memory.length * memory.direction)
+        key, k = context.key, context.step
         sample, norm, suspects = self.sampler.draw(system, x, key, k, memory.suspects)
         block = self.select(sample, subkey(key, 0))
         length, direction = self.update(sample, block, subkey(key, 1))

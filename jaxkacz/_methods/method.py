@@ -1,17 +1,18 @@
 """The contract between a method and the driver."""
 
-import enum
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._goals.goal import Goal, Point
 from jaxkacz._linear.checked import Factored
+from jaxkacz._numerics.permutation import subkey
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
 
@@ -20,16 +21,34 @@ class Start(NamedTuple):
     """Where a stage begins."""
 
     x: Array
-    variant: Array
+    x0: Array
     survey: Survey | None
+    seed: Array
 
 
 class Context(NamedTuple):
     """What the driver tells a stage at each step."""
 
-    key: Array
+    seed: Array
     step: Array
-    target: Array  # at a norm this small the solve ends, so no next point is needed
+    goal: Goal
+    target: Array  # the goal's tolerance
+    first_norm: Array  # infinite until F has been evaluated
+
+    @property
+    def key(self) -> Array:
+        """A new one at each step."""
+        return subkey(self.seed, self.step)
+
+
+class Outcome:
+    """Why a stage stops."""
+
+    GOING = 0
+    GAVE_UP = 1
+    STEADY = 2  # rounding keeps it from getting closer, and the goal must judge x
+    SOLVED = 3
+    ROOTLESS = 4  # x is the least-squares point of all rows, and no root
 
 
 class Report(NamedTuple):
@@ -37,29 +56,17 @@ class Report(NamedTuple):
 
     norm: Array
     effort: ArrayLike = 1.0  # in steps on all rows, each about one F and one vjp
-    stalled: Array | bool = False
-
-
-class Outlook(NamedTuple):
-    """What a stage's model of F says about its latest point."""
-
-    step: Array  # the Gauss-Newton step δ that remains, or 0 if that is not known
-    gap: Array  # at least ‖Jδ‖
-    floor: Array  # the gap that rounding alone may cause
-
-    @classmethod
-    def blank(cls, x: Array) -> "Outlook":
-        zero = jnp.zeros((), x.dtype)
-        return cls(jnp.zeros_like(x), zero + jnp.inf, zero)
+    outcome: ArrayLike = Outcome.GOING
+    moved: ArrayLike = True  # a rejected trial is not a step
 
 
 class Stage(ABC):
     """One iteration, as a pytree. A step evaluates F at a point, and plans the next one."""
 
-    # The effort allowed without halving ‖F‖, or None for a stage that judges that itself.
-    patience: ClassVar[float | None] = None
-    # Whether it solves with J. Then it stalls only where no step helps.
-    second_order: ClassVar[bool] = False
+    # Whether it knows for itself when to stop. If not, the driver watches its pace and the target.
+    judges: ClassVar[bool] = False
+    # The effort allowed without halving ‖F‖.
+    patience: ClassVar[float] = math.inf
     # Steps between two tests of the loop on an accelerator, where each test waits for the host.
     stride: ClassVar[int] = 1
 
@@ -67,9 +74,9 @@ class Stage(ABC):
         """Whether the norms that it reports are estimates, to be confirmed by a survey."""
         return False
 
-    def lasts(self, system: System, by_norm: bool) -> bool:
-        """Whether its memory outlasts a review. A goal `by_norm` never asks it to go on."""
-        return self.second_order and not by_norm and system.unknowns < 2**17
+    def is_conclusive(self, system: System) -> bool:
+        """Whether it sees all that the goal could, so that it never needs its judgement."""
+        return False
 
     def is_bulky(self, system: System) -> bool:
         """Whether its work memory is too much to have for each member of a batch."""
@@ -86,20 +93,13 @@ class Stage(ABC):
         """The x of the latest report."""
         return memory.x
 
-    def outlook(self, memory: Any) -> Outlook:
-        return Outlook.blank(self.point(memory))
+    def best(self, memory: Any) -> Point | None:
+        """The best point that it has seen, if it keeps that itself."""
+        return None
 
     def factored(self, memory: Any) -> Factored | None:
         """A linear solver for the derivative to reuse."""
         return None
-
-
-class Origin(enum.IntEnum):
-    """Where an attempt starts."""
-
-    BEST = 0
-    RETRY = 1  # at x0, unless the attempt before started there
-    X0 = 2
 
 
 class Pace(NamedTuple):
@@ -111,16 +111,13 @@ class Pace(NamedTuple):
 
 class Attempt(NamedTuple):
     stage: Stage
-    origin: Origin = Origin.BEST
-    variant: int = 0
+    retries: bool = False  # whether it starts at x0, and is skipped if the one before did
     pace: Pace | None = None  # None: by the stage's patience
-    conclusive: bool = False  # whether a least-squares point that it finds ends the solve
-    relays: bool = False  # whether the next attempt takes over its point unsurveyed, to save a pass
 
 
-def twice(stage: Stage, variant: int = 0) -> list[Attempt]:
+def twice(stage: Stage) -> list[Attempt]:
     """From the best point, and then from x0, since the best point may lie in a local minimum."""
-    return [Attempt(stage, Origin.BEST, variant), Attempt(stage, Origin.RETRY, variant)]
+    return [Attempt(stage), Attempt(stage, retries=True)]
 
 
 class Method(ABC):

@@ -11,13 +11,16 @@ import scipy.sparse
 from jax import Array
 
 from jaxkacz._linear import dense
-from jaxkacz._linear.operator import Operator
+from jaxkacz._linear.iterated import Iterated
+from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._linear.pattern import Pattern
-from jaxkacz._linear.solvers import LU, LinearSolver
+from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.sparse import SparseLU
-from jaxkacz._methods.ladders import dense_attempts, matrix_free_attempts
-from jaxkacz._methods.method import Attempt, Method, Origin, twice
-from jaxkacz._methods.newton import DAMPED, TRANSIENT, Newton
+from jaxkacz._linear.steps import Dense, StepSolver
+from jaxkacz._methods.ladders import dense_solver, newton_for_root
+from jaxkacz._methods.method import Attempt, Method
+from jaxkacz._newton.stage import Newton
+from jaxkacz._newton.tactics import DAMPED, HALVING, RETRY, START, TRANSIENT
 from jaxkacz._numerics.control import vary
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.calling import capture_call
@@ -26,7 +29,7 @@ from jaxkacz._systems.system import System
 from jaxkacz._tracing.capture import is_eager
 from jaxkacz._tracing.program import Captured
 
-# Up to this many unknowns, a dense step costs less than the calls to the host for a sparse one.
+# Up to this many unknowns a dense step is cheap enough to spare the user a pattern inside `jit`.
 _DENSE_UP_TO = 256
 _STATIC = {"static": True}
 
@@ -43,15 +46,26 @@ class Preconditioned(LinearSolver):
     keeps: ClassVar[bool] = True
     forcing: ClassVar[float] = 1e-2
 
-    def solve(
-        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
-    ) -> tuple[Array, Array | int]:
+    def _maps(self, A: Operator) -> tuple[Linear, Linear | None]:
+        """The inverse, and its transpose if JAX can take that."""
+
         def inverse(residual: Array) -> Array:
             return self.inverse(*vary((A.source, residual), self.varying))
 
+        return inverse, derivatives.transpose(inverse, A.image, A.source)
+
+    def normal_inverse(self, A: Operator, columns: Array) -> Linear | None:
+        inverse, mirrored = self._maps(A)
+        if mirrored is None or A.image.size == A.source.size:  # damping would undo it
+            return None
+        return lambda gradient: columns * inverse(mirrored(columns * gradient))
+
+    def solve(
+        self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
+    ) -> tuple[Array, Array | int]:
+        inverse, mirrored = self._maps(A)
         # One that JAX cannot transpose serves as it is, which is right if J is symmetric.
-        mirrored = derivatives.transpose(inverse, A.image, A.source) if transposed else None
-        return (mirrored or inverse)(target), 4
+        return (mirrored if transposed and mirrored else inverse)(target), 4
 
 
 def _is_small(system: System) -> bool:
@@ -94,25 +108,25 @@ class NewtonMethod(Method):
             return self
         return replace(self, pattern=find_pattern())
 
-    def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+    def solver(self, system: System, args: tuple[Any, ...], is_root: bool) -> StepSolver:
         if self.preconditioner is not None:
-            return [
-                *twice(Newton(_preconditioned(self.preconditioner, system, args))),
-                *matrix_free_attempts(),
-            ]
+            return Iterated(_preconditioned(self.preconditioner, system, args))
         shape = system.equations, system.unknowns
         if self.pattern is not None and self.pattern.shape != shape:
             raise ValueError(
                 f"`sparsity` takes the shape of J, here {shape}; got {self.pattern.shape}."
             )
-        if self.pattern is None or _is_small(system):
-            return [
-                *([Attempt(Newton(LU(self.pattern)))] if shape[0] == shape[1] else []),
-                *dense_attempts(system),
-            ]
-        stage = Newton(SparseLU(self.pattern))
-        transient = [Attempt(stage, Origin.X0, TRANSIENT)] if shape[0] == shape[1] else []
-        return [*twice(stage), *transient, *twice(stage, DAMPED)]
+        if self.pattern is None or system.unknowns <= dense.SMALL:
+            return dense_solver(system, is_root)
+        return Iterated(SparseLU(self.pattern))
+
+    def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+        solver = self.solver(system, args, is_root=True)
+        if isinstance(solver, Dense):
+            return [newton_for_root(system, solver)]
+        transient = (TRANSIENT,) if system.is_square and self.pattern is not None else ()
+        tactics = HALVING, HALVING._replace(origin=RETRY), *transient
+        return [Attempt(Newton(solver, (*tactics, DAMPED, DAMPED._replace(origin=START))))]
 
 
 def newton(*, sparsity: Any = None, preconditioner: Callable[..., Any] | None = None) -> Method:

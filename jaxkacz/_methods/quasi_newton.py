@@ -1,108 +1,172 @@
-"""The Kaczmarz step on all rows, bent by L-BFGS memory and safeguarded by backtracking."""
+"""For many noisy rows: BFGS on full gradients, in coordinates where a sample's JᵀJ is the identity.
+
+A step costs one pass over the data, and gains about a digit.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxkacz._methods.method import Context, Report, Stage, Start
-from jaxkacz._numerics.control import cond, select, while_loop
-from jaxkacz._numerics.vectors import inner, norm, quick_norm, ratio
+from jaxkacz._linear import dense
+from jaxkacz._linear.lapack import solve_triangular
+from jaxkacz._linear.operator import reciprocal
+from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
+from jaxkacz._numerics.control import select, when
+from jaxkacz._numerics.permutation import stratified
+from jaxkacz._numerics.vectors import any_of, inner, norm, ratio
+from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
 
-_DEPTH = 5
-_SUFFICIENT_DECREASE = 1e-4
-_MAX_TRIALS = 30
+# Steps without halving the gap, until a new sample is drawn and until the stage gives up.
+_RESAMPLE, _ENDURANCE = 5, 16
+_SHORTEST = 1e-6
+
+
+class _Metric(NamedTuple):
+    """JᵀJ ≈ RᵀR in scaled columns, and BFGS's inverse of what that leaves."""
+
+    columns: Array
+    free: Array
+    seen: Array
+    R: Array
+    inverse: Array
+
+    def whiten(self, gradient: Array) -> Array:
+        return solve_triangular(
+            self.R, jnp.where(self.free, self.columns * gradient, 0), transposed=True
+        )
+
+    def unwhiten(self, step: Array) -> Array:
+        return jnp.where(self.free, self.columns * solve_triangular(self.R, step), 0)
 
 
 class _Memory(NamedTuple):
-    """The objective is ½(‖F‖/unit)², where the unit is ‖F‖ at the stage's start."""
+    """Gradients and whitened steps are in a unit near ‖F‖."""
 
-    step: Array
-    norm: Array
-    slope: Array  # of ½‖F‖² along the step, over ‖F‖²
-    unit: Array
-    lbfgs: optax.ScaleByLBFGSState  # it holds the last point accepted
-
-
-class _Trial(NamedTuple):
-    number: Array
-    length: Array
-    accepted: Array
     x: Array
+    x0: Array
     norm: Array
-    gradient: Array  # of ‖F‖
+    unit: Array
+    gradient: Array
+    metric: _Metric
+    step: Array  # whitened
+    length: Array
+    floor: Array  # the change of the norm that rounding alone may cause
+    mark: Array  # the gap at its last halving, and the steps since
+    idle: Array
 
 
-@jax.tree_util.register_static
+def _sample_size(system: RowSystem) -> int:
+    """As many rows as cost about one pass, and take little memory."""
+    affordable = system.rows * system.row_bytes // (system.unknowns**2 * system.width)
+    size = min(affordable, system.rows // 32, 2**15, 2**21 // (system.unknowns * system.width))
+    return min(max(size, 16 * system.unknowns, 2048), system.rows // 2)
+
+
+def _measure(system: RowSystem, x: Array, free: Array, key: Array) -> _Metric:
+    # Data often comes sorted, and then an even spread of rows says far more than a random one.
+    draw = partial(stratified, key, system.shard_rows, -(-_sample_size(system) // system.shards))
+    sample = system.subset(jax.vmap(draw)(jnp.arange(system.shards)))
+    jacobian = sample.jacobian(x)[1]
+    scaled, seen = dense.unit_columns(jacobian)
+    norms, coupled = seen * (system.rows / sample.rows) ** 0.5, free & (seen > 0)
+    R = dense.whitener(jnp.where(coupled[None], scaled, 0), coupled, system.sharded)
+    return _Metric(reciprocal(norms), free, seen > 0, R, jnp.eye(len(x), dtype=x.dtype))
+
+
+def _learn(inverse: Array, step: Array, change: Array) -> Array:
+    """BFGS's update, if the curvature is positive."""
+    curvature, image = inner(step, change), inverse @ change
+    weight = jnp.where(curvature > 0, ratio(1, curvature), 0)
+    across = jnp.outer(
+        step, weight * (1 + weight * inner(change, image)) / 2 * step - weight * image
+    )
+    return inverse + across + across.T
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class QuasiNewton(Stage):
-    patience: ClassVar[float] = 40.0
+    precision: ArrayLike  # it ends when the gap is this share of the norm
 
-    def point(self, memory: _Memory) -> Array:
-        return memory.lbfgs.params
+    judges: ClassVar[bool] = True
 
     def init(self, system: System, start: Start) -> _Memory:
-        x = start.x
-        state = optax.scale_by_lbfgs(_DEPTH).init(x)
-        state = state._replace(params=x, weights_memory=state.weights_memory.astype(x.dtype))
-        zero = jnp.zeros((), x.dtype)
-        return _Memory(jnp.zeros_like(x), zero + jnp.inf, zero, zero, state)
+        x, zeros, one = start.x, jnp.zeros_like(start.x), jnp.ones((), system.dtype)
+        identity, unknown = jnp.eye(len(x), dtype=x.dtype), jnp.inf * one
+        metric = _Metric(
+            zeros + 1, jnp.ones(len(x), bool), jnp.ones(len(x), bool), identity, identity
+        )
+        unit = (
+            one
+            if start.survey is None
+            else jnp.maximum(norm(jnp.maximum(start.survey.sizes, 0)), jnp.finfo(x.dtype).tiny)
+        )
+        return _Memory(
+            x, start.x0, unknown, unit, zeros, metric, zeros, one, 0 * one, unknown, jnp.int32(0)
+        )
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        found = _search(system, memory, context.target)
-        x, size = select(found.accepted, (found.x, found.norm), (memory.lbfgs.params, memory.norm))
-        unit = jnp.where(memory.unit > 0, memory.unit, size)
-        free = system.box.unblocked(x, -found.gradient)
-        gradient = jnp.where(free, found.gradient, 0)
-        steepness = norm(gradient)
-        kaczmarz_step = -ratio(size, steepness) * (gradient * ratio(1, steepness))
-
-        scaled = gradient * ratio(1, unit) * ratio(size, unit)
-        with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer types here
-            direction, state = optax.scale_by_lbfgs(_DEPTH).update(scaled, memory.lbfgs, x)
-        step = jnp.where(free, -direction, 0)
-        # Without positive curvature the memory misleads, so it starts again from here.
-        useful = (
-            (inner(step, gradient) < 0) & jnp.all(state.weights_memory >= 0) & (state.count > 1)
+        assert isinstance(system, RowSystem)
+        metric, unit, fresh = memory.metric, memory.unit, jnp.isinf(memory.norm)
+        trial = system.box.move(memory.x, memory.length * unit * metric.unwhiten(memory.step))
+        size, gradient = system.gradient(trial, unit)
+        before, after = metric.whiten(memory.gradient), metric.whiten(gradient)
+        # Near the end rounding hides the fall of the norm, but not that of the gradient.
+        level = size < memory.norm + memory.floor
+        accepted = (
+            fresh | (size < memory.norm - memory.floor) | (level & (norm(after) < norm(before)))
         )
-        state = state._replace(weights_memory=jnp.where(useful, state.weights_memory, 0))
-        step = jnp.where(useful, step, kaczmarz_step)
-
-        slope = ratio(inner(step, gradient), size)
-        # The Kaczmarz step's slope is always -1; an L-BFGS step's vanishes at a minimum.
-        stalled = ~found.accepted | ~(slope < -system.eps)
-        return _Memory(step, size, slope, unit, state), Report(size, stalled=stalled)
-
-
-def _search(system: System, memory: _Memory, target: Array) -> _Trial:
-    """Shorten the step until ‖F‖ is finite and falls enough (Armijo's rule)."""
-    base, fresh = memory.lbfgs.params, jnp.isinf(memory.norm)
-
-    def attempt(last: _Trial) -> _Trial:
-        x = system.box.move(base, last.length * memory.step)
-        at = system.linearize(x)
-        size = quick_norm(at.residual)
-        gain = (jnp.square(size / memory.norm) - 1) / 2
-        expected = last.length * memory.slope
-        accepted = fresh | (gain < _SUFFICIENT_DECREASE * expected)
-        gradient = cond(
-            accepted & (size > target),
-            lambda: at.pullback(at.residual * ratio(1, size)),
-            lambda: jnp.zeros_like(x),
+        moved = metric.R @ ratio(trial - memory.x, metric.columns * unit)
+        learned = _learn(metric.inverse, moved, after - before)
+        metric = metric._replace(inverse=jnp.where(accepted & ~fresh, learned, metric.inverse))
+        x, size, gradient = select(
+            accepted, (trial, size, gradient), (memory.x, memory.norm, memory.gradient)
         )
-        # The minimum of the parabola through what is known, kept within a safe range.
-        shrink = jnp.nan_to_num(expected / (2 * (expected - gain)), nan=0.25)
-        length = last.length * jnp.clip(shrink, 0.1, 0.5)
-        return _Trial(last.number + 1, length, accepted, x, size, gradient)
 
-    def proceed(last: _Trial) -> Array:
-        visible = fresh | (last.length * memory.slope < -system.eps)
-        return ~last.accepted & visible & (last.number < _MAX_TRIALS)
+        free = jnp.broadcast_to(system.box.unblocked(x, -gradient), x.shape)
+        met = size <= (context.target if context.goal.by_norm else 0)
+        renew = (
+            fresh
+            | any_of(free != metric.free)
+            | (accepted & (memory.idle % _RESAMPLE == _RESAMPLE - 1))
+        )
+        metric = when(
+            renew & ~met,
+            lambda _: _measure(system, x, free, context.key),
+            metric,
+        )
+        slope = metric.whiten(gradient)
+        step = -metric.inverse @ slope
 
-    one = jnp.ones((), base.dtype)
-    start = _Trial(jnp.zeros((), jnp.int32), one, jnp.array(False), base, one, jnp.zeros_like(base))
-    return while_loop(proceed, attempt, start)
+        # With its rows unweighted, a sample's JᵀJ is below the whole one, which bounds the gap.
+        move = system.box.move(x, -unit * metric.unwhiten(slope)) - x  # what the dtype can take
+        gap = jnp.minimum(norm(slope) * unit, norm(metric.R @ (move / metric.columns)))
+        bound = (system.rows / _sample_size(system)) ** 0.5 * gap
+        floor = 4 * system.eps * (norm(x / metric.columns) + size)
+        # The zero of the slope along the step, were it linear, within a safe range.
+        shrink = ratio(inner(before, moved), inner(before - after, moved))
+        length = jnp.where(
+            accepted, 1, memory.length * jnp.where(shrink > 0, jnp.clip(shrink, 1e-3, 0.5), 0.2)
+        )
+        advanced = (gap < memory.mark / 2) | (size < 0.9 * memory.norm)
+        idle = jnp.where(advanced, 0, memory.idle + 1)
+        flat = (bound <= self.precision * size) | ((gap <= floor) & (idle > 1)) | (size <= floor)
+        # A sample that misses an unknown bounds nothing, and a start may be on a saddle.
+        flat &= ~any_of(free & ((x == memory.x0) | ~metric.seen) & ((gradient != 0) | (gap == 0)))
+        stalled = (idle > _ENDURANCE) | (length < _SHORTEST) | ~(bound > self.precision * size)
+        ending = Outcome.SOLVED
+        if context.goal.is_root:  # the norm decides, or the goal does
+            near = (size <= context.target) | (size <= floor / system.eps**0.5)
+            ending = jnp.where(near, Outcome.STEADY, Outcome.ROOTLESS)
+        outcome = jnp.where(flat, ending, jnp.where(stalled, Outcome.GAVE_UP, Outcome.GOING))
+        mark = jnp.where(advanced, gap, memory.mark)
+        memory = _Memory(
+            x, memory.x0, size, unit, gradient, metric, step, length, floor, mark, idle
+        )
+        return memory, Report(size, outcome=outcome)

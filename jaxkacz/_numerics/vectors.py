@@ -75,14 +75,21 @@ def quick_norm(vector: Array) -> Array:
     return lax.platform_dependent(vector, cpu=_by_branching, default=_at_three_scales)
 
 
-def without_nan(tree: T) -> T:
-    """With infinity for NaN, which ends an attempt just the same and spares `jax.debug_nans`."""
+def to_finite(tree: T) -> T:
+    """With the largest number for infinity and NaN, which spares `debug_infs` and `debug_nans`."""
 
     def cleaned(leaf: Array) -> Array:
         real = jnp.issubdtype(leaf.dtype, jnp.floating)
-        return jnp.where(jnp.isnan(leaf), jnp.inf, leaf) if real else leaf
+        return jnp.nan_to_num(leaf, nan=jnp.finfo(leaf.dtype).max) if real else leaf
 
     return jax.tree.map(cleaned, tree)
+
+
+def from_finite(leaf: Array) -> Array:
+    """The way back. Infinity ends an attempt just as NaN does."""
+    if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        return leaf
+    return jnp.where(jnp.abs(leaf) == jnp.finfo(leaf.dtype).max, leaf * jnp.inf, leaf)
 
 
 def column_norms(matrix: Array) -> Array:

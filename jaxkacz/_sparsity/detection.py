@@ -10,13 +10,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
 from jaxkacz._linear.operator import each
+from jaxkacz._linear.pattern import Pattern
 from jaxkacz._systems.build import build_system
+from jaxkacz._systems.derivatives import primitives
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._tracing.capture import compiled
 
@@ -120,15 +123,18 @@ def _entries(point: _Point, shape: tuple[int, int], eps: float, random: np.rando
     return pattern + scipy.sparse.csr_array((direct.data, (rows[direct.row], direct.col)), shape)
 
 
-def find_pattern(F: CapturedF, start: Any, bounds: Any) -> Any:
-    """The union of J's patterns at two opposite points near the start, so that both sides of a
-    branch in F show."""
+def calls_host(F: CapturedF, start: Any) -> bool:
+    """A callback runs on another thread, which a scoped `enable_x64` does not reach."""
+    return any("callback" in name for name in primitives(jax.make_jaxpr(F)(start)))
+
+
+def _points_near(F: CapturedF, start: Any, bounds: Any) -> list[_Point]:
+    """Two opposite points near the start, so that both sides of a branch in F show."""
     system, random = build_system(F, bounds), np.random.default_rng(0)
     x0 = np.asarray(system.box.clip(system.flatten(start)))
     sizes = abs(x0).astype(float)
     sizes[sizes == 0] = np.median(sizes[sizes > 0]) if sizes.any() else 1
     offset = sizes * random.uniform(0.5, 1, len(x0)) * random.choice([-1, 1], len(x0))
-    shape = system.equations, system.unknowns
 
     def point_along(offset: np.ndarray) -> _Point | None:
         """The farthest of a few points at which J is finite."""
@@ -142,11 +148,38 @@ def find_pattern(F: CapturedF, start: Any, bounds: Any) -> Any:
     points = [point for point in map(point_along, (offset, -offset)) if point is not None]
     if not points:
         raise ValueError("J's pattern cannot be found: F's derivative is not finite near `x0`.")
+    return points
+
+
+def find_pattern(F: CapturedF, start: Any, bounds: Any) -> Any:
+    """The union of J's patterns at points near the start."""
+    system, random, points = (
+        build_system(F),
+        np.random.default_rng(0),
+        _points_near(F, start, bounds),
+    )
+    shape = system.equations, system.unknowns
     find: Callable[[_Point], Any] = partial(_entries, shape=shape, eps=system.eps, random=random)
     pattern = find(points[0])
     if len(points) > 1 and not _covers(pattern, points[1], random):
         pattern = pattern + find(points[1])
     return scipy.sparse.csr_array(pattern, dtype=bool)
+
+
+@compiled
+def _fits(F: CapturedF, x: Array, direction: Array, *, pattern: Pattern) -> Array:
+    system = build_system(F)
+    J = system.operator(x)
+    terms, image = pattern.entries(J) * direction[pattern.columns], J.apply(direction)
+    rebuilt, sizes = (jnp.zeros_like(image).at[pattern.rows].add(t) for t in (terms, abs(terms)))
+    return ~jnp.any(abs(image - rebuilt) > system.eps**0.5 * (sizes + abs(image)))
+
+
+def fits(pattern: Pattern, F: CapturedF, start: Any, bounds: Any) -> bool:
+    """Whether the entries that the pattern gives make up a random product, near the start."""
+    points, random = _points_near(F, start, bounds), np.random.default_rng(1)
+    direction = (points[0].sizes * random.uniform(1, 2, pattern.shape[1])).astype(points[0].x.dtype)
+    return all(_fits(F, point.x, direction, pattern=pattern) for point in points)
 
 
 def _covers(pattern: Any, point: _Point, random: np.random.Generator) -> bool:

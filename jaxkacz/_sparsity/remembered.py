@@ -5,6 +5,7 @@ import threading
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ from jax import lax
 
 from jaxkacz._linear import dense
 from jaxkacz._linear.pattern import Pattern
-from jaxkacz._sparsity.detection import TooDense, find_pattern
+from jaxkacz._sparsity.detection import TooDense, calls_host, find_pattern, fits
+from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF, read_function
 from jaxkacz._systems.system import System
 from jaxkacz._systems.unknowns import read_bounds, read_start
@@ -57,26 +59,22 @@ def _any_floats(leaf: Any) -> Any:
     return np.random.default_rng(0).uniform(0.5, 1, leaf.shape).astype(leaf.dtype)
 
 
-def _detect(F: Callable[..., Any], start: Any, args: Any, has_aux: bool, bounds: Any) -> Any:
-    """In float64 if F allows it, since a small entry beside a large one is otherwise lost."""
-
-    def find(captured: CapturedF, start: Any) -> Any:
-        return find_pattern(*_concrete((captured, start, bounds), _any_floats))
-
-    start = _concrete(start, _any_floats)
-    with jax.enable_x64(True):
-        wide, captured = (
-            jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), start),
-            None,
-        )
-        with contextlib.suppress(Exception):  # F may insist on its own dtype
-            captured = read_function(F, wide, args, has_aux)
-        with contextlib.suppress(TooDense):  # or round to float32 inside, which looks like fill
-            if captured is not None:
-                return find(captured, wide)
-    if captured is not None and jax.tree.leaves(wide)[0].dtype == jax.tree.leaves(start)[0].dtype:
-        raise TooDense
-    return find(read_function(F, start, args, has_aux), start)
+def _detect(
+    captured: CapturedF, start: Any, widened: Callable[[Any], CapturedF], bounds: Any
+) -> Any:
+    """In float64 where that gives the same F, since a small entry beside a large one is then kept."""
+    captured, start, bounds = _concrete((captured, start, bounds), _any_floats)
+    if build_system(captured).eps > 1e-12 and not calls_host(captured, start):
+        # F may insist on its own dtype, or round to float32 inside, which looks like fill.
+        with contextlib.suppress(Exception):
+            with jax.enable_x64(True):
+                wide = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), start)
+                found = find_pattern(_concrete(widened(wide), _any_floats), wide, bounds)
+            if fits(
+                Pattern(found), captured, start, bounds
+            ):  # `jax.random` draws other numbers in x64
+                return found
+    return find_pattern(captured, start, bounds)
 
 
 def sparsity(
@@ -98,7 +96,8 @@ def sparsity(
     """
     start = read_start(x0)
     try:
-        return _detect(F, start, args, False, read_bounds(bounds, start))
+        read = partial(read_function, F, args=args, has_aux=False)
+        return _detect(read(start), start, read, read_bounds(bounds, start))
     except TooDense:
         raise ValueError(_DENSE) from None
 
@@ -117,19 +116,26 @@ def remembered_pattern(
     system: System, F: Callable[..., Any], start: Any, args: Any, has_aux: bool
 ) -> Pattern | None:
     """J's pattern, or None if J is better treated as dense."""
-    captured = _concrete(system.F, _any_floats)
+    captured = _concrete(system.F.first_order, _any_floats)
     leaves, structure = jax.tree.flatten(captured)
     key = structure, *(_structure(leaf) for leaf in leaves)
     with _lock:
-        if key in _patterns:
-            _patterns.move_to_end(key)
-            return _patterns[key]
-    fits = dense.fits(system.equations, system.unknowns)
+        known = _patterns.get(key, False)
+    # Signs and sizes of values can switch a branch of F, so the key alone proves nothing.
+    if known is None or (
+        isinstance(known, Pattern)
+        and fits(known, *_concrete((captured, start, system.bounds), _any_floats))
+    ):
+        return known
+    affordable = dense.fits(system.equations, system.unknowns)
     try:
-        found = _detect(F, start, args, has_aux, system.bounds)
-        pattern = None if fits and found.nnz > system.entries / 8 else Pattern(found)
+        read = partial(read_function, F, args=args, has_aux=has_aux)
+        found = _detect(captured, start, read, system.bounds)
+        if isinstance(known, Pattern):  # so that going back and forth does not compile each time
+            found = found + known.matrix
+        pattern = None if affordable and found.nnz > system.entries / 8 else Pattern(found)
     except TooDense:
-        if not fits:
+        if not affordable:
             raise ValueError(_DENSE) from None
         pattern = None
     with _lock:

@@ -40,6 +40,33 @@ class Box:
             return x + step
         return jnp.where(jnp.isnan(x + step), x, jnp.clip(x + step, *self.limits))
 
+    def _room(self, x: Array, direction: Array) -> Array:
+        assert self.limits is not None
+        return jnp.where(direction < 0, x - self.limits[0], self.limits[1] - x)
+
+    def approach(self, x: Array, step: Array, lands: Array) -> Array:
+        """x + step, going only most of the way to a bound unless it `lands` or is all but there.
+
+        A model is often singular on its bound, and a step that is cut there never comes back.
+        """
+        if self.limits is None:
+            return x + step
+        room = self._room(x, step)
+        lands |= room <= jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(x)
+        cut = jnp.where(lands, jnp.where(step < 0, *self.limits), x + 0.9 * room * jnp.sign(step))
+        return self.move(
+            jnp.where(jnp.abs(step) > 0.9 * room, cut, x),
+            jnp.where(jnp.abs(step) > 0.9 * room, 0, step),
+        )
+
+    def push(self, x: Array, downhill: Array, columns: Array, size: Array) -> Array:
+        """The damping that ends each unknown's step at the bound ahead (Coleman and Li, 1996).
+
+        `downhill` is -JᵀF over ‖F‖, which is `size`; the damping is for scaled `columns`.
+        """
+        push = jnp.abs(downhill) / columns * (size / (columns * self._room(x, downhill)))
+        return jnp.where(downhill == 0, 0, jnp.minimum(push, jnp.finfo(x.dtype).eps ** -2))
+
     def unblocked(self, x: Array, step: Array) -> Array:
         """Which entries of x are free to move along `step`."""
         if self.limits is None:

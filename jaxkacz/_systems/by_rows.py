@@ -79,7 +79,7 @@ class RowSystem(System):
     def _part(self, data: Any, shards: int, live: Array | None = None) -> "RowSystem":
         F = replace(self.F, data=data, form=self.form._replace(shards=shards))
         part = RowSystem(F, self.bounds, live)
-        part.has_vjp = self.has_vjp
+        part.modes = self.modes
         return part
 
     def subset(self, indices: Array) -> "RowSystem":
@@ -170,13 +170,13 @@ class RowSystem(System):
 
     def _row_jacobian(self, x: Array, row: Any) -> Array:
         data = jax.tree.map(lambda leaf: leaf[None], row)
-        differentiate = jax.jacrev if self.has_vjp else jax.jacfwd
+        differentiate = jax.jacrev if self.modes.reverse else jax.jacfwd
         return differentiate(lambda x: self._numbers(x, data, (1,)).ravel())(x)
 
-    def jacobian(self, x: Array) -> tuple[Array, Array]:
+    def _differentiated(self, x: Array) -> tuple[Array, Array]:
         """From each row's own gradient, which costs less than n products unless n is small."""
         if self.form.explicit_specs is not None or self.unknowns <= 12 * self.width:
-            return super().jacobian(x)
+            return super()._differentiated(x)
         blocks = jax.vmap(lambda row: self._row_jacobian(x, row))(self.F.data)
         if self._live is not None:
             blocks = jnp.where(self._live[:, None, None], blocks, 0)

@@ -1,5 +1,6 @@
 """Capture a function of the user's, called with the user's `args`."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxkacz._systems.mesh import trace_in_auto_mode
-from jaxkacz._tracing.capture import capture
+from jaxkacz._tracing.capture import capture, is_eager
 from jaxkacz._tracing.program import Captured
 
 _NEEDS_CONCRETE = (
@@ -37,20 +38,43 @@ def _forms(args: Any) -> Iterator[Callable[[], Any]]:
         yield converted(lambda leaf: is_numeric(leaf) and type(leaf) is not int)
 
 
+def _with_floats_as_arrays(args: Any, function: Captured) -> Callable[[], Any] | None:
+    """A float that is handed on to another library would be compiled in; an array is not."""
+
+    def is_fixed(leaf: Any) -> bool:
+        if not isinstance(leaf, float) or not is_eager():
+            return False
+        with np.errstate(all="ignore"):
+            forms = {sign * float(value) for value in (leaf, np.float32(leaf)) for sign in (1, -1)}
+        return not function.program.fixed.isdisjoint(forms)
+
+    if not any(map(is_fixed, jax.tree.leaves(args))):
+        return None
+    return lambda: jax.tree.map(lambda a: jax.numpy.asarray(a) if is_fixed(a) else a, args)
+
+
 def capture_call(
     name: str, call: Callable[..., Any], args: Any, *types: Any, mesh: Any = None
 ) -> tuple[Captured, Any]:
     """Capture `call(args, *inputs)`, with the Explicit axes of `mesh`, if any, turned Auto."""
-    errors: list[Exception] = []
-    for form in _forms(args):
 
-        def trace(*types: Any, form: Any = form) -> tuple[Captured, Any]:
+    def attempt(form: Callable[[], Any]) -> tuple[Captured, Any]:
+        def trace(*types: Any) -> tuple[Captured, Any]:
             return capture(lambda *inputs: call(form(), *inputs), *types)
 
+        return trace(*types) if mesh is None else trace_in_auto_mode(trace, mesh, *types)
+
+    errors: list[Exception] = []
+    for form in _forms(args):
         try:
-            return trace(*types) if mesh is None else trace_in_auto_mode(trace, mesh, *types)
+            found = attempt(form)
         except Exception as error:
             errors.append(error)
+            continue
+        if not errors and (as_arrays := _with_floats_as_arrays(args, found[0])):
+            with contextlib.suppress(Exception):  # it needs them as they are
+                return attempt(as_arrays)
+        return found
     if not isinstance(errors[0], _NEEDS_CONCRETE):
         raise errors[0]
     raise TypeError(

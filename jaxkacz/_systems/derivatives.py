@@ -1,57 +1,99 @@
-"""Both products with the Jacobian, from whichever derivative a function has."""
+"""Products with the Jacobian, and its entries, from whichever derivatives a function has."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
 
-from jaxkacz._linear.operator import Linear
+from jaxkacz._linear.operator import Linear, each
+from jaxkacz._numerics.control import vary, varying_axes
 from jaxkacz._systems.layout import Layout
 
-# The most Jacobian entries stored for an F without a vjp: 128 MiB in float64.
+# The most Jacobian entries to hold where they stand in for a product: 128 MiB in float64.
 DENSE_LIMIT = 2**24
 
 
+class Modes(NamedTuple):
+    reverse: bool
+    forward: bool
+
+
 def failure(attempt: Callable[[Any], Any], argument: Any) -> Exception | None:
+    """Other libraries refuse a derivative with errors of any kind."""
     try:
         jax.eval_shape(attempt, argument)
-    except (ValueError, TypeError, NotImplementedError, AssertionError) as error:
+    except Exception as error:
         return error
     return None
 
 
-def has_vjp(function: Callable[[Any], Array], point: Any) -> bool:
-    """True for reverse mode, false for forward mode alone, and an error for neither."""
-
+def modes_of(function: Callable[[Any], Array], point: Any) -> Modes:
     def backward(point: Any) -> Any:
         value, pullback = jax.vjp(function, point)
         return pullback(value)
 
-    if failure(backward, point) is None:
-        return True
-    if error := failure(lambda point: jax.jvp(function, (point,), (point,)), point):
+    def forward(point: Any) -> None:
+        # The jvp of a `custom_vjp` can be traced, and fails only when it is lowered.
+        if "custom_lin" in primitives(
+            jax.make_jaxpr(lambda p: jax.jvp(function, (p,), (p,)))(point)
+        ):
+            raise TypeError("A custom_vjp has no forward mode.")
+
+    reverse_error, forward_error = failure(backward, point), failure(forward, point)
+    if reverse_error and forward_error:
         raise TypeError(
             "F has no derivative that JAX can take, as with a bare jax.pure_callback. Give that "
-            f"part one with jax.custom_vjp or jax.custom_jvp. JAX said: {error}"
-        ) from error
-    return False
+            f"part one with jax.custom_vjp or jax.custom_jvp. JAX said: {reverse_error!r}"
+        ) from reverse_error
+    return Modes(reverse_error is None, forward_error is None)
 
 
-def dense_vjp(function: Callable[[Any], Array], point: Any) -> tuple[Array, Callable[[Array], Any]]:
-    """Like `jax.vjp`, from forward mode alone: n jvps that fill a dense Jacobian."""
+def primitives(jaxpr: Any) -> set[str]:
+    equations = getattr(jaxpr, "jaxpr", jaxpr).eqns
+    inner = (primitives(j) for equation in equations for j in jaxprs_in_params(equation.params))
+    return {equation.primitive.name for equation in equations}.union(*inner)
+
+
+def over_units(linear: Callable[[Array], Any], like: Array, each_takes: int) -> Any:
+    """`linear` of every unit vector shaped `like`, stacked; as many at a time as memory allows."""
+
+    def of_unit(index: Array) -> Any:
+        unit = (jnp.arange(like.size, dtype=jnp.int32) == index).astype(like.dtype)
+        return linear(vary(unit.reshape(like.shape), varying_axes(like)))
+
+    indices, group = jnp.arange(like.size, dtype=jnp.int32), max(1, 2 * DENSE_LIMIT // each_takes)
+    if group >= like.size:
+        return each(of_unit, indices)
+    group = max(1, group // 32)
+    groups = jnp.arange(-(-like.size // group) * group, dtype=jnp.int32).reshape(-1, group)
+    found = lax.map(lambda indices: each(of_unit, indices), groups)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: like.size], found)
+
+
+def vjp_by_columns(
+    function: Callable[[Any], Array], point: Any
+) -> tuple[Array, Callable[..., Any]]:
+    """Like `jax.vjp`, from forward mode alone: one jvp for each input."""
     layout, value = Layout.of(point), function(point)
-    entries = layout.size * max(layout.size, value.size)
-    if entries > DENSE_LIMIT:
-        raise ValueError(
-            "F has forward-mode derivatives only (it may hold a lax.while_loop), so it needs a "
-            f"dense Jacobian: {entries:,} entries, over the limit of {DENSE_LIMIT:,}. Use lax.scan "
-            "or a fori_loop of fixed length instead, or give the loop a jax.custom_vjp."
-        )
     flat = layout.flatten(point, value.dtype)
-    jacobian = jax.jacfwd(lambda flat: function(layout.unflatten(flat)))(flat)
-    return value, jax.linear_transpose(lambda v: jacobian @ layout.flatten(v, value.dtype), point)
+
+    def column(unit: Array) -> Array:
+        return jax.jvp(lambda flat: function(layout.unflatten(flat)), (flat,), (unit,))[1].ravel()
+
+    size = max(flat.size, value.size)
+    held = over_units(column, flat, size) if flat.size * value.size <= DENSE_LIMIT else None
+
+    def pullback(weights: Array) -> tuple[Any]:
+        if held is None:
+            pulled = over_units(lambda unit: column(unit) @ weights.ravel(), flat, size)
+        else:
+            pulled = held @ weights.ravel()
+        return jax.linear_transpose(lambda tree: layout.flatten(tree, value.dtype), point)(pulled)
+
+    return value, pullback
 
 
 def transpose(linear: Callable[[Array], Any], like: Array, image: Any) -> Linear | None:

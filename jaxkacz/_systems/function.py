@@ -1,7 +1,7 @@
 """F as it is at this moment, in one pytree that can cross a `jit` boundary."""
 
 import contextlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,10 +11,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxkacz._numerics.control import vary, varying_axes
 from jaxkacz._systems.calling import capture_call, is_numeric
+from jaxkacz._systems.gaps import refuse_gaps
 from jaxkacz._systems.layout import Layout
 from jaxkacz._systems.losses import Loss
 from jaxkacz._systems.mesh import explicit_mesh, pieces, specs
 from jaxkacz._systems.rows import Rows, count_rows
+from jaxkacz._tracing.capture import to_first_order
 from jaxkacz._tracing.program import Captured
 
 
@@ -50,6 +52,11 @@ class CapturedF:
         if self.data is None:
             return self.function(x)
         return jax.vmap(partial(self.function, x))(vary(self.data, self.form.varying))
+
+    @property
+    def first_order(self) -> "CapturedF":
+        """For the solver's loop, which takes only first derivatives in x."""
+        return replace(self, function=to_first_order(self.function, len(self.form.unknowns.shapes)))
 
 
 def abstract(leaf: Any, varying: frozenset[Any], dropped: int = 0) -> jax.ShapeDtypeStruct:
@@ -92,6 +99,7 @@ def read_function(F: Any, start: Any, args: Any, has_aux: bool, options: Any = N
     if data is not None:
         count_rows(data)
     given = function, read_args(args)
+    refuse_gaps("args", args)
     found: list[frozenset[Any]] = []  # the axes along which the residual varies
     mesh = explicit_mesh((start, data, given, options))
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkacz._systems.gaps import as_numbers
 from jaxkacz._systems.unknowns import lists_to_arrays
 
 
@@ -63,7 +64,7 @@ def rows(f: Callable[..., Any], data: Any) -> Rows:
 def _read_column(column: Any) -> Any:
     if isinstance(column, jax.Array):
         return column
-    array = np.asarray(column)
+    array = as_numbers("data", column)
     if array.dtype.kind in "OSUMm":
         raise TypeError(
             f"`data` takes numbers; got a column of {array.dtype}. Code categories as integers, "

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
-from jaxkacz._numerics.control import vary
+from jaxkacz._numerics.control import vary, when
 from jaxkacz._numerics.vectors import norm, quick_norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
@@ -66,6 +66,16 @@ class System:
         return self.unknowns <= dense.SMALL and self.entries <= dense.SMALL_ENTRIES
 
     @property
+    def is_square(self) -> bool:
+        return self.equations == self.unknowns
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether to go straight to Newton's method."""
+        few = self.unknowns <= dense.DIRECT and self.equations <= dense.DIRECT_ROWS
+        return few and not self.sharded
+
+    @property
     def origin(self) -> Array:
         """A vector of x's type, for tracing."""
         return vary(jnp.zeros(self.unknowns, self.dtype), self.form.varying)
@@ -75,8 +85,8 @@ class System:
         return Box(self.bounds, self.form.unknowns, self.dtype)
 
     @cached_property
-    def has_vjp(self) -> bool:
-        return derivatives.has_vjp(self.residual, self.origin)
+    def modes(self) -> derivatives.Modes:
+        return derivatives.modes_of(self.residual, self.origin)
 
     def flatten(self, tree: Any) -> Array:
         return vary(self.form.unknowns.flatten(tree, self.dtype), self.form.varying)
@@ -122,15 +132,19 @@ class System:
     ) -> Linearization:
         """Evaluate all rows, or those that `evaluate` gives, keeping what the products need."""
         function = evaluate or self.residual
-        residual, vjp = (jax.vjp if self.has_vjp else derivatives.dense_vjp)(function, x)
+        residual, vjp = (jax.vjp if self.modes.reverse else derivatives.vjp_by_columns)(function, x)
 
         def pullback(weights: Array) -> Array:
             return vjp(vary(weights, self.form.varying))[0]
 
         def pushforward(direction: Array) -> Array:
             direction = vary(direction, self.form.varying)
+            if not self.modes.reverse:
+                return jax.jvp(function, (x,), (direction,))[1]
             if product := derivatives.transpose(pullback, residual, x):
                 return product(direction)
+            if self.modes.forward:
+                return jax.jvp(function, (x,), (direction,))[1]
             step = derivatives.difference_step(x, direction, self.eps)
             return (function(self.box.move(x, step * direction)) - residual) / step
 
@@ -146,10 +160,51 @@ class System:
             at.residual.ravel(),
         )
 
-    def jacobian(self, x: Array) -> tuple[Array, Array]:
-        """F(x) and the dense J, with one row for each real equation."""
+    def _differentiated(self, x: Array) -> tuple[Array, Array]:
+        """By columns or by rows, whichever F's derivatives allow and are fewer."""
+        (reverse, forward), size = self.modes, max(self.equations, self.unknowns)
+        wide = self.equations < self.unknowns
+        if forward and not (reverse and wide):
+            if reverse:  # F is then evaluated once, even if the columns must take turns
+                residual, column = jax.linearize(self.residual, x)
+            else:
+                residual, column = self.residual(x), lambda v: jax.jvp(self.residual, (x,), (v,))[1]
+            return residual.ravel(), derivatives.over_units(column, x, size).reshape(len(x), -1).T
         J = self.operator(x)
-        return J.image, J.matrix()
+        # Where Jv is only a difference, rows are exact, and so worth many more products.
+        affordable = self.equations**2 <= derivatives.DENSE_LIMIT
+        if wide or (affordable and not derivatives.transpose(J.transpose, J.image, x)):
+            return J.image, derivatives.over_units(J.transpose, J.image, size)
+        return J.image, derivatives.over_units(J.apply, x, size).T
+
+    def jacobian(self, x: Array) -> tuple[Array, Array]:
+        """F(x) and the dense J, with one row for each real equation.
+
+        JAX's derivative may not be finite where F is, as in 0ᵇ. A difference of F stands in there.
+        """
+        residual, exact = self._differentiated(x)
+
+        def repaired(exact: Array) -> Array:
+            step = self.eps**0.5 * jnp.where(x == 0, 1, jnp.abs(x))
+            step = jnp.where(self.box.unblocked(x + step, step), step, -step)
+
+            def change(unit: Array) -> Array:
+                return self.residual(self.box.move(x, unit * step)).ravel() - residual
+
+            changes = derivatives.over_units(change, x, max(exact.shape))
+            return jnp.where(jnp.isfinite(exact), exact, changes.T / step[None])
+
+        return residual, when(~jnp.isfinite(exact.sum()), repaired, exact)
+
+    def model(self, x: Array, form: str) -> Operator:
+        """J at x as a linear solver takes it. A triangle gives the same norms with few rows."""
+        if form == "products":
+            return self.operator(x)
+        if form == "triangle":
+            whole = self.triangle(x)
+            return Operator.of(whole[:, :-1], x, whole[:, -1])
+        residual, jacobian = self.jacobian(x)
+        return Operator.of(jacobian, x, residual)
 
     @property
     def part_size(self) -> int:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkacz._systems.gaps import as_numbers, refuse_gaps
 from jaxkacz._systems.layout import Layout
 
 
@@ -28,7 +29,7 @@ def read_start(x0: Any) -> Any:
 
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
-            given, leaf = leaf, np.asarray(leaf)
+            given, leaf = leaf, as_numbers("x0", leaf)
             if leaf.dtype.kind in "OSUMm":
                 raise TypeError(f"`x0` takes numbers, arrays or a pytree of them; got {given!r}.")
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
@@ -78,6 +79,7 @@ def read_bounds(bounds: Any, start: Any) -> tuple[Any, Any] | None:
         raise TypeError("`bounds` takes a pair (lower, upper); either may be None.")
     if Layout.of(start).is_complex:
         raise TypeError("`bounds` needs a real `x0`: split it into real and imaginary parts.")
+    refuse_gaps("bounds", bounds)
     lower, upper = _read_limit(bounds[0], start, "lower"), _read_limit(bounds[1], start, "upper")
     for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
         traced = isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)

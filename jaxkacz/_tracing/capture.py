@@ -1,13 +1,16 @@
 """Trace a function as it is now, and compile once for each structure that comes of that."""
 
+import contextlib
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxkacz._tracing.lifting import Depth, lift
+from jaxkacz._tracing.keys import array_key
+from jaxkacz._tracing.lifting import lift
 from jaxkacz._tracing.program import Captured, Program
 
 T = TypeVar("T")
@@ -38,9 +41,8 @@ def capture(function: Callable[..., Any], *types: Any) -> tuple[Captured, Any]:
     trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
     with jax.default_matmul_precision("highest"):
         jaxpr, result = trace(*types)
-        # A transformation may differentiate the solve, which differentiates F once more. A staged
-        # program is compiled for its literals in any case, and runs faster if XLA can see them.
-        program, values = lift(jaxpr, Depth(1 if is_eager() else 2, literals=not _is_staged()))
+    # A staged program is compiled for its literals in any case, and runs faster if XLA sees them.
+    program, values = lift(jaxpr, literals=not _is_staged())
     return Captured(values, _first_seen(program), jax.tree.structure(result)), result
 
 
@@ -48,6 +50,39 @@ def capture(function: Callable[..., Any], *types: Any) -> tuple[Captured, Any]:
 def _first_seen(program: Program) -> Program:
     """One object for equal programs: later comparisons are then instant."""
     return program
+
+
+def to_first_order(function: Captured, moving: int) -> Captured:
+    """The function, for use only with first derivatives in its first `moving` inputs.
+
+    Custom rules are Python code, so two traces of them never compare equal. The derivatives that
+    JAX builds from them do, and that spares the solver's loop a compilation.
+    """
+    if not function.program.rules:
+        return function
+    types = tuple(map(jax.typeof, function.values))
+    return replace(function, program=_first_seen(_by_derivatives(function.program, types, moving)))
+
+
+@lru_cache(_KEPT_PROGRAMS)
+def _by_derivatives(program: Program, types: tuple[Any, ...], moving: int) -> Program:
+    def derivative(reverse: bool, values: list[Any], x: list[Any], rest: list[Any]) -> Any:
+        def inexact(x: list[Any]) -> list[Any]:
+            return [y for y in program(values, [*x, *rest]) if y.dtype.kind in "fcV"]
+
+        if not reverse:
+            return jax.jvp(inexact, (x,), (x,))
+        result, pullback = jax.vjp(inexact, x)
+        return pullback(result)
+
+    inputs, keys, is_open = program.types[len(types) :], list[Hashable](), False
+    for reverse in (True, False):
+        trace = jax.make_jaxpr(derivative, static_argnums=0)
+        with contextlib.suppress(Exception), jax.default_matmul_precision("highest"):
+            found, held = lift(trace(reverse, types, inputs[:moving], inputs[moving:]), False)
+            keys.append((reverse, found.shape, *map(array_key, held)))
+            is_open |= any(isinstance(value, jax.core.Tracer) for value in held)
+    return replace(program, rules=tuple(keys), is_open=is_open) if keys else program
 
 
 @lru_cache(_KEPT_PROGRAMS)
@@ -69,6 +104,11 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     @wraps(function)
     def call(*arguments: Any, **options: Hashable) -> T:
         leaves, structure = jax.tree.flatten(arguments)
-        return _jitted(function, structure, tuple(options.items()), is_eager())(*leaves)
+        program = _jitted(function, structure, tuple(options.items()), is_eager())
+        if not (jax.debug_nans.value or jax.debug_infs.value):
+            return program(*leaves)
+        # The solver marks what it does not know yet by infinity, and a history's end by NaN.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return program(*leaves)
 
     return call

@@ -1,9 +1,10 @@
 """Turn a jaxpr into a `Program`, lifting its arrays and literals out as values.
 
-Loops, branches and derivative rules are rebuilt around their lifted bodies. Any other operation
-stays as it is, and what it holds becomes part of its key.
+JAX's own loops and branches are rebuilt around their lifted bodies, where F has them directly. Any
+other operation is opaque: it runs as it is, and all that it holds becomes part of its key.
 """
 
+import os
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -14,18 +15,17 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxkacz._tracing import rules
-from jaxkacz._tracing.keys import array_key, parameter_key
+from jaxkacz._tracing.keys import Identity, array_key, value_key
 from jaxkacz._tracing.program import Program, Step
 
 Body = Callable[..., list[Any]]
 
-
-class Depth(NamedTuple):
-    """How much to lift."""
-
-    order: int  # of the derivatives whose custom rules are read now
-    literals: bool = True
+# The parameters that hold a derivative rule, as Python code that has yet to run.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+# The rules of functions such as `relu` read nothing but their arguments.
+_PURE = tuple(
+    os.path.join(jax.__path__[0], "_src", part) for part in ("nn", "numpy", "scipy", "lax")
+)
 
 
 class Lifted(NamedTuple):
@@ -34,90 +34,120 @@ class Lifted(NamedTuple):
 
 
 # A jitted function is the same jaxpr each time. Its literals cannot change, so XLA may fold them.
-_jitted: weakref.WeakKeyDictionary[Any, dict[int, Lifted]] = weakref.WeakKeyDictionary()
+_sealed: weakref.WeakKeyDictionary[Any, Lifted] = weakref.WeakKeyDictionary()
 
 
-def lift(closed: Any, depth: Depth) -> Lifted:
+def lift(closed: Any, literals: bool) -> Lifted:
     jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     values: list[Any] = []
     steps: list[Step] = []
-    slots = {variable: slot for slot, variable in enumerate(jaxpr.invars)}
-    count = len(slots)
+    inputs = [*jaxpr.constvars[len(constants) :], *jaxpr.invars]  # a jaxpr may be open
+    slots, count = {variable: slot for slot, variable in enumerate(inputs)}, len(inputs)
 
     def add_value(value: Any) -> int:
         values.append(value)
         return -len(values)
 
-    def add_step(step: Step, results: int) -> range:
+    def add_step(step: Step) -> range:
         nonlocal count
         steps.append(step)
-        count += results
-        return range(count - results, count)
+        count += step.results
+        return range(count - step.results, count)
 
     def slot_of(atom: Any) -> int:
         if not isinstance(atom, Literal):
             return slots[atom]
         value = _as_array(atom.val, atom.aval)
-        if depth.literals or value.ndim:
+        if literals or value.ndim:
             return add_value(value)
-        return add_step(Step(array_key(value), (), lambda: [value]), 1)[0]
+        return add_step(
+            Step(array_key(value), (), lambda: [value], fixed=frozenset([value.item()]))
+        )[0]
 
-    for variable, constant in zip(jaxpr.constvars, constants, strict=True):
+    for variable, constant in zip(jaxpr.constvars, constants, strict=False):
         if isinstance(constant, jax.Ref):  # F reads a copy of what the reference holds now
             copy = Step("reference", (add_value(constant[...]),), lambda v: [jax.new_ref(v)])
-            slots[variable] = add_step(copy, 1)[0]
+            slots[variable] = add_step(copy)[0]
         else:
             slots[variable] = add_value(_as_array(constant, variable.aval))
 
     for equation in jaxpr.eqns:
-        key, run, needs = _operation(equation, depth)
+        make_step, needs = _operation(equation, literals)
         operands = (*map(add_value, needs), *map(slot_of, equation.invars))
-        results = add_step(Step(key, operands, run), len(equation.outvars))
-        slots.update(zip(equation.outvars, results, strict=True))
+        slots.update(zip(equation.outvars, add_step(make_step(operands=operands)), strict=True))
 
     outputs = tuple(map(slot_of, jaxpr.outvars))
-    types = (*((v.shape, v.dtype) for v in values), *(v.aval for v in jaxpr.invars))
-    return Lifted(Program(tuple(steps), outputs, types), values)
+    types = (*((v.shape, v.dtype) for v in values), *(v.aval for v in inputs))
+    rules = tuple(rule for step in steps for rule in step.rules)
+    return Lifted(Program(tuple(steps), outputs, types, rules), values)
 
 
 def _as_array(value: Any, kind: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.asarray(value, kind.dtype)
 
 
+@jax.custom_jvp
+def _closed_over(value: Any) -> Any:
+    """Once it is traced, a custom rule would silently drop the derivative in such a value."""
+    return value
+
+
+@_closed_over.defjvp
+def _refuse(*_: Any) -> Any:
+    raise TypeError(
+        "A custom_jvp or custom_vjp function closes over a value that is being differentiated, "
+        "and its rule cannot cover that. Pass the value as an argument."
+    )
+
+
 def _bind(primitive: Any, parameters: dict[str, Any], context: Any, *operands: Any) -> list[Any]:
+    closed = parameters["num_consts"] if _RULES & parameters.keys() else 0
+    operands = (*map(_closed_over, operands[:closed]), *operands[closed:])
     with context.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
     return list(results) if primitive.multiple_results else [results]
 
 
-def _operation(equation: Any, depth: Depth) -> tuple[Hashable, Body, list[Any]]:
-    """Its key, a function that runs it, and lifted values that go before its operands."""
+def _rebuilder(equation: Any, literals: bool) -> "Callable[[Any], Rebuilt] | None":
     name, parameters = equation.primitive.name, equation.params
-    original = partial(_bind, equation.primitive, parameters, equation.ctx)
-    if name in rules.REBUILDERS:
-        primal = lift(parameters["call_jaxpr"], depth._replace(order=0))
-        lift_rule = partial(lift, depth=depth._replace(order=depth.order - 1))
-        return rules.rebuild(equation, original, primal, lift_rule if depth.order else None)
+    batched = name == "while" and parameters["cond_jaxpr"].out_avals[0].shape
+    plain = literals and not batched and not parameters.get("branches_platforms")
+    return _REBUILDERS.get(name) if plain or name == "jit" else None
 
-    rebuilder = None if parameters.get("branches_platforms") else _REBUILDERS.get(name)
-    bodies: dict[str, list[Lifted]] = {}
+
+def _operation(equation: Any, literals: bool) -> tuple[Callable[..., Step], list[Any]]:
+    """Its step but for the operands, and lifted values that go before its own."""
+    name, parameters = equation.primitive.name, equation.params
+    rebuilder, bodies, rules = _rebuilder(equation, literals), dict[str, list[Lifted]](), []
 
     def key_of(label: str, value: Any) -> Hashable:
+        if label in _RULES:
+            source = getattr(getattr(value, "debug_info", None), "func_filename", None) or ""
+            rules.extend(
+                [] if label == "out_trees" or source.startswith(_PURE) else [Identity(value)]
+            )
+            return source
         if isinstance(value, tuple | list):
             return tuple(key_of(label, item) for item in value)
         if not isinstance(value, Jaxpr | ClosedJaxpr):
-            return parameter_key(value)
-        if name == "jit":
-            body = _lift_jitted(value, depth.order)
+            return value_key(value)
+        if rebuilder and name != "jit":
+            body = lift(value, literals)
+        elif (known := _sealed.get(value)) is None:
+            body = _sealed[value] = lift(value, False)
         else:
-            body = lift(value, depth if rebuilder else depth._replace(literals=False))
+            body = known
         bodies.setdefault(label, []).append(body)
-        return body.program if rebuilder else (body.program, *map(array_key, body.values))
+        rules.extend(body.program.rules)
+        return body.program.shape, *(() if rebuilder else map(array_key, body.values))
 
     key = (equation.primitive, *((label, key_of(label, v)) for label, v in parameters.items()))
-    values = [value for group in bodies.values() for body in group for value in body.values]
+    every = [body for group in bodies.values() for body in group]
+    fixed = frozenset().union(*(body.program.fixed for body in every))
+    step = partial(Step, key, results=len(equation.outvars), rules=tuple(rules), fixed=fixed)
+    values = [value for body in every for value in body.values]
     if not (rebuilder and values):
-        return key, original, []
+        return partial(step, run=partial(_bind, equation.primitive, parameters, equation.ctx)), []
 
     rebuilt = rebuilder(equation)
     shapes = {label: [(b.program, len(b.values)) for b in group] for label, group in bodies.items()}
@@ -130,14 +160,7 @@ def _operation(equation: Any, depth: Depth) -> tuple[Hashable, Body, list[Any]]:
         }
         return list(rebuilt(ready, list(supply)))
 
-    return key, run, values
-
-
-def _lift_jitted(jaxpr: Any, order: int) -> Lifted:
-    known = _jitted.setdefault(jaxpr, {})
-    if order not in known:
-        known[order] = lift(jaxpr, Depth(order, literals=False))
-    return known[order]
+    return partial(step, run=run), values
 
 
 def _closed(program: Program, values: Sequence[Any]) -> Body:

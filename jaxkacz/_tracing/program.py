@@ -1,7 +1,7 @@
 """A traced computation without its constants, which compares equal by structure."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,14 @@ import jax
 
 @dataclass(frozen=True)
 class Step:
-    """One operation. Steps with equal keys compute the same."""
+    """One operation. Steps with equal keys compute the same values."""
 
     key: Hashable
     operands: tuple[int, ...]
     run: Callable[..., Sequence[Any]] = field(compare=False)
+    results: int = 1
+    rules: tuple[Hashable, ...] = field(default=(), compare=False)  # custom derivatives in it
+    fixed: frozenset[Any] = field(default=frozenset(), compare=False)  # literals in it
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,22 @@ class Program:
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
     types: tuple[Any, ...]  # of the lifted values and the inputs
+    rules: tuple[Hashable, ...]  # equal ones give equal derivatives
+    is_open: bool = False  # whether a rule reads a tracer, so that it must not be behind `jit`
+
+    @cached_property
+    def shape(self) -> "Program":
+        """Equal for all programs that give the same values, whatever their derivatives."""
+        return replace(self, rules=()) if self.rules else self
+
+    @cached_property
+    def fixed(self) -> frozenset[Any]:
+        """The numbers that are compiled in."""
+        return frozenset().union(*(step.fixed for step in self.steps))
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.steps, self.outputs, self.types))
+        return hash((self.steps, self.outputs, self.types, self.rules))
 
     def __hash__(self) -> int:
         return self._hash
@@ -49,7 +64,7 @@ class Program:
         def evaluate(values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
             return self(values, inputs)
 
-        return jax.jit(evaluate)
+        return evaluate if self.is_open else jax.jit(evaluate)
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +75,10 @@ class Captured:
     values: list[Any]
     program: Program = field(metadata={"static": True})
     structure: Any = field(metadata={"static": True})  # of its result
+
+    @property
+    def opened(self) -> "Captured":
+        return replace(self, program=replace(self.program, is_open=True))
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = self.program.jitted(self.values, jax.tree.leaves(arguments))

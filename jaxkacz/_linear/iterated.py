@@ -1,0 +1,147 @@
+"""Newton steps from products with J: by a rough solver that true products correct, or damped CG."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._linear.cgls import damped_least_squares
+from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.operator import Operator, Scales, equilibrate, probe_vector, reciprocal
+from jaxkacz._linear.refinement import Refined, accelerate
+from jaxkacz._linear.solvers import LinearSolver
+from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
+from jaxkacz._numerics.control import cond, vary, varying_axes, when, while_loop
+from jaxkacz._numerics.vectors import any_of, norm, ratio
+
+# Old factors are given up once an application leaves this much of the residual.
+_SLOWEST = 0.9
+
+
+class _Memory(NamedTuple):
+    scales: Scales
+    weights: Array
+    factors: Any
+
+
+def _weights(rows: Array) -> Array:
+    """The plain norm is the better guide, unless the rows are in very different units."""
+    return jnp.where(jnp.max(rows) <= 1e6 * jnp.min(rows), 1, rows)
+
+
+def _first_scales(J: Operator) -> Scales:
+    """To their order of magnitude. A start near 0 looks like mixed units, so J must agree."""
+    plain = Scales(reciprocal(J.row_norms(jnp.ones_like(J.source), 3)), jnp.ones_like(J.source))
+    return when(any_of(_weights(plain.rows) != 1), lambda _: equilibrate(J, probes=3), plain)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Iterated(StepSolver):
+    """`rough` takes the undamped steps, and the damped ones too if it can. None is for CG alone."""
+
+    rough: LinearSolver | None
+
+    @property
+    def _keeps(self) -> bool:
+        return self.rough is not None and self.rough.keeps
+
+    def least_damping(self, eps: float) -> float:
+        return eps**1.25  # the least that an iteration or a sparse factor can tell from none
+
+    def blank(self, x: Array, equations: int) -> _Memory:
+        scales = Scales(jnp.ones(equations, x.dtype), jnp.ones_like(x))
+        if self.rough is None or not self._keeps:
+            return _Memory(scales, scales.rows, None)
+        return _Memory(scales, scales.rows, self.rough.blank(x, scales))
+
+    def weights(self, memory: _Memory) -> Array | None:
+        return None if self.rough is None else memory.weights
+
+    def factored(self, memory: _Memory) -> Factored | None:
+        return Factored(self.rough, memory.factors) if self.rough and self._keeps else None
+
+    def prepare(
+        self, J: Operator, memory: _Memory, fresh: Array, damped: Array, balanced: Array
+    ) -> tuple[_Memory, Array]:
+        def measured(weights: Array) -> Array:
+            return column_sizes(J, J.T.row_norms(weights))
+
+        if self.rough is None:
+            return memory, measured(memory.weights)
+        if self._keeps:
+            scales = when(fresh, lambda _: _first_scales(J), memory.scales)
+        else:
+            scales = equilibrate(J)
+        weights = jnp.where(fresh, jnp.where(balanced, _weights(scales.rows), 1), memory.weights)
+        columns = cond(damped, lambda: measured(weights), lambda: 1 / scales.columns)
+        return _Memory(scales, weights, memory.factors), columns
+
+    def solve(
+        self, J: Operator, memory: _Memory, request: Request, eps: float
+    ) -> tuple[_Memory, Direction]:
+        least = request.damping <= self.least_damping(eps)
+
+        def by_gradients() -> tuple[_Memory, Array, Array, Array]:
+            scaled = J.scaled(memory.weights, request.scales)
+            inverse = self.rough.normal_inverse(J, request.columns) if self.rough else None
+            target = -memory.weights * J.image
+            found = damped_least_squares(scaled, target, request.ridge, request.worth, inverse)
+            return memory, request.scales * found.solution, found.finished, 2 * found.turns
+
+        if self.rough is None:
+            memory, step, finished, products = by_gradients()
+            return memory, Direction(step, least & finished, products)
+        directly = partial(self._directly, self.rough, J, memory, request)
+        memory, step, finished, products = (
+            directly() if self.rough.damps else cond(request.damped, by_gradients, directly)
+        )
+        scale = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
+        exact = least & finished & (request.shift < 1e-6)
+        return memory, Direction(step, exact, products, scale=scale)
+
+    def _directly(
+        self, rough: LinearSolver, J: Operator, memory: _Memory, request: Request
+    ) -> tuple[_Memory, Array, Array, Array]:
+        """By the old factors if they serve, and else by new ones."""
+        forcing = rough.forcing * (jnp.clip(50 * request.fall, 1, 20) if rough.keeps else 1)
+        tolerance = jnp.clip(request.enough, forcing, 0.5)
+        J = J.scaled(1, request.free.astype(J.source.dtype)) if request.free.ndim else J
+        altered = (request.damped & rough.damps) | (request.shift > 0)
+        damping = jnp.where(request.damped, request.damping, 0)
+        scales = memory.scales
+        if rough.keeps:  # the columns take up what their damping has beyond the common one
+            even = jnp.sqrt(ratio(damping, request.ridge)) / request.columns
+            scales = Scales(memory.weights, jnp.where(request.damped, even, scales.columns))
+
+        def refined(factors: Any, slowest: Any) -> Refined:
+            apply = partial(rough.solve, factors, J, tolerance=tolerance, transposed=False)
+            limits = tolerance, rough.applications, slowest, altered
+            return accelerate(J, apply, -J.image, _weights(memory.scales.rows), *limits)
+
+        def attempt(carry: tuple[Array, Array, Any, Refined]) -> tuple[Array, Array, Any, Refined]:
+            _, renew, factors, _ = carry
+            factors = when(
+                renew, lambda _: rough.factor(J, scales, request.shift, damping), factors
+            )
+            old = ~renew & rough.ages
+            found = refined(factors, jnp.where(old, _SLOWEST, 1).astype(J.source.dtype))
+            return old & (found.left > tolerance), jnp.array(True), factors, found
+
+        if rough.keeps:
+            nothing = Refined(jnp.zeros_like(J.source), jnp.zeros_like(tolerance), jnp.int32(0))
+            start = (
+                jnp.array(True),
+                request.fresh | altered | rough.disposable,
+                memory.factors,
+                nothing,
+            )
+            factors, found = while_loop(
+                lambda c: c[0], attempt, vary(start, varying_axes(J.image))
+            )[2:]
+        else:
+            factors, found = None, refined(scales, 1.0)
+        return memory._replace(factors=factors), found.solution, found.left < 0.5, found.products

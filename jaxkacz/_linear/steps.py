@@ -1,0 +1,160 @@
+"""What the Newton stage asks of a linear solver, and the dense one.
+
+A step minimises ‖Jδ + F‖² + Σ (damping + pushⱼ)(columnⱼ δⱼ)² over the free unknowns.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._linear import dense, small
+from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.operator import Operator, reciprocal
+from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.vectors import column_norms
+
+
+class Request(NamedTuple):
+    columns: Array
+    free: Array
+    damped: Array  # if not, the damping is the least, and a square J is solved with as it is
+    damping: Array
+    push: Array  # more damping, for unknowns that are heading for a bound
+    shift: Array
+    fresh: Array  # whether nothing is known from an earlier step
+    fall: Array  # of ‖F‖ over the last step
+    enough: Array  # the share of ‖F‖ that may be left in any case
+    worth: Array  # for a fit, the least share of ‖F‖² that is worth removing; else 0
+
+    @property
+    def scales(self) -> Array:
+        """They bring the free columns to at most unit norm, and the others to 0."""
+        return jnp.where(self.free, 1 / self.columns, 0)
+
+    @property
+    def ridge(self) -> Array:
+        """The damping of each scaled column."""
+        return jnp.broadcast_to(
+            jnp.where(self.free, self.damping + self.push, 1), self.columns.shape
+        )
+
+
+class Direction(NamedTuple):
+    step: Array
+    exact: Array  # whether neither the damping nor an unfinished solve has hidden a direction
+    products: Array | int = 0
+    singular: Array | bool = False
+    terms: Array | None = None  # Σⱼ|Jᵢⱼ||xⱼ| for each row, if that is at hand
+    scale: Array | None = None  # the norm of those in weighted rows, if `columns` does not show it
+
+
+class StepSolver(ABC):
+    """A pytree. What it learns from step to step is its `memory`."""
+
+    form: ClassVar[str] = "products"  # of J, as `System.model` gives it
+    is_dear: ClassVar[bool] = True  # whether a solve is worth a branch to skip it
+    is_bulky: ClassVar[bool] = False
+    shows_rows: ClassVar[bool] = False  # whether a `Direction` has `terms`
+
+    def least_damping(self, eps: float) -> float:
+        """It outweighs the rounding errors of a singular J, and hides nothing else."""
+        return 64 * eps**2
+
+    def blank(self, x: Array, equations: int) -> Any:
+        return None
+
+    def weights(self, memory: Any) -> Array | None:
+        """Of the rows."""
+        return None
+
+    def factored(self, memory: Any) -> Factored | None:
+        """Factors for the derivative to reuse."""
+        return None
+
+    @abstractmethod
+    def prepare(
+        self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
+    ) -> tuple[Any, Array]:
+        """The memory, and the positive size of each column."""
+
+    @abstractmethod
+    def solve(
+        self, J: Operator, memory: Any, request: Request, eps: float
+    ) -> tuple[Any, Direction]: ...
+
+
+def column_sizes(J: Operator, norms: Array) -> Array:
+    """With more unknowns than equations, scaled columns would not lead to the nearest root."""
+    sizes = 1 / reciprocal(norms)
+    return jnp.full_like(sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Dense(StepSolver):
+    """By QR, or by LU for the root of a square system. J may also come as its own triangle."""
+
+    shape: str  # "square" for a root, "any", or "triangle"
+    size: int
+
+    is_bulky: ClassVar[bool] = True
+
+    @property
+    def form(self) -> str:  # type: ignore[override]
+        return "triangle" if self.shape == "triangle" else "matrix"
+
+    @property
+    def is_dear(self) -> bool:  # type: ignore[override]
+        return self.size > dense.DIRECT
+
+    @property
+    def shows_rows(self) -> bool:  # type: ignore[override]
+        return self.shape != "triangle"
+
+    def least_damping(self, eps: float) -> float:
+        return 4 * eps if self.shape == "square" else super().least_damping(eps)
+
+    def prepare(
+        self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
+    ) -> tuple[Any, Array]:
+        if self.shape == "square":  # a column has few large entries, and their sum cannot overflow
+            sums = jnp.abs(J.matrix()).sum(axis=0)
+            return None, jnp.where(sums > 0, sums, 1)
+        return None, column_sizes(J, column_norms(J.matrix()))
+
+    def solve(
+        self, J: Operator, memory: Any, request: Request, eps: float
+    ) -> tuple[Any, Direction]:
+        matrix, least = J.matrix(), request.damping <= self.least_damping(eps)
+        faint = jnp.finfo(matrix.dtype).tiny ** 0.5  # keeps a row of unknowns at 0 from vanishing
+        terms = (jnp.abs(matrix) * (jnp.abs(J.source) + faint)[None]).sum(axis=1)
+        scaled = matrix * request.scales[None]
+        if self.shape != "square":
+            step, pivot = small.damped_least_squares(scaled, -J.image, request.ridge)
+            exact = least | (pivot**2 > 16 * request.damping)
+            singular = pivot**2 <= jnp.maximum(4 * request.damping, eps)
+            shown = terms if self.shows_rows else None
+            return None, Direction(request.scales * step, exact, 0, singular, shown)
+
+        def normal() -> tuple[Array, Array]:
+            """The damping makes up for the digits that these equations lose."""
+            both = small.gram(scaled, jnp.column_stack([scaled, -J.image]))
+            return both[:, :-1] + jnp.diag(request.ridge), both[:, -1]
+
+        def plain() -> tuple[Array, Array]:
+            """Skeel's scaling makes the pivots independent of all units."""
+            sizes = terms + jnp.abs(J.image)
+            rows = 1 / jnp.where(sizes > 0, sizes, 1)
+            return rows[:, None] * matrix / request.columns[None], -rows * J.image
+
+        if self.is_dear:
+            square, target = cond(request.damped, normal, plain)
+        else:
+            square, target = (
+                jnp.where(request.damped, *pair) for pair in zip(normal(), plain(), strict=True)
+            )
+        return None, Direction(request.scales * small.solve(square, target), least, terms=terms)

@@ -1,0 +1,58 @@
+"""The Newton stage on a sample of many rows. It is blind to conditioning, and reads little data."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._goals.minimum import Minimum
+from jaxkacz._kaczmarz.sampling import with_suspects
+from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
+from jaxkacz._newton.stage import Newton
+from jaxkacz._numerics.permutation import stratified
+from jaxkacz._systems.by_rows import RowSystem
+from jaxkacz._systems.system import System
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OnSample(Stage):
+    """It fits the sample until noise in the data would drive its steps."""
+
+    newton: Newton
+    size: int = field(metadata={"static": True})
+
+    judges: ClassVar[bool] = True
+
+    def estimates(self, system: System) -> bool:
+        return True
+
+    def point(self, memory: Any) -> Array:
+        return self.newton.point(memory[1])
+
+    def init(self, system: System, start: Start) -> Any:
+        assert isinstance(system, RowSystem) and start.survey is not None
+        count = -(-self.size // system.shards)
+        # Data often comes sorted, and then an even spread of rows says far more than a random one.
+        draw = jax.vmap(lambda shard: stratified(start.seed, system.shard_rows, count, shard))
+        rows, suspects = draw(jnp.arange(system.shards)), start.survey.worst(max(1, count // 2))
+        rows = jnp.concatenate([rows[:, ::2], rows[:, 1::2]], axis=1)  # either half covers all
+        rows = jnp.where(start.survey.missed, with_suspects(rows, suspects), rows)
+        return rows, self.newton.init(system.subset(rows), start)
+
+    def step(self, system: System, memory: Any, context: Context) -> tuple[Any, Report]:
+        assert isinstance(system, RowSystem)
+        sample = system.subset(memory[0])
+        # Fitting n unknowns to s equations of pure noise removes about n/s of their squares.
+        noise = (sample.unknowns / sample.equations) ** 0.5
+        scale, goal = (system.rows / sample.rows) ** 0.5, Minimum(noise, noise, polls=False)
+        inner = context._replace(goal=goal, target=jnp.zeros_like(context.target))
+        following, report = self.newton.step(sample, memory[1], inner)
+        # Exact data has no noise to stop at, so a step that is short beside x ends it.
+        ahead = following.here.ahead
+        over = (report.outcome != Outcome.GOING) | (ahead.noise > 1)
+        over |= context.goal.by_norm & (scale * report.norm <= context.target / 8)
+        outcome = jnp.where(over, Outcome.GAVE_UP, Outcome.GOING).astype(jnp.int32)
+        return (memory[0], following), report._replace(norm=scale * report.norm, outcome=outcome)

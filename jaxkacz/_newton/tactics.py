@@ -1,0 +1,44 @@
+"""The Newton stage's attempts, as values: each is tried when the one before gives up."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# Where an attempt begins: at the best point, at x0 unless that was the best point, at x0, or at a
+# random point around x0.
+BEST, RETRY, START, SCATTERED = range(4)
+
+
+class Tactic(NamedTuple):
+    origin: Any = BEST
+    patience: Any = 25  # the steps allowed without progress
+    damped: Any = False  # whether a step that is too long is damped, and not merely shortened
+    rise: Any = 1.0  # the factor by which a step may raise ‖F‖
+    reach: Any = math.inf  # the longest first step, as a multiple of x
+    shift: Any = 0.0  # adds this share of J's diagonal, as an implicit time step does
+    balanced: Any = True  # whether rows in very different units are weighed by their size
+
+    @staticmethod
+    def look_up(tactics: tuple["Tactic", ...], attempt: Array) -> "Tactic":
+        """What all share costs no code."""
+        row = jnp.array(tactics, attempt.dtype).at[attempt.astype(jnp.int32)].get(mode="clip")
+        columns = zip(*tactics, strict=True)
+        return Tactic._make(
+            row[index] if len(set(column)) > 1 else jnp.asarray(column[0], attempt.dtype)
+            for index, column in enumerate(columns)
+        )
+
+
+HALVING = Tactic()
+# Whole steps leave the valleys of ‖F‖ that trap every descent, and do not depend on units.
+WHOLE = Tactic(START, rise=math.inf)
+# Pseudo-transient continuation (Kelley and Keyes, 1998), for flows far from their steady state.
+TRANSIENT = Tactic(START, patience=100, rise=30.0, shift=0.1)
+# Levenberg-Marquardt. MINPACK's first radius of 100 x throws rates far out onto plateaus.
+DAMPED = Tactic(damped=True, reach=1.0, balanced=False)
+# Many short walks leave local minima more surely than a long one.
+WALKS = (WHOLE._replace(origin=SCATTERED),) * 14
+# A fit's progress is a fall by a share of one standard error, which few steps can miss.
+FITTING = DAMPED._replace(patience=8)
