@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from jaxkacz._driver.batches import suits_tiles, tiled
 from jaxkacz._driver.loop import Driver, Memories, blank_memories
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.progress import Bar
-from jaxkacz._driver.run import Run, begin
-from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
+from jaxkacz._driver.run import Run, Summary, begin
+from jaxkacz._driver.solution import ConvergenceWarning, Purpose, Solution, Status
 from jaxkacz._implicit import differentiable
 from jaxkacz._linear.checked import Factored
 from jaxkacz._systems.build import build_system
@@ -74,7 +75,7 @@ def _solve(
 ) -> tuple[Result, Any]:
     """Run one stage, and give the run to go on from; or, for None, all of them."""
 
-    def compute(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Result, Any]:
+    def drive(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Run, Memories]:
         system, bar = build_system(F, bounds), Bar() if progress else None
         run = run or begin(system, plan, system.flatten(start), history)
         indices = range(len(plan.stages)) if stage is None else [stage]
@@ -82,24 +83,35 @@ def _solve(
         run, memories = Driver(system, plan, None, bar.watch if bar else None).drive(run, memories)
         if bar:
             bar.finish(run.lap.steps, run.lap.best.norm)
-        return conclude(F, plan, run, memories, padding), None if stage is None else run
+        return run, memories
+
+    def compute(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Result, Any]:
+        inputs = F, start, bounds, plan
+        if not progress and suits_tiles(build_system(F), plan):
+            summary = tiled(lambda inputs: drive(*inputs, None)[0].summary, inputs, history)
+            return conclude(F, plan, summary, {}, padding), None
+        run, memories = drive(*inputs, run)
+        return conclude(F, plan, run.summary, memories, padding), None if stage is None else run
 
     return placed(compute, F)(*lax.stop_gradient((F, start, bounds, plan, run)))
 
 
-def conclude(F: CapturedF, plan: Plan, run: Run, memories: Memories, padding: bool) -> Result:
-    system, lap = build_system(F), run.lap
-    status = jnp.where(run.done, run.status, Status.MAX_STEPS.value)
+def conclude(
+    F: CapturedF, plan: Plan, summary: Summary, memories: Memories, padding: bool
+) -> Result:
+    system, ((x, norm), steps, status, history) = build_system(F), summary
     kept = (plan.stages[i].factored(memory) for i, memory in memories.items() if memory is not None)
-    norm = jnp.where(jnp.isfinite(lap.best.norm), lap.best.norm, lap.first_norm)
     if F.loss is not None:
-        norm = build_system(replace(F, loss=None)).norm(lap.best.x)
-    history = lap.history
+        norm = build_system(replace(F, loss=None)).norm(x)
     if len(history):
-        known = jnp.arange(len(history), dtype=jnp.int32) <= lap.steps
+        known = jnp.arange(len(history), dtype=jnp.int32) <= steps
         history = jnp.where(known, history, jnp.nan if padding else norm)
-    x, success = system.unflatten(lap.best.x), status == Status.CONVERGED.value
-    solution = Solution(x, norm, lap.steps, status, success, system.aux(x), history)
+    x, success, purpose = (
+        system.unflatten(x),
+        status == Status.CONVERGED.value,
+        Purpose(plan.goal.is_root),
+    )
+    solution = Solution(x, norm, steps, status, success, system.aux(x), history, purpose)
     return solution, next(filter(None, kept), None)
 
 

@@ -130,6 +130,6 @@ def _finish(F: CapturedF, bounds: Any, plan: Plan, saved: Saved, *, padding: boo
         run, memories = load(system, plan, saved)
         cut_short = replace(plan, max_steps=run.lap.steps)
         run = when(~run.done, partial(review, system, cut_short), run)
-        return conclude(F, plan, run, memories, padding), None
+        return conclude(F, plan, run.summary, memories, padding), None
 
     return placed(compute, F)(*lax.stop_gradient((F, bounds, plan, saved)))[0]

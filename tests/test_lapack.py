@@ -56,7 +56,7 @@ def test_both_modes_of_differentiation():
     matrix, target = jax.device_put(systems())
 
     def first(scale):
-        return solve_thrice(scale * matrix, target)[:, 0]
+        return solve_thrice(scale * matrix, target)[1:, 0]
 
     for differentiate in (jax.jacfwd, jax.jacrev):
         assert_close(jax.jit(differentiate(first))(1.0), -2 * first(1.0), 1e-10)

@@ -52,6 +52,13 @@ class Lap(NamedTuple):
         return self._replace(norm=norm, history=self.history if history is None else history)
 
 
+class Summary(NamedTuple):
+    best: Point
+    steps: Array
+    status: Array
+    history: Array
+
+
 class Run(NamedTuple):
     """What changes when a stage stops."""
 
@@ -65,6 +72,12 @@ class Run(NamedTuple):
     survey: Survey | None
     status: Array
     done: Array
+
+    @property
+    def summary(self) -> Summary:
+        lap, status = self.lap, jnp.where(self.done, self.status, Status.MAX_STEPS.value)
+        norm = jnp.where(jnp.isfinite(lap.best.norm), lap.best.norm, lap.first_norm)
+        return Summary(Point(lap.best.x, norm), lap.steps, status, lap.history)
 
     def starting(self, point: Point) -> "Run":
         """With the stage about to begin there."""

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -25,20 +25,38 @@ class ConvergenceWarning(RuntimeWarning):
 _MESSAGES = {
     Status.CONVERGED: "The residual met the tolerance, or a fit is at its minimum.",
     Status.MAX_STEPS: (
-        "The step limit came first. Raise `max_steps`, or go on from `x`. In place of a plain "
-        "Kaczmarz method, try jk.accelerated()."
+        "The step limit came first. Raise `max_steps`, go on from `x`, or try jk.accelerated()."
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerance. If the residual is at rounding level, loosen "
-        "the tolerance or use float64. If a root was sought in noisy data, there is none: ask for "
-        "a least-squares fit. If the system is sparse or a PDE, use method=jk.newton(). Otherwise "
-        "x is near a local minimum of ‖F‖, on a plateau or held by a bound: try another start."
+        "the tolerance or use float64. If the data is noisy, there is no root: use "
+        "jk.least_squares, whose success means a least-squares point. If the system is sparse or "
+        "a PDE, use jk.newton(). Otherwise x is near a local minimum of ‖F‖ or held by a bound: "
+        "try another start."
     ),
     Status.NONFINITE: (
         "x, F or its derivative was NaN or infinite. Check `x0` and F(x0), keep x in F's domain "
-        "with `bounds`, or use the default method, which shortens such steps."
+        "with `bounds`, or use jk.accelerated(), which shortens such steps."
     ),
 }
+_FIT_MESSAGES = _MESSAGES | {
+    Status.MAX_STEPS: "The step limit came first. Raise `max_steps`, or go on from `x`.",
+    Status.STALLED: (
+        "The fit found no minimum. The cost may fall for ever as unknowns run off, or J may be "
+        "wrong or too ill-conditioned. Try another start, `bounds`, or a larger `tol`."
+    ),
+    Status.NONFINITE: (
+        "x or F was NaN or infinite. Check the data, `x0` and F(x0), and keep x in F's domain with "
+        "`bounds`."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """It only words the message, so roots and fits keep one pytree structure."""
+
+    is_root: bool = field(default=True, compare=False)
 
 
 def is_readable(tree: Any) -> bool:
@@ -73,6 +91,7 @@ class Solution:
     success: Array
     aux: Any
     history: Array
+    _purpose: Purpose = field(default=Purpose(), metadata={"static": True})
 
     def _counts(self) -> dict[Status, int]:
         values, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -83,9 +102,10 @@ class Solution:
         """What happened and what to try; for a batch, one line for each status in it."""
         if not is_readable(self.status):
             return "The outcome is not known here. Read `message` outside jit or vmap."
+        messages = _MESSAGES if self._purpose.is_root else _FIT_MESSAGES
         if np.ndim(self.status) == 0:
-            return _MESSAGES[Status(int(self.status))]
-        lines = (f"{n} of {self.status.size}: {_MESSAGES[s]}" for s, n in self._counts().items())
+            return messages[Status(int(self.status))]
+        lines = (f"{n} of {self.status.size}: {messages[s]}" for s, n in self._counts().items())
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -104,7 +124,7 @@ class Solution:
 jax.export.register_pytree_node_serialization(
     Solution,
     serialized_name="jaxkacz.Solution",
-    serialize_auxdata=lambda _: b"",
-    deserialize_auxdata=lambda _: (),
-    from_children=lambda _, children: Solution(*children),
+    serialize_auxdata=lambda static: b"" if static[0].is_root else b"fit",
+    deserialize_auxdata=lambda stored: (Purpose(not stored),),
+    from_children=lambda static, children: Solution(*children, *static),
 )

@@ -100,6 +100,7 @@ class Iterated(StepSolver):
             directly() if self.rough.damps else cond(request.damped, by_gradients, directly)
         )
         scale = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
+        scale = ratio(scale, norm(memory.weights * J.image))
         exact = least & finished & (request.shift < 1e-6)
         return memory, Direction(step, exact, products, scale=scale)
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxkacz._linear import dense, small
@@ -48,8 +49,8 @@ class Direction(NamedTuple):
     exact: Array  # whether neither the damping nor an unfinished solve has hidden a direction
     products: Array | int = 0
     singular: Array | bool = False
-    terms: Array | None = None  # Σⱼ|Jᵢⱼ||xⱼ| for each row, if that is at hand
-    scale: Array | None = None  # the norm of those in weighted rows, if `columns` does not show it
+    backward: Array | None = None  # |Fᵢ| over Σⱼ|Jᵢⱼ||xⱼ| for each row, if that is at hand
+    scale: Array | None = None  # the norm of those sums over that of F, if `columns` hides it
 
 
 class StepSolver(ABC):
@@ -58,7 +59,7 @@ class StepSolver(ABC):
     form: ClassVar[str] = "products"  # of J, as `System.model` gives it
     is_dear: ClassVar[bool] = True  # whether a solve is worth a branch to skip it
     is_bulky: ClassVar[bool] = False
-    shows_rows: ClassVar[bool] = False  # whether a `Direction` has `terms`
+    shows_rows: ClassVar[bool] = False  # whether a `Direction` has `backward`
 
     def least_damping(self, eps: float) -> float:
         """It outweighs the rounding errors of a singular J, and hides nothing else."""
@@ -132,29 +133,28 @@ class Dense(StepSolver):
         matrix, least = J.matrix(), request.damping <= self.least_damping(eps)
         faint = jnp.finfo(matrix.dtype).tiny ** 0.5  # keeps a row of unknowns at 0 from vanishing
         terms = (jnp.abs(matrix) * (jnp.abs(J.source) + faint)[None]).sum(axis=1)
-        scaled = matrix * request.scales[None]
+        backward = jnp.where(J.image == 0, 0, jnp.abs(J.image) / terms)
+        whole = jnp.column_stack([matrix * request.scales[None], -J.image])
         if self.shape != "square":
-            step, pivot = small.damped_least_squares(scaled, -J.image, request.ridge)
+            step, pivot = small.least_squares(whole, request.ridge)
             exact = least | (pivot**2 > 16 * request.damping)
             singular = pivot**2 <= jnp.maximum(4 * request.damping, eps)
-            shown = terms if self.shows_rows else None
+            shown = backward if self.shows_rows else None
             return None, Direction(request.scales * step, exact, 0, singular, shown)
 
-        def normal() -> tuple[Array, Array]:
+        def normal() -> Array:
             """The damping makes up for the digits that these equations lose."""
-            both = small.gram(scaled, jnp.column_stack([scaled, -J.image]))
-            return both[:, :-1] + jnp.diag(request.ridge), both[:, -1]
+            diagonal = np.eye(*whole.shape, dtype=bool)
+            return small.gram(whole)[:-1] + jnp.where(diagonal, request.ridge[:, None], 0)
 
-        def plain() -> tuple[Array, Array]:
+        def plain() -> Array:
             """Skeel's scaling makes the pivots independent of all units."""
             sizes = terms + jnp.abs(J.image)
-            rows = 1 / jnp.where(sizes > 0, sizes, 1)
-            return rows[:, None] * matrix / request.columns[None], -rows * J.image
+            return whole / jnp.where(sizes > 0, sizes, 1)[:, None]
 
-        if self.is_dear:
-            square, target = cond(request.damped, normal, plain)
-        else:
-            square, target = (
-                jnp.where(request.damped, *pair) for pair in zip(normal(), plain(), strict=True)
-            )
-        return None, Direction(request.scales * small.solve(square, target), least, terms=terms)
+        chosen = (
+            cond(request.damped, normal, plain)
+            if self.is_dear
+            else jnp.where(request.damped, normal(), plain())
+        )
+        return None, Direction(request.scales * small.solve(chosen), least, backward=backward)

@@ -17,7 +17,7 @@ from jaxkacz._methods.method import Attempt, Method, Pace, twice
 from jaxkacz._methods.quasi_newton import QuasiNewton
 from jaxkacz._newton.sampled import OnSample
 from jaxkacz._newton.stage import Newton
-from jaxkacz._newton.tactics import DAMPED, FITTING, HALVING, RETRY, START, WALKS, WHOLE
+from jaxkacz._newton.tactics import DAMPED, FITS, FITTING, HALVING, RETRY, START, WHOLE, walks
 from jaxkacz._systems.system import System
 
 # Up to this many unknowns, factoring J costs less than iterating on an ill-conditioned one.
@@ -67,8 +67,8 @@ def newton_for_root(system: System, solver: StepSolver) -> Attempt:
     if not isinstance(solver, Dense):
         return Attempt(Newton(solver, (HALVING, HALVING._replace(origin=RETRY), DAMPED, again)))
     retry = () if system.is_direct else (HALVING._replace(origin=RETRY),)
-    walks = (*WALKS, DAMPED) if system.is_small else ()
-    return Attempt(Newton(solver, (HALVING, *retry, WHOLE, DAMPED, again, *walks)))
+    last = (*walks(system.unknowns), DAMPED) if system.is_small else ()
+    return Attempt(Newton(solver, (HALVING, *retry, WHOLE, DAMPED, again, *last)))
 
 
 def _on_samples(system: System, precision: Any) -> list[Attempt]:
@@ -118,7 +118,9 @@ class Default(Method):
 
 def fitting_attempts(system: System, precision: Any, solver: StepSolver | None) -> list[Attempt]:
     """The ladder of `least_squares`, with the usual linear solver unless one is given."""
-    newton = Attempt(Newton(solver or _solver(system, is_root=False), (FITTING,)))
+    newton = Attempt(
+        Newton(solver or _solver(system, is_root=False), FITS if system.is_small else FITS[:1])
+    )
     return [
         *(_on_samples(system, precision) if _has_many_rows(system) and not solver else []),
         newton,

@@ -17,7 +17,7 @@ from jaxkacz._newton.tactics import BEST, RETRY, SCATTERED, Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
 from jaxkacz._numerics.control import select
 from jaxkacz._numerics.permutation import random_signs
-from jaxkacz._numerics.vectors import all_of
+from jaxkacz._numerics.vectors import all_of, settled
 from jaxkacz._systems.system import System
 
 # A poll takes two short fits for each unknown.
@@ -48,6 +48,7 @@ class Ending(NamedTuple):
     ended: Array
     spent: Array  # whether the linear solves have used up their allowance
     ahead: Prospect
+    is_small: Array  # whether the norm is within the goal's tolerance
 
 
 def _polls(system: System, goal: Goal) -> bool:
@@ -71,7 +72,7 @@ def follow(
     faded = (size > 0) & (size < 1000 * jnp.finfo(system.dtype).tiny)
     broken = ~jnp.isfinite(size) & jnp.isinf(course.best.norm)
     if isinstance(context.goal, Minimum):
-        course, outcome, restart = _of_a_fit(system, course, ending, context.goal)
+        course, outcome, restart = _of_a_fit(system, course, ending, tactics, context)
     else:
         course, outcome, restart = _of_a_root(system, course, ending, tactics, context)
     hopeless = (outcome != Outcome.SOLVED) & (faded | broken)
@@ -86,24 +87,30 @@ def _outcome(ended: Array, *cases: tuple[Any, int]) -> Array:
     return outcome
 
 
+def _origin(system: System, course: Course, tactics: tuple[Tactic, ...], context: Context) -> Array:
+    origin, x = Tactic.look_up(tactics, course.attempt).origin, course.x0
+    if any(tactic.origin == SCATTERED for tactic in tactics):
+        lots = random_signs(context.seed, course.attempt.astype(jnp.int32), x)
+        aside = (2 * lots - jnp.sign(lots)) * jnp.where(x == 0, 1, x)
+        x = jnp.where(origin == SCATTERED, system.box.move(x, aside), x)
+    return jnp.where(origin == BEST, course.best.x, x)
+
+
 def _of_a_root(
     system: System, course: Course, ending: Ending, tactics: tuple[Tactic, ...], context: Context
 ) -> tuple[Course, Array, Array]:
     point, signs, ended = ending.point, ending.signs, ending.ended | ending.spent
     solved = signs.conclusive | (signs.credible & (not context.goal.by_norm))
     steady = signs.credible | signs.doubtful
+    # A step along the null space of a singular J makes x so large that F is all rounding.
+    lost = (ending.ahead.noise > 1e-3) & ~ending.is_small & jnp.isfinite(course.best.norm)
+    better = (ended | jnp.isinf(course.best.norm)) & (point.norm < course.best.norm) & ~lost
     # A point that is vouched for is better than one whose norm rounding has made smaller.
-    best = select((ended & (solved | steady)) | (point.norm < course.best.norm), point, course.best)
+    best = select(*settled((ended & (solved | steady)) | better), point, course.best)
 
     attempt = course.attempt + 1
     if course.began_at_x0 is not None:
         attempt += (Tactic.look_up(tactics, attempt).origin == RETRY) & course.began_at_x0
-    origin, restart = Tactic.look_up(tactics, attempt).origin, course.x0
-    if any(tactic.origin == SCATTERED for tactic in tactics):
-        lots = random_signs(context.seed, attempt.astype(jnp.int32), restart)
-        lots = 2 * lots - jnp.sign(lots)
-        aside = lots * jnp.where(restart == 0, 1, restart)
-        restart = jnp.where(origin == SCATTERED, system.box.move(restart, aside), restart)
     outcome = _outcome(
         ended,
         (solved, Outcome.SOLVED),
@@ -111,40 +118,47 @@ def _of_a_root(
         (ending.spent | (attempt >= len(tactics)), Outcome.GAVE_UP),
     )
     course = course._replace(best=best, attempt=jnp.where(ended, attempt, course.attempt))
-    return course, outcome, jnp.where(origin == BEST, best.x, restart)
+    return course, outcome, _origin(system, course, tactics, context)
 
 
 def _of_a_fit(
-    system: System, course: Course, ending: Ending, goal: Minimum
+    system: System, course: Course, ending: Ending, tactics: tuple[Tactic, ...], context: Context
 ) -> tuple[Course, Array, Array]:
+    goal = context.goal
+    assert isinstance(goal, Minimum)
     point, signs, ended, needed = ending.point, ending.signs, ending.ended, goal.shares(system)[0]
     flat, polling, count = signs.conclusive | signs.credible, course.poll >= 0, system.unknowns
-    better = point.norm < course.best.norm * jnp.where(polling, 1 - 8 * system.eps, 1)
-    best = select(better | (ended & flat & ~polling), point, course.best)
-    if not _polls(system, goal):
-        # No damping has given a fall worth the tolerance, and the model promises little more.
-        level = flat | (ending.ahead.slope <= 100 * needed)
-        moved = (ending.ahead.slope > 0) | (point.norm == 0) | ~all_of(point.x == course.x0)
-        outcome = _outcome(ended, (level & moved, Outcome.SOLVED), (True, Outcome.GAVE_UP))
-        return course._replace(best=best), outcome, best.x
+    margin = jnp.maximum(needed, 64 * system.eps) / 2
+    outdone = (course.attempt > 0) & (point.norm > course.best.norm * (1 + 1e-3))
+    failed = ~polling & (outdone | ~jnp.isfinite(ending.ahead.stride))
+    better = point.norm < course.best.norm * jnp.where(polling, 1 - margin, 1)
+    best = select(*settled(better | (ended & flat & ~polling & ~failed)), point, course.best)
 
-    helped = best.norm < course.polled * (1 - jnp.maximum(needed, 64 * system.eps) / 2)
-    poll = jnp.where(polling, course.poll + 1, jnp.where(flat, count, 0))
-    last = polling & ((poll == 2 * count) | ((poll >= count) & helped))
-    poll = jnp.where(last, -1, poll)
-    solved = jnp.where(polling, last & ~helped, flat & ~signs.doubtful) | (point.norm == 0)
-    # A poll that keeps helping is walking down a slope that J does not show.
-    attempt = course.attempt + (ended & last)
-    blocked = (~polling & ~jnp.isfinite(ending.ahead.stride)) | (attempt > 2 * count + 8)
-    outcome = _outcome(ended, (solved, Outcome.SOLVED), (blocked, Outcome.GAVE_UP))
-
-    aside = _NUDGE * jnp.where(best.x == 0, 1, jnp.abs(best.x))
-    aside = jnp.where(system.box.unblocked(best.x, aside), aside, -aside)
-    nudged = jnp.arange(count, 2 * count, dtype=poll.dtype) == poll
+    poll, restart = course.poll, best.x
+    if _polls(system, goal):
+        helped = best.norm < course.polled * (1 - margin)
+        poll = jnp.where(polling, course.poll + 1, jnp.where(flat, count, 0))
+        last = polling & ((poll == 2 * count) | ((poll >= count) & helped))
+        solved = jnp.where(polling, last & ~helped, flat & ~signs.doubtful)
+        poll = jnp.where(ended, jnp.where(last, -1, poll), course.poll)
+        aside = _NUDGE * jnp.where(best.x == 0, 1, jnp.abs(best.x))
+        aside = jnp.where(system.box.unblocked(best.x, aside), aside, -aside)
+        nudged = jnp.arange(count, 2 * count, dtype=poll.dtype) == poll
+        restart = system.box.move(best.x, jnp.where(nudged, aside, 0))
+    else:  # no damping has given a fall worth the tolerance, and the model promises little more
+        moved = (ending.ahead.slope > 0) | ~all_of(point.x == course.x0)
+        solved = (flat | (ending.ahead.slope <= 100 * needed)) & moved
+        failed |= ~solved
+    solved = ended & ((solved & ~failed) | (point.norm == 0))
+    failed = ending.spent | (ended & failed)
+    attempt = course.attempt + failed
     course = course._replace(
         best=best,
         attempt=attempt,
-        poll=jnp.where(ended, poll, course.poll),
+        poll=jnp.where(failed, -1, poll),
         polled=jnp.where(polling, course.polled, best.norm),
     )
-    return course, outcome, system.box.move(best.x, jnp.where(nudged, aside, 0))
+    outcome = _outcome(
+        solved | failed, (solved, Outcome.SOLVED), (attempt >= len(tactics), Outcome.GAVE_UP)
+    )
+    return course, outcome, jnp.where(failed, _origin(system, course, tactics, context), restart)

@@ -16,7 +16,9 @@ class Tactic(NamedTuple):
     patience: Any = 25  # the steps allowed without progress
     damped: Any = False  # whether a step that is too long is damped, and not merely shortened
     rise: Any = 1.0  # the factor by which a step may raise ‖F‖
-    reach: Any = math.inf  # the longest first step, as a multiple of x
+    reach: Any = (
+        math.inf
+    )  # the longest step, or if damped the longest first one, as a multiple of x
     shift: Any = 0.0  # adds this share of J's diagonal, as an implicit time step does
     balanced: Any = True  # whether rows in very different units are weighed by their size
 
@@ -38,7 +40,13 @@ WHOLE = Tactic(START, rise=math.inf)
 TRANSIENT = Tactic(START, patience=100, rise=30.0, shift=0.1)
 # Levenberg-Marquardt. MINPACK's first radius of 100 x throws rates far out onto plateaus.
 DAMPED = Tactic(damped=True, reach=1.0, balanced=False)
-# Many short walks leave local minima more surely than a long one.
-WALKS = (WHOLE._replace(origin=SCATTERED),) * 14
 # A fit's progress is a fall by a share of one standard error, which few steps can miss.
 FITTING = DAMPED._replace(patience=8)
+# A fit that crawls down a long curved valley may well pass it by from another start.
+FITS = (FITTING, *(FITTING._replace(origin=SCATTERED),) * 8)
+
+
+def walks(unknowns: int) -> tuple[Tactic, ...]:
+    """Many short walks leave local minima more surely than a long one, which gets trapped."""
+    patience = min(10 + 6 * unknowns, 70)
+    return (Tactic(SCATTERED, patience, damped=True, rise=math.inf, reach=30.0),) * 24

@@ -6,21 +6,32 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._linear.steps import Direction
-from jaxkacz._numerics.vectors import all_of
+from jaxkacz._numerics.vectors import totals
 from jaxkacz._systems.system import System
 
 
 class Prospect(NamedTuple):
-    """The linear model along a step δ. At length t it lowers ‖F‖² by the share 2·slope·t - curve·t²."""
+    """The linear model along a step δ.
+
+    At length t it removes the share 2·slope·t - curve·t² of ‖F‖².
+    """
 
     slope: Array
     curve: Array
-    stride: Array  # ‖δ‖ in scaled columns
-    span: Array  # ‖x‖ in the same
+    stride: Array  # ‖δ‖ in scaled columns, over ‖F‖
     noise: Array  # the share of ‖F‖² that rounding may hide
 
     def promise(self, length: Array | float) -> Array:
         return length * (2 * self.slope - length * self.curve)
+
+
+class Measures(NamedTuple):
+    ahead: Prospect
+    span: Array  # ‖x‖, in the stride's units
+    error: Array  # the largest step of an unknown, as a share of its size
+    backward: Array  # the largest residual, as a share of its row's terms
+    vanishes: Array  # whether some unknowns still move by their own size, and the rest have settled
+    stays: Array  # whether an unknown that was watched is still at its start
 
 
 class Signs(NamedTuple):
@@ -29,51 +40,60 @@ class Signs(NamedTuple):
     doubtful: Array  # a fit that may be on a saddle; a root that rounding may keep from settling
 
 
-def forward_limit(system: System) -> float:
-    """The error allowed in each unknown, as a share of its size: 7 digits, or what the dtype has."""
-    return max(1e-7, 24 * system.eps)
+def is_vanishing(system: System, x: Array, step: Array) -> Array:
+    """Newton's method nears even a root of high order by this share of the distance."""
+    return 32 * jnp.abs(step) > system.magnitudes(x)
 
 
-def of_a_root(
-    system: System, x: Array, residual: Array, found: Direction, ahead: Prospect, is_small: Array
-) -> Signs:
+def measure(
+    system: System,
+    x: Array,
+    unit: Array,
+    change: Array,
+    found: Direction,
+    columns: Array,
+    unmoved: Array,
+) -> Measures:
+    """`unit` is F over its norm, and `change` is Jδ over the same; so are `columns`."""
+    moves, vanishing = jnp.abs(found.step), is_vanishing(system, x, found.step)
+    errors = jnp.where(moves == 0, 0, moves / system.magnitudes(x))
+    taken = (x + found.step) - x  # what the dtype can take of the step
+    squares = jnp.square(columns * taken), jnp.square(columns * x)
+    largest = errors, jnp.where(vanishing, 0, errors), unmoved.astype(x.dtype)
+    stride, span, error, others, stays = totals(squares, largest)
+    shown = [] if found.backward is None else [found.backward]
+    slope, curve, *backward = totals((-unit * change, change * change), shown)
+    stride, span = jnp.sqrt(jnp.stack([stride, span]))
+    noise = 8 * system.eps * (1 + (span if found.scale is None else found.scale))
+    vanishes = (32 * error > 1) & (others <= system.eps**0.5)
+    backward.append(jnp.full_like(slope, jnp.inf))
+    return Measures(
+        Prospect(slope, curve, stride, noise), span, error, backward[0], vanishes, stays > 0
+    )
+
+
+def of_a_root(system: System, seen: Measures, exact: Array, is_small: Array) -> Signs:
     """`is_small` tells whether ‖F‖ is, since at a pole the step is as short as at a root."""
-    limit, sizes = forward_limit(system), system.magnitudes(x)
-    error = jnp.max(jnp.where(found.step == 0, 0, jnp.abs(found.step) / sizes))
+    ahead, eps = seen.ahead, system.eps
+    limit = max(1e-7, 24 * eps)  # seven digits of each unknown, or what the dtype has
     # A short step proves nothing if it would leave most of F, as at a least-squares point.
-    explains, at_rounding = ahead.promise(1.0) > 0.75, jnp.array(False)
-    if found.terms is not None:
-        backward = jnp.max(jnp.where(residual == 0, 0, jnp.abs(residual) / found.terms))
-        explains, at_rounding = explains | (backward <= limit), backward <= 8 * system.eps
-    trusted = found.exact & explains & jnp.isfinite(ahead.stride)
+    explains = (ahead.promise(1.0) > 0.75) | (seen.backward <= limit)
+    trusted, at_rounding = exact & explains & jnp.isfinite(ahead.stride), seen.backward <= 8 * eps
     # No step is short beside an unknown whose root is 0, but then F gets to rounding level.
-    settled = (trusted & (error <= limit)) | (at_rounding & ~(ahead.stride > limit * ahead.span))
-    steady = found.exact & (ahead.stride <= system.eps ** (1 / 3) * ahead.span)
-    return Signs(
-        settled & is_small,
-        at_rounding | (trusted & (error <= max(limit, system.eps**0.5))),
-        (steady & (ahead.noise > system.eps**0.5)) | (ahead.noise > 1),
+    short = (trusted & (seen.error <= limit)) | (at_rounding & ~(ahead.stride > limit * seen.span))
+    steady = exact & (ahead.stride <= eps ** (1 / 3) * seen.span)
+    credible = (at_rounding & (steady | is_small)) | (
+        trusted & (seen.error <= max(limit, eps**0.5))
     )
+    return Signs(short & is_small, credible, steady & (ahead.noise > eps**0.5))
 
 
-def of_a_fit(
-    system: System, x: Array, found: Direction, ahead: Prospect, shares: Array, stays: Array
-) -> Signs:
-    """`shares` are the falls of ‖F‖² that are needed and aimed at. `stays` marks unmoved unknowns."""
-    unmovable = all_of(jnp.abs(found.step) <= 4 * system.eps * system.magnitudes(x))
-    # Descent does not end on a saddle or a maximum, unless it began on a line that leads there.
-    doubtful = (found.singular | ~all_of(~stays)) & (ahead.noise < 1)
+def of_a_fit(system: System, seen: Measures, found: Direction, shares: Array) -> Signs:
+    """`shares` are the falls of ‖F‖² that are needed and aimed at."""
+    slope, noise = seen.ahead.slope, seen.ahead.noise
     return Signs(
-        found.exact & ((ahead.slope <= shares[1]) | unmovable),
-        found.exact & (ahead.slope <= jnp.maximum(shares[0], ahead.noise)),
-        doubtful,
+        found.exact & ((slope <= shares[1]) | (seen.error <= 4 * system.eps)),
+        found.exact & (slope <= jnp.maximum(shares[0], noise)),
+        # Descent does not end on a saddle or a maximum, unless it began on a line that leads there.
+        (found.singular | seen.stays) & (noise < 1),
     )
-
-
-def vanishing(system: System, x: Array, step: Array) -> Array:
-    """The unknowns that still move by their own size while the others have settled.
-
-    No test of relative size passes at a root of 0 short of 0 itself, so they are tried there.
-    """
-    sizes, moves = system.magnitudes(x), jnp.abs(step)
-    return (32 * moves > sizes) & all_of((32 * moves > sizes) | (moves <= system.eps**0.5 * sizes))

@@ -5,6 +5,7 @@ XLA also wakes another CPU thread, which takes as long as a whole small solve.
 """
 
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -14,18 +15,24 @@ from jax import Array
 
 T = TypeVar("T")
 
+# XLA computes this many entries of a stack in one kernel, and more each in its own.
+_FUSED = 7
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed(Generic[T]):
-    stacks: dict[str, Array]
+    stacks: dict[str, list[Array]]
     others: list[Any]
     structure: Any = field(metadata={"static": True})
     kinds: tuple[Any, ...] = field(metadata={"static": True})  # of the scalars; None for others
 
     @property
     def value(self) -> T:
-        supplies = {name: iter(jnp.unstack(stack)) for name, stack in self.stacks.items()}
+        supplies = {
+            name: chain.from_iterable(map(jnp.unstack, stacks))
+            for name, stacks in self.stacks.items()
+        }
         others = iter(self.others)
         leaves = [
             next(others) if kind is None else next(supplies[_stack_of(kind)]).astype(kind)
@@ -53,5 +60,8 @@ def pack(tree: T) -> Packed[T]:
             others.append(leaf)
         else:
             groups.setdefault(_stack_of(kind), []).append(jnp.asarray(leaf, _stack_of(kind)))
-    stacks = {name: jnp.stack(group) for name, group in groups.items()}
+    stacks = {
+        name: [jnp.stack(group[at : at + _FUSED]) for at in range(0, len(group), _FUSED)]
+        for name, group in groups.items()
+    }
     return Packed(stacks, others, structure, kinds)

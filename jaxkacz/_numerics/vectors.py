@@ -1,18 +1,21 @@
 """Inner products and norms of real arrays, safe from overflow."""
 
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.control import cond, vary, varying_axes
 
 T = TypeVar("T")
 
 # Below this size a branch costs more than the pass over the vector that it saves.
 _BRANCH_FROM = 65
+# XLA splits a longer reduction into several kernels on the CPU.
+_ONE_KERNEL = 32
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -27,7 +30,7 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
 
 def any_of(mask: Array) -> Array:
     """`jnp.any`, which XLA would split into several kernels on the CPU."""
-    return jnp.any(mask) if mask.size <= 32 else jnp.max(mask.astype(jnp.float32)) > 0
+    return jnp.any(mask) if mask.size <= _ONE_KERNEL else jnp.max(mask.astype(jnp.float32)) > 0
 
 
 def all_of(mask: Array) -> Array:
@@ -37,6 +40,8 @@ def all_of(mask: Array) -> Array:
 @jax.jit
 def norm(vector: Array) -> Array:
     """The 2-norm of all entries, right even where their squares overflow or vanish."""
+    if vector.size <= _ONE_KERNEL:
+        return _at_three_scales(vector)
     tiny = jnp.finfo(vector.dtype).tiny
     # XLA divides by multiplying with the reciprocal, which must not underflow either.
     largest = jnp.max(jnp.abs(vector))
@@ -61,9 +66,35 @@ def _at_three_scales(vector: Array) -> Array:
     up = 2.0 ** (limits.maxexp * 5 // 8)
     scaled = jnp.abs(vector.reshape(-1, 1)) * jnp.array([[1, up, 1 / up]], vector.dtype)
     # The minimum keeps XLA from squaring the scales first.
-    plain, raised, lowered = jnp.sqrt(jnp.sum(jnp.square(jnp.minimum(scaled, limits.max)), axis=0))
-    large_enough, small_enough = _is_in_range(jnp.square(plain), vector.size)
-    return jnp.where(small_enough, jnp.where(large_enough, plain, raised / up), lowered * up)
+    plain, raised, lowered = jnp.sum(jnp.square(jnp.minimum(scaled, limits.max)), axis=0)
+    large_enough, small_enough = _is_in_range(plain, vector.size)
+    square = jnp.where(small_enough, jnp.where(large_enough, plain, raised), lowered)
+    return jnp.sqrt(square) * jnp.where(
+        small_enough, jnp.where(large_enough, 1, 1 / up), up
+    ).astype(square.dtype)
+
+
+def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
+    """The sums of some vectors and the maxima of others, all of one size and none negative.
+
+    Short ones take one kernel together.
+    """
+    parts = (*sums, *maxima)
+    if parts[0].size > 2 * _ONE_KERNEL:
+        return *map(jnp.sum, sums), *map(jnp.max, maxima)
+
+    def join(left: Any, right: Any) -> tuple[Array, ...]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return tuple(a + b if index < len(sums) else jnp.maximum(a, b) for index, (a, b) in pairs)
+
+    axes = varying_axes(parts)
+    zeros = tuple(jnp.zeros((), part.dtype) for part in parts)
+    return tuple(lax.reduce(vary(parts, axes), vary(zeros, axes), join, (0,)))
+
+
+def settled(*flags: Array) -> tuple[Array, ...]:
+    """The same flags, computed once: XLA repeats cheap work in every kernel, but never a root."""
+    return tuple(root > 0 for root in jnp.sqrt(jnp.stack(flags).astype(jnp.float32)))
 
 
 @jax.jit

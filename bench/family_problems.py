@@ -1,0 +1,213 @@
+"""Seeded families of ordinary fits and roots. Each gives its F, and a function that draws a member.
+
+A fit draws `(true parameters, start, noise)`; a root draws `(start, args)`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+
+class Fit(NamedTuple):
+    model: Callable
+    draw: Callable
+    bounds: Any = None
+
+
+class Root(NamedTuple):
+    F: Callable
+    draw: Callable
+
+
+def around(random, true, factor):
+    """A start that is off by up to this factor in each unknown."""
+    return true * factor ** random.uniform(-1, 1, len(true))
+
+
+def fit(model, low, high, start, noise, bounds=None):
+    """`start` is a factor for `around`, or a fixed guess."""
+
+    def draw(random):
+        true = random.uniform(low, high)
+        x0 = around(random, true, start) if np.isscalar(start) else np.array(start, float)
+        return true, x0 if bounds is None else np.clip(x0, *bounds), noise
+
+    return Fit(model, draw, bounds)
+
+
+T, SHORT = np.linspace(0, 10, 40), np.arange(1.0, 9)
+DOSES = np.repeat([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10], 3)
+B = np.array([0, 10, 20, 30, 50, 80, 120, 200, 400, 600, 800, 1000.0])
+KELVIN = np.linspace(280, 400, 15)
+
+
+def _peak(height, centre, width):
+    return height * jnp.exp(-0.5 * ((T - centre) / width) ** 2)
+
+
+def _voxel(p):
+    return p[0] * (p[1] * jnp.exp(-B * p[2]) + (1 - p[1]) * jnp.exp(-B * p[3]))
+
+
+FITS = {
+    "decay, lower bounds": fit(
+        lambda p: p[0] * jnp.exp(-SHORT / p[1]) + p[2],
+        *([2, 0.4, 0.2], [6, 1.5, 1], [1, 1, 1], 0.03, (0, np.inf)),
+    ),
+    "two exponentials": fit(
+        lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] * jnp.exp(-p[3] * T),
+        *([1, 1, 1, 0.1], [3, 3, 3, 0.4], 4, 0.02),
+    ),
+    "voxel in a box": fit(
+        _voxel,
+        *([0.8, 0, 0.01, 5e-4], [1.2, 0.3, 0.08, 2e-3], [1, 0.1, 0.02, 1e-3], 0.03),
+        (0, [np.inf, 1, 1, 1]),
+    ),
+    "Hill curve with a dose of 0": fit(
+        lambda p: p[1] + (p[0] - p[1]) / (1 + (DOSES / p[2]) ** p[3]),
+        *([2, 80, 0.1, 0.6], [8, 100, 1, 2], 3, 2.0),
+    ),
+    "breakpoint": fit(
+        lambda p: p[0] + p[1] * jnp.maximum(T - p[2], 0), [0, 0.5, 3], [1, 2, 7], [1, 1, 4.4], 0.3
+    ),
+    "peak on a slope": fit(
+        lambda p: _peak(*p[:3]) + p[3] + p[4] * T,
+        *([2, 4, 0.5, 0, -0.1], [5, 6, 1.2, 1, 0.1], [1, 5, 1, 0, 0], 0.1),
+    ),
+    "logistic growth": fit(
+        lambda p: p[0] / (1 + jnp.exp(-p[1] * (T - p[2]))),
+        [50, 0.7, 3],
+        [500, 2, 7],
+        [1, 1, 1],
+        3.0,
+    ),
+    "Arrhenius": fit(lambda p: p[0] * jnp.exp(-p[1] / KELVIN), [1e5, 3e3], [1e6, 4e3], 3, 0.1),
+    "damped wave": fit(
+        lambda p: p[0] * jnp.exp(-p[1] * T) * jnp.cos(p[2] * T + p[3]),
+        *([1, 0.1, 1, 0.1], [3, 0.4, 2, 1], 1.3, 0.05),
+    ),
+    "stretched exponential": fit(
+        lambda p: p[0] * jnp.exp(-((p[1] * T) ** p[2])), [1, 0.2, 0.6], [4, 1, 1.8], 3, 0.03
+    ),
+}
+
+# These played no part in the design.
+FITS_ASIDE = {
+    "Michaelis-Menten with inhibition": fit(
+        lambda p: p[0] * T / (p[1] + T + T**2 / p[2]), [5, 0.5, 3], [20, 3, 20], [1, 1, 1], 0.1
+    ),
+    "Gompertz": fit(
+        lambda p: p[0] * jnp.exp(-p[1] * jnp.exp(-p[2] * T)), [5, 2, 0.3], [50, 8, 1], 5, 0.2
+    ),
+    "two peaks, positive": fit(
+        lambda p: _peak(*p[:3]) + _peak(*p[3:]),
+        *([1, 3, 0.5, 1, 6, 0.5], [4, 4, 1, 4, 7, 1], [1, 3, 1, 1, 7, 1], 0.1, (0, np.inf)),
+    ),
+    "power law with an offset": fit(
+        lambda p: p[0] * SHORT ** p[1] + p[2], [1, -2, 0], [10, -0.5, 2], [1, 1, 0], 0.02
+    ),
+    "plateau": fit(
+        lambda p: p[0] * jnp.minimum(T, p[1]) + p[2], [0.5, 3, 0], [2, 8, 1], [1, 5.1, 0], 0.3
+    ),
+}
+
+
+def hand(angles):
+    """The pose of a six-joint arm's hand, as a rotation and a place."""
+    pose = jnp.eye(4)
+    twists = np.array([1, 0, 1, -1, 1, 0]) * np.pi / 2
+    links = zip(angles, twists, [0, 0.6, 0.1, 0, 0, 0], [0.4, 0, 0, 0.5, 0, 0.1], strict=True)
+    for angle, twist, length, offset in links:
+        c, s, along, across = jnp.cos(angle), jnp.sin(angle), np.cos(twist), np.sin(twist)
+        rows = [c, -s * along, s * across, length * c], [s, c * along, -c * across, length * s]
+        pose = pose @ jnp.array([*rows, [0, across, along, offset], [0, 0, 0, 1]])
+    return pose
+
+
+def arm(angles, wanted):
+    pose = hand(angles)
+    error = pose[:3, :3] @ wanted[:3, :3].T
+    turn = (error - error.T)[np.array([2, 0, 1]), np.array([1, 2, 0])] / 2
+    return jnp.concatenate([pose[:3, 3] - wanted[:3, 3], turn])
+
+
+def _draw_arm(random):
+    true = random.uniform(0.3, 1.3, 6)
+    return true + random.uniform(-0.2, 0.2, 6), hand(true)
+
+
+def diode_grid(side):
+    index = np.arange(side**2).reshape(side, side)
+    start = np.r_[index[:, :-1].ravel(), index[:-1].ravel()]
+    end = np.r_[index[:, 1:].ravel(), index[1:].ravel()]
+
+    def F(volts, args):
+        conductance, way, supply = args
+        drop = volts[start] - volts[end]
+        current = conductance * drop + way * 1e-14 * jnp.expm1(way * drop / 0.02585)
+        fed = jnp.zeros_like(volts).at[0].set(volts[0] - supply).at[-1].set(volts[-1])
+        return (0.1 * fed).at[start].add(current).at[end].add(-current)
+
+    def draw(random):
+        way = random.choice([0, 1.0, -1], len(start), p=[0.6, 0.32, 0.08])
+        conductance = np.where(way, 1e-12, 10 ** random.uniform(-5, -2, len(start)))
+        return np.zeros(side**2), (conductance, way, random.uniform(5, 24))
+
+    return Root(F, draw)
+
+
+def kinetics(y, args):
+    """An implicit Euler step of Robertson's reactions."""
+    before, step = args
+    slow, back, fast = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    return y - before - step * jnp.stack([back - slow, slow - back - fast, fast])
+
+
+def draw_kinetics(random):
+    before = np.array([random.uniform(0.5, 1), random.uniform(0, 3e-5), random.uniform(0, 0.5)])
+    return before, (before, 10 ** random.uniform(-3, 1))
+
+
+def _equilibrium(logs, args):
+    """Mass balances of components that bind into complexes, in their logarithms."""
+    shares, constants, totals = args
+    return (jnp.exp(logs) + shares.T @ jnp.exp(constants + shares @ logs)) / totals - 1
+
+
+def _draw_equilibrium(random):
+    args = random.integers(0, 3, (8, 4)) * 1.0, random.uniform(0, 20, 8), random.uniform(0.01, 1, 4)
+    return np.log(args[2]), args
+
+
+def _draw_network(random, n=12):
+    weights, true = random.normal(size=(n, n)) * 2 / n**0.5, random.normal(size=n)
+    return 2 * random.normal(size=n), (weights, true + weights @ np.tanh(true))
+
+
+def _draw_quadratics(random, n=5):
+    forms, true = random.normal(size=(n, n, n)), random.normal(size=n)
+    return true + 0.5 * random.normal(size=n), (forms, forms @ true @ true)
+
+
+def _draw_flash(random):
+    shares, ratios = random.dirichlet(np.ones(6)), 10 ** random.uniform(-2, 2, 6)
+    return np.array([0.5]), (shares, ratios)
+
+
+ROOTS = {
+    "six-joint arm": Root(arm, _draw_arm),
+    "resistors and diodes": diode_grid(5),
+    "stiff kinetics": Root(kinetics, draw_kinetics),
+    "chemical equilibrium": Root(_equilibrium, _draw_equilibrium),
+    "recurrent network": Root(lambda x, a: x + a[0] @ jnp.tanh(x) - a[1], _draw_network),
+}
+
+ROOTS_ASIDE = {
+    "quadratic forms": Root(lambda x, a: a[0] @ x @ x - a[1], _draw_quadratics),
+    "Rachford-Rice": Root(
+        lambda v, a: jnp.sum(a[0] * (a[1] - 1) / (1 + v * (a[1] - 1)), keepdims=True), _draw_flash
+    ),
+    "larger diode grid": diode_grid(9),
+}

@@ -1,0 +1,58 @@
+"""A solve that is one lap of a small stage, in the parts that tiles of a batch need."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxkacz._driver.lap import Carry, Turn
+from jaxkacz._driver.plan import Plan
+from jaxkacz._driver.review import review
+from jaxkacz._driver.run import Summary, begin
+from jaxkacz._numerics.tiles import Loop, in_tiles
+from jaxkacz._systems.build import build_system
+from jaxkacz._systems.system import System
+
+# A tile's Jacobians take this much, so that all its arrays stay in cache. It has enough members to
+# spread the cost of starting each kernel, and few enough that the last slow ones run cheaply.
+_TILE_BYTES, _FEWEST, _MOST = (
+    int(__import__("os").environ.get("TB", 2**18)),
+    8,
+    int(__import__("os").environ.get("TM", 512)),
+)
+
+
+def suits_tiles(system: System, plan: Plan) -> bool:
+    program = system.F.function.program
+    plain = system.form.mesh is None and not (system.sharded or system.form.varying)
+    plain &= not (program.is_open or jax.make_jaxpr(system.residual)(system.origin).effects)
+    return plain and system.is_small and plan.is_one_lap and not plan.asks_goal(system)
+
+
+def tiled(alone: Callable[[Any], Summary], inputs: Any, history: int) -> Summary:
+    """`alone(inputs)`, for the inputs F, x0, the bounds and the plan."""
+
+    def turn(inputs: Any) -> Turn:
+        F, start, bounds, plan = inputs
+        system = build_system(F, bounds)
+        return Turn(
+            system, plan, begin(system, plan, system.flatten(start), history), 0, plan.max_steps
+        )
+
+    def start(inputs: Any) -> Carry:
+        own = turn(inputs)
+        return own.run.lap, own.begin()
+
+    def end(inputs: Any, carry: Carry) -> Summary:
+        own = turn(inputs)
+        return review(own.system, own.plan, own.end(carry)).summary
+
+    loop = Loop(
+        start,
+        lambda given, carry: turn(given).proceed(carry),
+        lambda given, carry: turn(given).advance(carry),
+        end,
+    )
+    system = build_system(inputs[0])
+    slots = _TILE_BYTES // (system.entries * system.dtype.itemsize)
+    return in_tiles(alone, loop, inputs, min(max(slots // 8 * 8, _FEWEST), _MOST))
