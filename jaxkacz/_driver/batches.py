@@ -15,11 +15,8 @@ from jaxkacz._systems.system import System
 
 # A tile's Jacobians take this much, so that all its arrays stay in cache. It has enough members to
 # spread the cost of starting each kernel, and few enough that the last slow ones run cheaply.
-_TILE_BYTES, _FEWEST, _MOST = (
-    int(__import__("os").environ.get("TB", 2**18)),
-    8,
-    int(__import__("os").environ.get("TM", 512)),
-)
+_TILE_BYTES, _FEWEST = 2**18, 8
+_MOST_ROOTS, _MOST_FITS = 1024, 128
 
 
 def suits_tiles(system: System, plan: Plan) -> bool:
@@ -54,5 +51,6 @@ def tiled(alone: Callable[[Any], Summary], inputs: Any, history: int) -> Summary
         end,
     )
     system = build_system(inputs[0])
+    most = _MOST_ROOTS if inputs[-1].goal.is_root else _MOST_FITS  # fits differ more in their steps
     slots = _TILE_BYTES // (system.entries * system.dtype.itemsize)
-    return in_tiles(alone, loop, inputs, min(max(slots // 8 * 8, _FEWEST), _MOST))
+    return in_tiles(alone, loop, inputs, min(max(slots // 8 * 8, _FEWEST), most))

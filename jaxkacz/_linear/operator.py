@@ -45,6 +45,10 @@ class Operator(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array, source: Array, image: Array) -> "Operator":
+        if matrix.shape[1] <= 12:  # XLA fuses a short sum, and calls a library for a product
+            return cls(
+                lambda v: (matrix * v[None]).sum(1), lambda w: w @ matrix, source, image, matrix
+            )
         return cls(lambda v: matrix @ v, lambda w: w @ matrix, source, image, matrix)
 
     @property

@@ -4,7 +4,6 @@ LAPACK would be called once for each member, which takes longer than the work it
 """
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import jax
@@ -13,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkacz._linear import lapack
-from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.control import cond, vary, varying_axes
+from jaxkacz._numerics.lanes import in_lanes, settled
 
-# The code of an elementwise solve grows with the unknowns, and LAPACK catches up.
-TINY = 8
+# From here on LAPACK is as fast.
+TINY = 12
 
 
 def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,7 +28,16 @@ def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Call
 
     @either.def_vmap
     def over_batch(size: int, batched: list[bool], *operands: Array) -> Any:
-        results = jax.vmap(together, [0 if own else None for own in batched])(*operands)
+        placed = any(not jax.typeof(operand).sharding.mesh.empty for operand in operands)
+        if placed or jax.default_backend() != "cpu":
+            results = jax.vmap(together, [0 if own else None for own in batched])(*operands)
+        else:
+            last = (
+                jnp.moveaxis(a, 0, -1) if own else a
+                for a, own in zip(operands, batched, strict=True)
+            )
+            results = in_lanes(together, size, tuple(batched), *last)
+            results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
     def call(whole: Array, *others: Array) -> Any:
@@ -43,40 +52,40 @@ def gram(matrix: Array) -> Array:
     return matrix.T @ matrix
 
 
-def _entries(matrix: Array) -> list[list[Array]]:
-    return [list(row) for row in matrix]
+def _eliminate(whole: Array, pivoting: bool) -> tuple[Array, Array]:
+    """Gauss and Jordan's solution, and the least pivot. In a loop, or XLA would repeat each sum."""
+    places = jnp.arange(len(whole), dtype=jnp.int32)
 
+    def clear(carry: tuple[Array, Array, Array], k: Array) -> tuple[Any, None]:
+        matrix, unused, least = carry
+        column, chosen = lax.dynamic_index_in_dim(matrix, k, 1, False), places == k
+        if pivoting:
+            (sizes,) = settled(jnp.where(unused, jnp.abs(column), -1))
+            chosen = places == jnp.where(sizes == sizes.max(), places, 0).max()
+            (chosen,) = settled(chosen)
+            row = jnp.where(chosen[:, None], matrix, 0).sum(axis=0)
+        else:
+            row = lax.dynamic_index_in_dim(matrix, k, 0, False)
+        (row,) = settled(row)
+        pivot = lax.dynamic_index_in_dim(row, k, 0, False)
+        row = (row / pivot)[None]
+        matrix = jnp.where(chosen[:, None], row, matrix - column[:, None] * row)
+        return (matrix, unused & ~chosen, jnp.minimum(least, pivot)), None
 
-def _substitute(rows: list[list[Array]], inverses: list[Array]) -> Array:
-    """Solve the upper triangle of these rows for their last column, given 1 over each pivot."""
-    found: list[Array] = []
-    for k in reversed(range(len(inverses))):
-        known = (a * u for a, u in zip(rows[k][k + 1 : -1], found, strict=True))
-        found.insert(0, reduce(jnp.subtract, known, rows[k][-1]) * inverses[k])
-    return jnp.stack(found)
+    start = whole, jnp.ones(len(whole), bool), jnp.full((), jnp.inf, whole.dtype)
+    (matrix, _, least), _ = lax.scan(clear, vary(start, varying_axes(whole)), places)
+    found = (
+        jnp.where(matrix[:, :-1] > 0.5, matrix[:, -1:], 0).sum(axis=0)
+        if pivoting
+        else matrix[:, -1]
+    )
+    return jnp.where(jnp.isfinite(matrix[0, -1]), found, jnp.nan), least
 
 
 def _by_lu(whole: Array) -> Array:
     """Elimination carries b along, so the order of the rows need not be known."""
     both = lapack.lu(whole)[0]
     return lapack.solve_triangular(both[:, :-1], both[:, -1])
-
-
-def _by_elimination(whole: Array) -> Array:
-    """With partial pivoting."""
-    rows, inverses = _entries(whole), []
-    for k in range(len(rows)):
-        for i in range(k + 1, len(rows)):
-            swap, pair = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k]), (rows[k], rows[i])
-            rows[k], rows[i] = (
-                [jnp.where(swap, b, a) for a, b in zip(*pair[::way], strict=True)]
-                for way in (1, -1)
-            )
-        inverses.append(1 / rows[k][k])
-        for i in range(k + 1, len(rows)):
-            share = rows[i][k] * inverses[k]
-            rows[i] = [a - share * b for a, b in zip(rows[i], rows[k], strict=True)]
-    return _substitute(rows, inverses)
 
 
 def _stacked(whole: Array, ridge: Array) -> Array:
@@ -95,9 +104,10 @@ def by_gram_schmidt(matrix: Array) -> Array:
     places = jnp.arange(matrix.shape[1], dtype=jnp.int32)
 
     def remove(rest: Array, k: Array) -> tuple[Array, Array]:
-        column = rest[:, k]
+        column = lax.dynamic_index_in_dim(rest, k, 1, False)
         products = jnp.where(places >= k, column @ rest, 0)
-        inverse = jnp.where(products[k] > 0, 1 / products[k], 0)
+        square = lax.dynamic_index_in_dim(products, k, 0, False)
+        inverse = jnp.where(square > 0, 1 / square, 0)
         return rest - jnp.outer(column, inverse * products), products * jnp.sqrt(inverse)
 
     return lax.scan(remove, matrix, places)[1]
@@ -105,25 +115,18 @@ def by_gram_schmidt(matrix: Array) -> Array:
 
 def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:
     """They square the condition number, so a member that would lose too much gets QR."""
-    rows, inverses = _entries(gram(whole)[:-1]), []
-    for k in range(len(rows)):
-        inverses.append(1 / (rows[k][k] + ridge[k]))
-        for i in range(k + 1, len(rows)):
-            share = rows[k][i] * inverses[k]
-            rows[i] = [a - share * b for a, b in zip(rows[i], rows[k], strict=True)]
-    largest = reduce(jnp.maximum, [jnp.where(each > 0, each, jnp.inf) for each in inverses])
-    quick = _substitute(rows, inverses), lax.rsqrt(largest)
+    size = len(ridge)
+    normal = gram(whole)[:-1] + jnp.where(np.eye(size, size + 1, dtype=bool), ridge[:, None], 0)
+    found, least = _eliminate(normal, pivoting=False)
 
     def careful() -> tuple[Array, Array]:
-        rows = _entries(by_gram_schmidt(_stacked(whole, ridge))[:-1])
-        pivots = [row[k] for k, row in enumerate(rows)]
-        return _substitute(rows, [1 / pivot for pivot in pivots]), reduce(jnp.minimum, pivots)
+        return _eliminate(by_gram_schmidt(_stacked(whole, ridge))[:-1], pivoting=False)
 
-    doubtful = (largest > jnp.finfo(whole.dtype).eps ** -0.625) & jnp.isfinite(rows[0][0])
-    return cond(doubtful, careful, lambda: quick)
+    doubtful = ~(least > jnp.finfo(whole.dtype).eps ** 0.625) & jnp.isfinite(normal.sum())
+    return cond(doubtful, careful, lambda: (found, jnp.sqrt(least)))
 
 
 # The u with Au = b, for a square A.
-solve = _in_batches(_by_lu, _by_elimination)
+solve = _in_batches(_by_lu, lambda whole: _eliminate(whole, pivoting=True)[0])
 # The u that minimises ‖Au - b‖² + Σ ridgeⱼuⱼ², and the least pivot. A has columns of norm ≤ 1.
 least_squares = _in_batches(_by_qr, _by_normal_equations)

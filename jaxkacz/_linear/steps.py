@@ -152,9 +152,5 @@ class Dense(StepSolver):
             sizes = terms + jnp.abs(J.image)
             return whole / jnp.where(sizes > 0, sizes, 1)[:, None]
 
-        chosen = (
-            cond(request.damped, normal, plain)
-            if self.is_dear
-            else jnp.where(request.damped, normal(), plain())
-        )
+        chosen = cond(request.damped, normal, plain)
         return None, Direction(request.scales * small.solve(chosen), least, backward=backward)

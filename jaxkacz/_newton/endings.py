@@ -16,8 +16,9 @@ from jaxkacz._methods.method import Context, Outcome, Start
 from jaxkacz._newton.tactics import BEST, RETRY, SCATTERED, Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
 from jaxkacz._numerics.control import select
+from jaxkacz._numerics.lanes import settled
 from jaxkacz._numerics.permutation import random_signs
-from jaxkacz._numerics.vectors import all_of, settled
+from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.system import System
 
 # A poll takes two short fits for each unknown.
@@ -65,18 +66,18 @@ def unheld(system: System, course: Course, goal: Goal) -> Array:
 
 def follow(
     system: System, course: Course, ending: Ending, tactics: tuple[Tactic, ...], context: Context
-) -> tuple[Course, Array, Array]:
-    """The course, the stage's outcome, and where the next attempt begins if there is one."""
+) -> tuple[Course, Array]:
+    """The course from here on, and the stage's outcome."""
     size = ending.point.norm
     # An F that fades without settling, as exp(-x) does, would soon underflow to a false zero.
     faded = (size > 0) & (size < 1000 * jnp.finfo(system.dtype).tiny)
     broken = ~jnp.isfinite(size) & jnp.isinf(course.best.norm)
     if isinstance(context.goal, Minimum):
-        course, outcome, restart = _of_a_fit(system, course, ending, tactics, context)
+        course, outcome = _of_a_fit(system, course, ending, tactics, context)
     else:
-        course, outcome, restart = _of_a_root(system, course, ending, tactics, context)
+        course, outcome = _of_a_root(system, course, ending, tactics, context)
     hopeless = (outcome != Outcome.SOLVED) & (faded | broken)
-    return course, jnp.where(hopeless, Outcome.GAVE_UP, outcome).astype(jnp.int32), restart
+    return course, jnp.where(hopeless, Outcome.GAVE_UP, outcome).astype(jnp.int32)
 
 
 def _outcome(ended: Array, *cases: tuple[Any, int]) -> Array:
@@ -87,18 +88,27 @@ def _outcome(ended: Array, *cases: tuple[Any, int]) -> Array:
     return outcome
 
 
-def _origin(system: System, course: Course, tactics: tuple[Tactic, ...], context: Context) -> Array:
+def origin_of(
+    system: System, course: Course, tactics: tuple[Tactic, ...], context: Context
+) -> Array:
+    """Where the attempt or the poll begins."""
     origin, x = Tactic.look_up(tactics, course.attempt).origin, course.x0
     if any(tactic.origin == SCATTERED for tactic in tactics):
         lots = random_signs(context.seed, course.attempt.astype(jnp.int32), x)
         aside = (2 * lots - jnp.sign(lots)) * jnp.where(x == 0, 1, x)
         x = jnp.where(origin == SCATTERED, system.box.move(x, aside), x)
-    return jnp.where(origin == BEST, course.best.x, x)
+    best = course.best.x
+    if _polls(system, context.goal):
+        aside = _NUDGE * jnp.where(best == 0, 1, jnp.abs(best))
+        aside = jnp.where(system.box.unblocked(best, aside), aside, -aside)
+        nudged = jnp.arange(len(x), 2 * len(x), dtype=course.poll.dtype) == course.poll
+        best = system.box.move(best, jnp.where(nudged, aside, 0))
+    return jnp.where((origin == BEST) | (course.poll >= 0), best, x)
 
 
 def _of_a_root(
     system: System, course: Course, ending: Ending, tactics: tuple[Tactic, ...], context: Context
-) -> tuple[Course, Array, Array]:
+) -> tuple[Course, Array]:
     point, signs, ended = ending.point, ending.signs, ending.ended | ending.spent
     solved = signs.conclusive | (signs.credible & (not context.goal.by_norm))
     steady = signs.credible | signs.doubtful
@@ -118,12 +128,12 @@ def _of_a_root(
         (ending.spent | (attempt >= len(tactics)), Outcome.GAVE_UP),
     )
     course = course._replace(best=best, attempt=jnp.where(ended, attempt, course.attempt))
-    return course, outcome, _origin(system, course, tactics, context)
+    return course, outcome
 
 
 def _of_a_fit(
     system: System, course: Course, ending: Ending, tactics: tuple[Tactic, ...], context: Context
-) -> tuple[Course, Array, Array]:
+) -> tuple[Course, Array]:
     goal = context.goal
     assert isinstance(goal, Minimum)
     point, signs, ended, needed = ending.point, ending.signs, ending.ended, goal.shares(system)[0]
@@ -134,17 +144,13 @@ def _of_a_fit(
     better = point.norm < course.best.norm * jnp.where(polling, 1 - margin, 1)
     best = select(*settled(better | (ended & flat & ~polling & ~failed)), point, course.best)
 
-    poll, restart = course.poll, best.x
+    poll = course.poll
     if _polls(system, goal):
         helped = best.norm < course.polled * (1 - margin)
         poll = jnp.where(polling, course.poll + 1, jnp.where(flat, count, 0))
         last = polling & ((poll == 2 * count) | ((poll >= count) & helped))
         solved = jnp.where(polling, last & ~helped, flat & ~signs.doubtful)
         poll = jnp.where(ended, jnp.where(last, -1, poll), course.poll)
-        aside = _NUDGE * jnp.where(best.x == 0, 1, jnp.abs(best.x))
-        aside = jnp.where(system.box.unblocked(best.x, aside), aside, -aside)
-        nudged = jnp.arange(count, 2 * count, dtype=poll.dtype) == poll
-        restart = system.box.move(best.x, jnp.where(nudged, aside, 0))
     else:  # no damping has given a fall worth the tolerance, and the model promises little more
         moved = (ending.ahead.slope > 0) | ~all_of(point.x == course.x0)
         solved = (flat | (ending.ahead.slope <= 100 * needed)) & moved
@@ -161,4 +167,4 @@ def _of_a_fit(
     outcome = _outcome(
         solved | failed, (solved, Outcome.SOLVED), (attempt >= len(tactics), Outcome.GAVE_UP)
     )
-    return course, outcome, jnp.where(failed, _origin(system, course, tactics, context), restart)
+    return course, outcome

@@ -23,7 +23,8 @@ from jaxkacz._newton import radius as radii
 from jaxkacz._newton.tactics import Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
 from jaxkacz._numerics.control import cond, select
-from jaxkacz._numerics.vectors import all_of, norm, ratio, settled
+from jaxkacz._numerics.lanes import settled
+from jaxkacz._numerics.vectors import all_of, norm, ratio
 from jaxkacz._systems.system import System
 
 # Armijo's share of the promised fall. Asking for more rejects steps that cross a steep root.
@@ -59,6 +60,8 @@ class _Memory(NamedTuple):
     idle: Array
     wasted: Array
     course: endings.Course
+    anew: Array  # whether the next trial is the origin of another attempt
+    over: Array
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +79,7 @@ class Newton(Stage):
         return self.solver.is_bulky and not system.is_small
 
     def point(self, memory: _Memory) -> Array:
-        return memory.here.x
+        return jnp.where(memory.over, memory.course.best.x, memory.here.x)
 
     def best(self, memory: _Memory) -> Point:
         return memory.course.best
@@ -94,12 +97,13 @@ class Newton(Stage):
         blank = Prospect(zero, zero, zero, zero), Signs(no, no, no)
         here = _Here(x, far, far, zeros, *blank, zero, zeros, linear)
         course = endings.Course.start(start, self.tactics)
-        return _Memory(here, x, zero, far, no, far, zero, zero, course)
+        return _Memory(here, x, zero, far, no, far, zero, zero, course, no, no)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         old, length, goal = memory.here, memory.length, context.goal
         tactic = Tactic.look_up(self.tactics, memory.course.attempt)
-        J = system.model(memory.trial, self.solver.form)
+        origin = partial(endings.origin_of, system, memory.course, self.tactics, context)
+        J = system.model(cond(memory.anew, origin, lambda: memory.trial), self.solver.form)
         size, weights = norm(J.image), self.solver.weights(old.linear)
         merit = size if weights is None else norm(weights * J.image)
 
@@ -111,7 +115,9 @@ class Newton(Stage):
         )
         # Where rounding hides the fall, a step counts if the one after it is shorter.
         blind = (length == 1) & (promised < old.ahead.noise) & (gain > -old.ahead.noise)
-        hopeful = jnp.isfinite(size) & (again | falls | blind)
+        hopeful, falls, blind, gain = settled(
+            jnp.isfinite(size) & (again | falls | blind), falls, blind, gain
+        )
         radius = radii.after(memory.radius, old.ahead, length, gain, moved)
         radius = jnp.where(again | blind | memory.zeroed, memory.radius, radius)
 
@@ -133,6 +139,7 @@ class Newton(Stage):
             solved | again | usable, solved, polished, blind
         )
         here = select(accepted, new, old)
+        here = here._replace(signs=settled(here.signs, here.norm)[0])
 
         first = jnp.where(span > 0, tactic.reach * jnp.maximum(span, 1e-3) * new.merit, jnp.inf)
         radius = jnp.where(fresh | ~damped | (tactic.rise > 1), first, radius)
@@ -174,20 +181,21 @@ class Newton(Stage):
             here.ahead,
             here.norm <= context.target,
         )
-        course, outcome, restart = endings.follow(
-            system, memory.course, ending, self.tactics, context
-        )
+        course, outcome = endings.follow(system, memory.course, ending, self.tactics, context)
+        outcome, attempt, wasted = settled(outcome, course.attempt, wasted)
+        course = course._replace(attempt=attempt)
         over, anew = outcome != Outcome.GOING, (ended | ending.spent) & (outcome == Outcome.GOING)
-        here = here._replace(
-            x=jnp.where(over, course.best.x, here.x),
-            norm=jnp.where(over & ~fresh, course.best.norm, here.norm),
-            merit=jnp.where(anew, jnp.inf, here.merit),
+        size = jnp.where(over & ~fresh, course.best.norm, here.norm)
+        here, length = (
+            here._replace(merit=jnp.where(anew, jnp.inf, here.merit)),
+            jnp.where(anew, 0, length),
         )
-        trial, length = jnp.where(anew, restart, trial), jnp.where(anew, 0, length)
         wasted = jnp.where(ending.spent, 0.8 * _MOST_WASTED, wasted)  # a later start gets less
         mark = jnp.where(progress, here.merit, memory.mark)
-        memory = _Memory(here, trial, length, radius, zeroed & ~anew, mark, idle, wasted, course)
-        return memory, Report(here.norm, outcome=outcome, moved=accepted & ~again)
+        memory = _Memory(
+            here, trial, length, radius, zeroed & ~anew, mark, idle, wasted, course, anew, over
+        )
+        return memory, Report(size, outcome=outcome, moved=accepted & ~again)
 
     def _plan(
         self,

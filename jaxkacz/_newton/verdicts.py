@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._linear.steps import Direction
+from jaxkacz._numerics.lanes import settled
 from jaxkacz._numerics.vectors import totals
 from jaxkacz._systems.system import System
 
@@ -63,6 +64,9 @@ def measure(
     stride, span, error, others, stays = totals(squares, largest)
     shown = [] if found.backward is None else [found.backward]
     slope, curve, *backward = totals((-unit * change, change * change), shown)
+    stride, span, error, others, slope, curve, backward = settled(
+        stride, span, error, others, slope, curve, backward
+    )
     stride, span = jnp.sqrt(jnp.stack([stride, span]))
     noise = 8 * system.eps * (1 + (span if found.scale is None else found.scale))
     vanishes = (32 * error > 1) & (others <= system.eps**0.5)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._numerics.control import select
+from jaxkacz._numerics.lanes import in_lanes
 
 Leaves = list[Any]
 
@@ -69,47 +69,54 @@ def _run(alone: Callable[..., Any], loop: Loop, batch: _Batch, slots: int, leave
 
 
 def _refilled(loop: Loop, batch: _Batch, slots: int, leaves: Leaves) -> Any:
-    count, axes = math.prod(batch.shape), [0 if any(span) else None for span in batch.spans]
-    begin = jax.vmap(loop.begin, (axes,))
-    proceed, advance, end = (jax.vmap(part, (axes, 0)) for part in loop[1:])
+    count, mapped = math.prod(batch.shape), [any(span) for span in batch.spans]
+
+    def each(part: Callable[..., Any], inputs: Leaves, *carry: Any) -> Any:
+        return in_lanes(part, slots, (mapped, *[True] * len(carry)), inputs, *carry)
 
     def inputs_of(members: Array) -> Leaves:
         places = jnp.unravel_index(members, batch.shape)  # it clips those past the end
         own = (tuple(p for p, has in zip(places, span, strict=True) if has) for span in batch.spans)
         return [
-            jnp.asarray(leaf).at[index].get(mode="promise_in_bounds") if index else leaf
+            jnp.moveaxis(jnp.asarray(leaf).at[index].get(mode="promise_in_bounds"), 0, -1)
+            if index
+            else leaf
             for leaf, index in zip(leaves, own, strict=True)
         ]
 
     def in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
-        return jax.vmap(select)(mask, chosen, otherwise)
+        return jax.tree.map(
+            lambda a, b: lax.select(jnp.broadcast_to(mask, a.shape), a, b), chosen, otherwise
+        )
 
     def one_round(state: Any) -> Any:
         members, going, waiting, carry, results = state
         members = jnp.where(going, members, waiting + jnp.cumsum(~going, dtype=jnp.int32) - 1)
         waiting += jnp.sum(~going, dtype=jnp.int32)
         inputs, live = inputs_of(members), members < count
-        carry = in_slots(going, carry, begin(inputs))
+        carry = in_slots(going, carry, each(loop.begin, inputs))
 
         def one_pass(pair: Any) -> Any:
-            carry = in_slots(pair[0], advance(inputs, pair[1]), pair[1])
-            return live & proceed(inputs, carry), carry
+            carry = in_slots(pair[0], each(loop.advance, inputs, pair[1]), pair[1])
+            return live & each(loop.proceed, inputs, carry), carry
 
         # A refill costs about a pass, so it waits until half the slots are free.
         busy = jnp.where(waiting < count, slots // 2, 0)
-        start = live & proceed(inputs, carry), carry
+        start = live & each(loop.proceed, inputs, carry), carry
         going, carry = lax.while_loop(lambda pair: pair[0].sum() > busy, one_pass, start)
         results = jax.tree.map(
-            lambda every, own: every.at[members].set(own, mode="drop", unique_indices=True),
+            lambda every, own: every.at[members].set(
+                jnp.moveaxis(own, -1, 0), mode="drop", unique_indices=True
+            ),
             results,
-            end(inputs, carry),
+            each(loop.end, inputs, carry),
         )
         return members, going, waiting, carry, results
 
     members = jnp.zeros(slots, jnp.int32)
-    carry = jax.eval_shape(begin, inputs_of(members))
-    kinds = jax.eval_shape(end, inputs_of(members), carry)
-    results = jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape[1:]), kind.dtype), kinds)
+    carry = jax.eval_shape(partial(each, loop.begin), inputs_of(members))
+    kinds = jax.eval_shape(partial(each, loop.end), inputs_of(members), carry)
+    results = jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape[:-1]), kind.dtype), kinds)
     start = members, members > 0, jnp.int32(0), jax.tree.map(jnp.zeros_like, carry), results
     results = lax.while_loop(lambda s: s[1].any() | (s[2] < count), one_round, start)[-1]
     return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), results)

@@ -80,7 +80,7 @@ def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, 
     Short ones take one kernel together.
     """
     parts = (*sums, *maxima)
-    if parts[0].size > 2 * _ONE_KERNEL:
+    if parts[0].size > 12:
         return *map(jnp.sum, sums), *map(jnp.max, maxima)
 
     def join(left: Any, right: Any) -> tuple[Array, ...]:
@@ -90,11 +90,6 @@ def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, 
     axes = varying_axes(parts)
     zeros = tuple(jnp.zeros((), part.dtype) for part in parts)
     return tuple(lax.reduce(vary(parts, axes), vary(zeros, axes), join, (0,)))
-
-
-def settled(*flags: Array) -> tuple[Array, ...]:
-    """The same flags, computed once: XLA repeats cheap work in every kernel, but never a root."""
-    return tuple(root > 0 for root in jnp.sqrt(jnp.stack(flags).astype(jnp.float32)))
 
 
 @jax.jit
@@ -124,8 +119,8 @@ def from_finite(leaf: Array) -> Array:
 
 
 def column_norms(matrix: Array) -> Array:
-    largest = jnp.max(jnp.abs(matrix), axis=0, keepdims=True)
-    return largest[0] * jnp.linalg.norm(ratio(matrix, largest), axis=0)
+    sums = jnp.sum(jnp.abs(matrix), axis=0)  # several times faster than a maximum
+    return sums * jnp.linalg.norm(matrix * ratio(1, sums)[None], axis=0)
 
 
 def row_magnitudes(rows: Array) -> Array:

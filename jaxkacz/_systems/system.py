@@ -12,6 +12,7 @@ from jax import Array
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._numerics.control import vary, when
+from jaxkacz._numerics.lanes import settled
 from jaxkacz._numerics.vectors import norm, quick_norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
@@ -182,7 +183,7 @@ class System:
 
         JAX's derivative may not be finite where F is, as in 0ᵇ. A difference of F stands in there.
         """
-        residual, exact = self._differentiated(x)
+        residual, exact = settled(*self._differentiated(x))
 
         def repaired(exact: Array) -> Array:
             step = self.eps**0.5 * jnp.where(x == 0, 1, jnp.abs(x))
