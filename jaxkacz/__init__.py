@@ -1,8 +1,9 @@
 """Block Kaczmarz solvers for large nonlinear systems F(x) = 0, and for fits, in JAX."""
 
 from jaxkacz import plot, problems, selections, theory, updates
+from jaxkacz._covariance import covariance
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
-from jaxkacz._fitting import covariance, least_squares
+from jaxkacz._fitting import least_squares
 from jaxkacz._methods.kaczmarz import kaczmarz
 from jaxkacz._methods.ladders import accelerated
 from jaxkacz._methods.method import Method, fallback

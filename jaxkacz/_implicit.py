@@ -1,6 +1,7 @@
 """Derivatives of a root or a fit, by the implicit function theorem. Free unless taken."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxkacz._blocks.preconditioner import preconditioner
 from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored, checked_solve
-from jaxkacz._linear.operator import Linear, Operator
+from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
+from jaxkacz._numerics.control import when
 from jaxkacz._numerics.vectors import norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
@@ -110,7 +113,12 @@ def _tangent(
     def wanted(target: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.where(success, leaf, 0), target)
 
-    J = Operator(*_jacobian(lambda x: residual(x, point), x), x, residual(x, point))
+    # A dense J is quicker where it is small, and is finite wherever F is.
+    is_dense = system.is_small and not system.sharded and known is None
+    if is_dense:
+        J = system.model(x, "matrix")
+    else:
+        J = Operator(*_jacobian(lambda x: residual(x, point), x), x, residual(x, point))
     target = -_jacobian(lambda point: residual(x, point), point)[0](change)
     if system.equations == system.unknowns and is_root:
 
@@ -163,13 +171,52 @@ def _tangent(
             ) from error.__cause__ or error
         bend, drift = jnp.zeros_like, jnp.zeros_like(x)
 
+    if is_dense and not is_root:
+        S = _finite_curvature(system, x, weights, bend) * free[None] * free[:, None]
+        bend, used = (
+            partial(jnp.matmul, S),
+            jnp.any(S != 0, axis=0) | jnp.any(J.matrix() != 0, axis=0),
+        )
+    else:
+        used = is_root or J.T.row_norms(jnp.ones_like(J.image), probes=1) != 0
+    free = free * used  # an unknown that F does not feel stays where it is
+
     def curvature(direction: Array) -> Array:
-        return bend(free * direction) + (1 - free) * direction
+        return free * bend(free * direction) + (1 - free) * direction
 
     fits |= system.separable and dense.fits(system.unknowns, system.unknowns)
     triangle = (lambda: system.triangle(x)[:-1, :-1] * free[None]) if fits else None
-    problem = Saddle(J.scaled(1, free), None if is_root else curvature, triangle, inverse)
-    return solve(problem, curvature, target, drift)[1]
+    A = Operator.of(J.matrix() * free[None], x, J.image) if is_dense else J.scaled(1, free)
+    rough = _by_blocks(system, x, free) if system.reads_few and not is_dense else None
+    problem = Saddle(A, None if is_root else curvature, triangle, inverse, rough)
+    return free * solve(problem, curvature, target, free * drift)[1]
+
+
+def _finite_curvature(system: System, x: Array, weights: Array, bend: Linear) -> Array:
+    """Σ weightsᵢ ∇²Fᵢ. Where JAX's is not finite, as for 0ᵇ, a difference of J stands in."""
+
+    def repaired(exact: Array) -> Array:
+        steps = system.eps**0.25 * jnp.where(x == 0, 1, jnp.abs(x))
+
+        def column(unit: Array) -> Array:
+            ends = jnp.stack([system.box.move(x, way * unit * steps) for way in (1, -1)])
+            slopes = lax.map(lambda end: weights @ system.jacobian(end)[1], ends)
+            return ratio(slopes[0] - slopes[1], unit @ (ends[0] - ends[1]))
+
+        rough = derivatives.over_units(column, x, system.entries)
+        return jnp.where(jnp.isfinite(exact), exact, (rough + rough.T) / 2)
+
+    exact = derivatives.over_units(bend, x, system.equations)
+    return when(~jnp.isfinite(exact.sum()), repaired, exact)
+
+
+def _by_blocks(system: System, x: Array, free: Array) -> Linear:
+    """About (JᵀJ)⁻¹."""
+    blocks = system.model(lax.stop_gradient(x), "blocks").blocks
+    blocks = blocks._replace(parts=lax.stop_gradient(blocks.parts))
+    columns = free * reciprocal(blocks.column_norms())
+    inverse = preconditioner(blocks.scaled(columns), jnp.full_like(x, system.eps**0.5))
+    return lambda gradient: columns * inverse(columns * gradient) + (1 - free) * gradient
 
 
 def _failure_mark(x: Array, success: Array, change: Any) -> Array:

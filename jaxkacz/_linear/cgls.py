@@ -100,24 +100,27 @@ def damped_least_squares(
 
 
 def conjugate_gradients(
-    normal: Linear, gradient: Array, inverse: Linear, worth: Array, max_turns: int
+    normal: Linear, gradient: Array, inverse: Linear, worth: Array | None, max_turns: int
 ) -> tuple[Array, Array, Array]:
     """Solve normal equations whose residual has unit norm. Gives the turns, and whether it finished.
 
     A fit that has found a fall well `worth` having stops once further turns add little to it (Nash
-    and Sofer, 1990). Only a solve that finds nothing needs to be thorough.
+    and Sofer, 1990). Only a solve that finds nothing needs to be thorough. A `worth` of None is for
+    any other right-hand side, and all the digits that can be had.
     """
     first = inverse(gradient)
     slope, zero = inner(gradient, first), jnp.zeros((), gradient.dtype)
-    flat = max(_FLATNESS, 32 * float(jnp.finfo(gradient.dtype).eps)) ** 2 * slope
+    eps = float(jnp.finfo(gradient.dtype).eps)
+    flat = max(eps**0.5 if worth is None else _FLATNESS, 32 * eps) ** 2 * slope
 
     def finished(carry: Any) -> Array:
         *_, slope, fall, _ = carry
-        return ~(slope > flat) | (fall > 1 - _FORCING**2)
+        return ~(slope > flat) | ((fall > 1 - _FORCING**2) & (worth is not None))
 
     def proceed(carry: Any) -> Array:
         turn, *_, fall, latest = carry
-        ample = (worth > 0) & (fall > 4 * worth) & (turn * latest < _LEAST_SHARE * fall)
+        least = 0 if worth is None else worth
+        ample = (least > 0) & (fall > 4 * least) & (turn * latest < _LEAST_SHARE * fall)
         return (turn < max_turns) & ~finished(carry) & ~ample
 
     def advance(carry: Any) -> Any:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator, equilibrate, reciprocal
 from jaxkacz._linear.refinement import accelerate
+from jaxkacz._linear.small import solve as eliminate
 from jaxkacz._linear.solvers import CGLS, LU, BiCG, LinearSolver, Unpreconditioned
 from jaxkacz._numerics.control import one_at_a_time, select, when, while_loop
 from jaxkacz._numerics.vectors import all_of, norm, ratio
@@ -30,6 +31,18 @@ class _Estimate(NamedTuple):
     residual: Array
     weights: Array  # for each row, 1 over the size of its terms
     error: Array  # the backward error, in units of ε
+
+
+def _at_once(matrix: Array, target: Array, eps: float) -> _Estimate:
+    """One elimination, which is all that most small systems need, judged row by row."""
+    rows = reciprocal(jnp.abs(matrix).sum(axis=1))
+    found = eliminate(rows[:, None] * jnp.column_stack([matrix, target]))
+    products = matrix * found[None]
+    residual, terms = target - products.sum(axis=1), jnp.abs(products).sum(axis=1)
+    error = jnp.max(ratio(jnp.abs(residual), terms + jnp.abs(target))) / eps
+    # Terms that cancel this much may come from the null space of a singular matrix.
+    genuine = jnp.max(rows * terms) * eps**0.5 <= jnp.max(rows * jnp.abs(target))
+    return _Estimate(found, residual, rows, jnp.where(genuine, 8 * error, jnp.inf))
 
 
 def checked_solve(
@@ -106,7 +119,8 @@ def checked_solve(
         return estimate
 
     if small:
-        estimate = thoroughly(None)
+        estimate = _at_once(A.matrix(), target, eps)
+        estimate = when(~(estimate.error <= _ACCEPTED), lambda _: thoroughly(None), estimate)
     else:
         solver, factors = known or (Unpreconditioned(), None)
         factors = solver.renewed(factors, J)

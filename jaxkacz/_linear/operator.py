@@ -1,7 +1,7 @@
 """A linear map known by its products, and the scales of its rows and columns."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,7 @@ class Operator(NamedTuple):
     source: Array
     image: Array
     entries: Array | None = None  # A itself, if that is at hand
+    blocks: Any = None  # the same, as a small block for each row
 
     @classmethod
     def of(cls, matrix: Array, source: Array, image: Array) -> "Operator":

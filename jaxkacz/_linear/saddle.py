@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._linear import dense
+from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.lapack import lu, solve_lu, solve_triangular
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
@@ -29,6 +29,7 @@ class Saddle(NamedTuple):
     curvature: Linear | None  # S
     triangle: Callable[[], Array] | None  # gives the R of A = QR, if that is affordable
     known: Linear | None  # about (AᵀA)⁻¹
+    preconditioner: Linear | None = None  # a rougher one
 
 
 class _Estimate(NamedTuple):
@@ -69,6 +70,16 @@ def _by_factoring(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     return lambda g: inverse @ solve_lu(middle, g @ inverse), norms
 
 
+def _by_elimination(problem: Saddle, eps: float) -> tuple[Linear, Array]:
+    """For a tiny A. It loses the digits that squaring A does, and calls no LAPACK in a batch."""
+    A, identity = problem.A.matrix(), jnp.eye(problem.A.source.size, dtype=problem.A.source.dtype)
+    columns = reciprocal(column_norms(A))
+    matrix = small.gram(A * columns[None])
+    if problem.curvature is not None:
+        matrix += columns[:, None] * jax.vmap(problem.curvature)(identity) * columns[None]
+    return lambda g: columns * small.solve(jnp.column_stack([matrix, columns * g])), 1 / columns
+
+
 def _by_gradients(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     A, curvature = problem.A, problem.curvature or jnp.zeros_like
     columns = reciprocal(A.T.row_norms(jnp.ones_like(A.image)))
@@ -79,7 +90,9 @@ def _by_gradients(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     def inverse(gradient: Array) -> Array:
         size = norm(columns * gradient)
         target, turns = ratio(columns * gradient, size), min(8 * gradient.size + 50, _MAX_TURNS)
-        found, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=eps**0.5, maxiter=turns)
+        rough = problem.preconditioner
+        M = None if rough is None else lambda g: rough(g / columns) / columns
+        found, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=eps**0.5, maxiter=turns, M=M)
         # A solve that stops short gives a small correction, which would pass for a small error.
         return jnp.where(norm(normal(found) - target) <= _ACCEPTED, columns * size * found, jnp.nan)
 
@@ -112,7 +125,10 @@ def checked_saddle_solve(
     def last_resort(estimate: _Estimate) -> _Estimate:
         return when(~(estimate.error <= _ACCEPTED), lambda _: by(_by_factoring), estimate)
 
-    if problem.triangle is not None and c.size <= dense.SMALL:
+    if problem.triangle is not None and A.entries is not None and c.size <= small.TINY:
+        estimate = by(_by_elimination)
+        estimate = when(~(estimate.error <= eps**0.5), lambda _: by(_by_factoring), estimate)
+    elif problem.triangle is not None and c.size <= dense.SMALL:
         estimate = by(_by_factoring)
     else:
         estimate = by(_by_gradients)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxkacz._linear import lapack
 from jaxkacz._numerics.control import cond, vary, varying_axes
 from jaxkacz._numerics.lanes import in_lanes, settled
+from jaxkacz._numerics.vectors import ratio
 
 # From here on LAPACK is as fast.
 TINY = 12
@@ -107,10 +108,24 @@ def by_gram_schmidt(matrix: Array) -> Array:
         column = lax.dynamic_index_in_dim(rest, k, 1, False)
         products = jnp.where(places >= k, column @ rest, 0)
         square = lax.dynamic_index_in_dim(products, k, 0, False)
-        inverse = jnp.where(square > 0, 1 / square, 0)
-        return rest - jnp.outer(column, inverse * products), products * jnp.sqrt(inverse)
+        inverse = ratio(1, square)
+        return rest - jnp.outer(column, inverse * products), products * lax.rsqrt(
+            jnp.where(square > 0, square, 1)
+        )
 
     return lax.scan(remove, matrix, places)[1]
+
+
+def invert_triangle(R: Array) -> Array:
+    """By substitution, from the last row up."""
+    identity = jnp.eye(len(R), dtype=R.dtype)
+
+    def add_row(known: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        row, unit = pair
+        found = (unit - (row[:, None] * known).sum(axis=0)) / (row * unit).sum()
+        return known + unit[:, None] * found[None], None
+
+    return lax.scan(add_row, jnp.zeros_like(R), (R, identity), reverse=True)[0]
 
 
 def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:

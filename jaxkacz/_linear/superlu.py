@@ -48,7 +48,7 @@ class _Order(NamedTuple):
     permuted: Any  # its data gives each entry's old place
 
 
-def _symmetric_order(matrix: Any) -> np.ndarray:
+def symmetric_order(matrix: Any) -> np.ndarray:
     """Minimum degree on A + Aᵀ. Lines that touch most others go last, or it takes n² time."""
     size = matrix.shape[0]
     graph = (abs(matrix) + abs(matrix.T)).astype(bool).astype(float).tocsc()
@@ -67,7 +67,7 @@ def _symmetric_order(matrix: Any) -> np.ndarray:
 
 
 def _ordered(matrix: Any) -> _Order:
-    forward = _symmetric_order(matrix)
+    forward = symmetric_order(matrix)
     backward = np.argsort(forward)
     numbered = scipy.sparse.csc_array(
         (np.arange(1, matrix.nnz + 1), matrix.indices, matrix.indptr), matrix.shape

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxkacz._blocks.solver import ByBlocks
 from jaxkacz._kaczmarz import selections, updates
 from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._linear import dense
@@ -19,6 +20,7 @@ from jaxkacz._newton.sampled import OnSample
 from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.tactics import DAMPED, FITS, FITTING, HALVING, RETRY, START, WHOLE, walks
 from jaxkacz._systems.system import System
+from jaxkacz._tracing.capture import is_eager
 
 # Up to this many unknowns, factoring J costs less than iterating on an ill-conditioned one.
 _MODERATE = 512
@@ -33,7 +35,7 @@ def _sample_size(system: System) -> int:
 def _has_many_rows(system: System) -> bool:
     """Whether dense steps on samples pay."""
     many = system.rows >= 16 * _sample_size(system) and not system.is_small
-    return system.separable and system.unknowns <= _MODERATE and many
+    return system.separable and system.unknowns <= _MODERATE and many and not system.reads_few
 
 
 def _brisk(system: System) -> Pace:
@@ -49,6 +51,9 @@ def dense_solver(system: System, is_root: bool) -> Dense:
 
 
 def _solver(system: System, is_root: bool) -> StepSolver:
+    # JᵀJ would square the condition number of a square system.
+    if system.reads_few and not system.is_small and not (is_root and system.is_square):
+        return ByBlocks(may_call_host=is_eager())
     # A matrix-free step sends n numbers between devices, and a dense one n².
     fits = dense.fits(system.equations, system.unknowns) and not (system.sharded and is_root)
     if system.unknowns <= _MODERATE and (fits or system.separable):
@@ -61,7 +66,7 @@ def _solver(system: System, is_root: bool) -> StepSolver:
 def newton_for_root(system: System, solver: StepSolver) -> Attempt:
     """Newton with halving; then whole steps, where those are cheap; then Levenberg-Marquardt."""
     again = DAMPED._replace(origin=START)
-    if not system.is_square or solver == Iterated(None):
+    if not system.is_square or solver == Iterated(None) or isinstance(solver, ByBlocks):
         first = (HALVING,) if isinstance(solver, Dense) else ()
         return Attempt(Newton(solver, (*first, DAMPED, again)))
     if not isinstance(solver, Dense):
@@ -95,7 +100,7 @@ class Accelerated(Method):
         ladder = _after_kaczmarz(system)
         if system.is_direct or 4 * WHOLE_BLOCKS.sampler.count(system) > system.rows:
             return ladder
-        pace = _brisk(system) if system.unknowns <= _MODERATE else None
+        pace = _brisk(system) if system.unknowns <= _MODERATE or system.reads_few else None
         return [Attempt(WHOLE_BLOCKS.stage(system), pace=pace), *ladder]
 
 
@@ -112,6 +117,7 @@ class Default(Method):
         stage = self.first.stage(system)
         # Where only it can sample, its steps are so much cheaper that it earns more patience.
         tall = system.unknowns > _MODERATE and system.rows > 4 * system.unknowns
+        tall = tall and not system.reads_few
         pace = None if tall and stage.estimates(system) else _brisk(system)
         return [Attempt(stage, pace=pace), *_after_kaczmarz(system)]
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxkacz._blocks.solver import ByBlocks
 from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
 from jaxkacz._linear.operator import Linear, Operator
@@ -106,6 +107,8 @@ class NewtonMethod(Method):
         optional = _is_small(system) and (system.unknowns <= dense.SMALL or not is_eager())
         if optional or self.pattern is not None or self.preconditioner is not None:
             return self
+        if system.reads_few and not (system.is_square and is_eager()):
+            return self
         return replace(self, pattern=find_pattern())
 
     def solver(self, system: System, args: tuple[Any, ...], is_root: bool) -> StepSolver:
@@ -116,13 +119,15 @@ class NewtonMethod(Method):
             raise ValueError(
                 f"`sparsity` takes the shape of J, here {shape}; got {self.pattern.shape}."
             )
+        if self.pattern is None and system.reads_few and not _is_small(system):
+            return ByBlocks(may_call_host=True)
         if self.pattern is None or system.unknowns <= dense.SMALL:
             return dense_solver(system, is_root)
         return Iterated(SparseLU(self.pattern))
 
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
         solver = self.solver(system, args, is_root=True)
-        if isinstance(solver, Dense):
+        if isinstance(solver, Dense | ByBlocks):
             return [newton_for_root(system, solver)]
         transient = (TRANSIENT,) if system.is_square and self.pattern is not None else ()
         tactics = HALVING, HALVING._replace(origin=RETRY), *transient

@@ -14,7 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxkacz._blocks.jacobian import block_operator
+from jaxkacz._blocks.reads import Reads, find_reads
 from jaxkacz._linear import dense
+from jaxkacz._linear.operator import Operator
 from jaxkacz._numerics.control import vary
 from jaxkacz._numerics.vectors import norm, per_row, row_magnitudes
 from jaxkacz._systems import survey
@@ -35,6 +38,11 @@ _GROUP = 2**17
 _ROUND = 96
 # Smaller samples save no time.
 _FEWEST_ROWS = 256
+# A row's share of JᵀJ grows with the square of what it reads.
+_MOST_READS = 64
+# Reading f's trace takes as long as a small fit, so the answer is kept for some programs.
+_REMEMBERED = 16
+_reads_few: dict[Any, bool] = {}
 
 
 def _bytes_written(jaxpr: Any) -> int:
@@ -181,6 +189,44 @@ class RowSystem(System):
         if self._live is not None:
             blocks = jnp.where(self._live[:, None, None], blocks, 0)
         return self.residual(x).ravel(), blocks.reshape(-1, self.unknowns)
+
+    def _reads(self) -> Reads | None:
+        leaves, structure = jax.tree.flatten(self.F.data)
+
+        def of_one_row(x: Array, *row: Array) -> Array:
+            residual, _ = self.F.function(self.unflatten(x), jax.tree.unflatten(structure, row))
+            return self._as_numbers(residual, ()).ravel()
+
+        row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+        return find_reads(of_one_row, jax.ShapeDtypeStruct((self.unknowns,), self.dtype), row)
+
+    @property
+    def reads_few(self) -> bool:  # type: ignore[override]
+        # Labels are counted in floats, and float32 has no more of them.
+        if (
+            self.sharded
+            or self.form.mesh
+            or self.form.varying
+            or not dense.DIRECT < self.unknowns < 2**24
+        ):
+            return False
+        key = jax.tree.structure(self.F)
+        if (known := _reads_few.get(key)) is None:
+            reads = self._reads()
+            known = reads is not None and reads.count <= min(_MOST_READS, self.unknowns // 2)
+            if len(_reads_few) >= _REMEMBERED:
+                _reads_few.clear()
+            _reads_few[key] = known
+        return known
+
+    def model(self, x: Array, form: str) -> Operator:
+        if form != "blocks":
+            return super().model(x, form)
+        reads = self._reads()
+        assert reads is not None
+        # A reverse pass costs about two forward ones.
+        forward = self.modes.forward and (reads.count <= 2 * self.width or not self.modes.reverse)
+        return block_operator(reads, x, jax.tree.leaves(self.F.data), forward, self.eps)
 
     def row_norms(self, x: Array, at: Linearization, indices: Array | None) -> Array:
         if self.sharded:  # one row cannot be split between devices

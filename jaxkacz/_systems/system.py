@@ -40,6 +40,8 @@ class System:
 
     # Whether some rows cost less than all. If so, it has the methods of `RowSystem`.
     separable = False
+    # Whether each row reads few of the unknowns, so that J can be had in blocks.
+    reads_few = False
 
     def __init__(self, F: CapturedF, bounds: Any = None) -> None:
         self.F, self.form, self.bounds = F, F.form, bounds
@@ -111,6 +113,9 @@ class System:
 
     def _numbers(self, x: Array, data: Any, leading: tuple[int, ...] = ()) -> Array:
         residual, _ = self._call(self.unflatten(x), self.F.function, data)
+        return self._as_numbers(residual, leading)
+
+    def _as_numbers(self, residual: Any, leading: tuple[int, ...]) -> Array:
         numbers = self.form.residual.numbers(residual, self.dtype, leading)
         loss = self.F.loss
         return numbers if loss is None else loss(numbers, self.form.residual.is_complex)

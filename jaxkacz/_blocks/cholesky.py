@@ -1,0 +1,112 @@
+"""JᵀJ + diag(ridge), factored on the host. Its ordering and symbolic work are kept.
+
+They depend on the columns alone, so the cache never changes a result.
+"""
+
+import threading
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse
+
+from jaxkacz._linear.superlu import symmetric_order
+
+_KEPT = 4
+# A factor is refused if it takes more than 2 GB, or fills in so much that iterating is faster: a
+# graph that fills in has no narrow places, and so is well conditioned.
+_MOST_ENTRIES, _MOST_FILL, _ALWAYS_FINE = 2**27, 40, 2**21
+_SAMPLED_ROWS = 256
+
+
+def _entries_in_factor(graph: Any) -> float:
+    """An estimate without factoring: a row of the factor is a subtree of the elimination tree."""
+    order = np.argsort(symmetric_order(graph))
+    lower = scipy.sparse.tril(graph[order][:, order], -1, "csr")
+    starts, columns, size = lower.indptr.tolist(), lower.indices.tolist(), len(order)
+    parents, ancestors = [size] * size, [size] * size
+    for row in range(size):  # Liu's algorithm
+        for node in columns[starts[row] : starts[row + 1]]:
+            while node < row:
+                following, ancestors[node] = ancestors[node], row
+                parents[node] = min(parents[node], row)
+                node = following
+
+    def length(row: int) -> int:
+        seen = set[int]()
+        for node in columns[starts[row] : starts[row + 1]]:
+            while node < row and node not in seen:
+                seen.add(node)
+                node = parents[node]
+        return len(seen) + 1
+
+    # The last rows are the long ones, so the sample is densest there.
+    rows = size - np.unique(np.geomspace(1, size, _SAMPLED_ROWS).astype(int))[::-1]
+    return float(np.interp(np.arange(size), rows, list(map(length, rows.tolist()))).sum())
+
+
+def _is_affordable(upper: Any) -> bool:
+    size = upper.shape[0]
+    if size**2 <= 2 * _ALWAYS_FINE:
+        return True
+    # Columns with the same neighbours, as a pose's are, count as one.
+    whole = (upper + upper.T).astype(bool).tocsr()
+    _, nodes = np.unique(
+        whole @ np.random.default_rng(0).integers(2**40, size=size), return_index=True
+    )
+    entries = _entries_in_factor(whole[nodes][:, nodes]) * (size / len(nodes)) ** 2
+    return entries <= min(_MOST_ENTRIES, max(_ALWAYS_FINE, _MOST_FILL * upper.nnz))
+
+
+class _Structure:
+    def __init__(self, columns: np.ndarray, size: int) -> None:
+        self.columns, self.size, self.lock = columns.copy(), size, threading.Lock()
+        first, second = (columns[side].astype(np.int64) for side in np.triu_indices(len(columns)))
+        keys = (np.maximum(first, second) * size + np.minimum(first, second)).ravel()
+        keys, places = np.unique(np.append(keys, np.arange(size) * (size + 1)), return_inverse=True)
+        self.diagonal = places[-size:]
+        # Two reads of one unknown meet on the diagonal from both sides.
+        twice = (first == second) & np.not_equal(*np.triu_indices(len(columns)))[:, None]
+        summing = 1.0 + twice.ravel(), places[:-size].astype(np.int32), np.arange(twice.size + 1)
+        self.assemble = scipy.sparse.csc_array(summing, (len(keys), twice.size))
+        starts = np.searchsorted(keys, np.arange(size + 1) * size)
+        self.upper = scipy.sparse.csc_matrix(
+            (np.ones(len(keys)), keys % size, starts), (size, size)
+        )
+        self.is_affordable = _is_affordable(self.upper)
+        self.factors: Any = None
+
+    def solve(self, products: np.ndarray, ridge: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        entries = self.assemble @ products.ravel()
+        entries[self.diagonal] += ridge
+        with self.lock:
+            if self.factors is None:  # a matrix that is sure to factor, for the symbolic work
+                self.upper.data[self.diagonal] = 2.0 * self.size
+                self.factors = qdldl.Solver(self.upper, upper=True)
+            if not np.array_equal(entries, self.upper.data):
+                self.upper.data[:] = entries
+                self.factors.update(self.upper, upper=True)
+            return np.stack([self.factors.solve(target.astype(float)) for target in targets])
+
+
+_structures: list[_Structure] = []
+_lock = threading.Lock()
+
+
+def solve(
+    columns: np.ndarray, products: np.ndarray, ridge: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """A solution for each line of `targets`, or NaN if there is no factor to be had.
+
+    `columns` gives the unknown of each read of each row, and `products` each row's share of JᵀJ for
+    the pairs of its reads in an upper triangle.
+    """
+    with _lock:
+        same = (
+            s for s in _structures if s.size == len(ridge) and np.array_equal(s.columns, columns)
+        )
+        structure = next(same, None) or _Structure(columns, len(ridge))
+        _structures[:] = [*(s for s in _structures if s is not structure), structure][-_KEPT:]
+    if not structure.is_affordable or not np.isfinite(targets).all():
+        return np.full_like(targets, np.nan)
+    return structure.solve(products, ridge, targets).astype(targets.dtype, copy=False)

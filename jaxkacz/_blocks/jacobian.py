@@ -1,0 +1,62 @@
+"""Each row's block of J, for a few evaluations of F."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._blocks.matrix import Blocks, Part
+from jaxkacz._blocks.reads import Reads
+from jaxkacz._linear.operator import Operator
+from jaxkacz._numerics.control import when
+
+
+def block_operator(
+    reads: Reads, x: Array, data: list[Array], forward: bool, eps: float
+) -> Operator:
+    """J at x. Its equations are ordered by their place in the row first, and by row second."""
+    sources, scales = jax.jvp(reads.sources, (x,), (jnp.ones_like(x),))
+    numbered = [jnp.arange(1, s.size + 1, dtype=s.dtype).reshape(s.shape) for s in sources]
+    differentiate = jax.jacfwd if forward else jax.jacrev
+
+    def exactly(*row: Array) -> tuple[list[Array], Array, list[Array]]:
+        take, rest = reads.of_one_row(list(row))
+        blocks, residual = differentiate(lambda read: (rest(read),) * 2, has_aux=True)(
+            take(sources)
+        )
+        places = [jnp.where(p > 0, p, 0).astype(jnp.int32) - 1 for p in take(numbered)]
+        # An index out of range may have read a filler, and no unknown.
+        blocks = [jnp.where(p[:, None] < 0, 0, b.T) for b, p in zip(blocks, places, strict=True)]
+        return blocks, residual, [jnp.maximum(p, 0) for p in places]
+
+    def by_differences(*row: Array) -> list[Array]:
+        take, rest = reads.of_one_row(list(row))
+        read = take(sources)
+
+        def block(index: int) -> Array:
+            steps = eps**0.5 * jnp.where(read[index] == 0, 1, read[index])
+            moved = jax.vmap(
+                lambda move: rest([*read[:index], read[index] + move, *read[index + 1 :]])
+            )
+            return (moved(jnp.diag(steps)) - rest(read)[None]) / steps[:, None]
+
+        return list(map(block, range(len(read))))
+
+    def repaired(blocks: list[Array]) -> list[Array]:
+        pairs = zip(blocks, jax.vmap(by_differences, out_axes=-1)(*data), strict=True)
+        return [jnp.where(jnp.isfinite(exact), exact, rough) for exact, rough in pairs]
+
+    blocks, residual, places = jax.vmap(exactly, out_axes=-1)(*data)
+    blocks = when(~jnp.isfinite(sum(block.sum() for block in blocks)), repaired, blocks)
+    parts = [
+        Part(
+            block.astype(x.dtype),
+            place if taps else None,
+            jnp.maximum(labels, 0),
+            jnp.where(labels < 0, 0, scale).ravel().astype(x.dtype),
+        )
+        for block, place, taps, labels, scale in zip(
+            blocks, places, reads.taps.values(), reads.labels(x), scales, strict=True
+        )
+    ]
+    matrix = Blocks(parts, len(x))
+    return Operator(matrix.apply, matrix.transpose, x, residual.ravel(), blocks=matrix)

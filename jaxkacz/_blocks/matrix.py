@@ -1,0 +1,73 @@
+"""J as one small block for each row. Its columns are the entries of the sources that rows read."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def scattered(size: int, places: Array, values: Array) -> Array:
+    """The sums of the `values` that have each place, over the leading axes that the two share."""
+    values = values.reshape(places.size, *values.shape[places.ndim :])
+    empty = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    return empty.at[places.ravel()].add(values, mode="promise_in_bounds")
+
+
+class Part(NamedTuple):
+    """What comes from one source."""
+
+    values: Array  # (reads, width, rows): the derivatives of each row's residuals in what it reads
+    places: Array | None  # (reads, rows): in the flat source; None if every row takes all of it
+    labels: Array  # shaped like the source: the unknown that each entry depends on
+    scales: Array  # flat: the derivative of each entry in its unknown, or 0 if it has none
+
+    def from_unknowns(self, vector: Array) -> Array:
+        return self.scales * vector.at[self.labels.ravel()].get(mode="promise_in_bounds")
+
+    def read(self, entries: Array) -> Array:
+        if self.places is None:
+            return entries[:, None]
+        return entries.at[self.places].get(mode="promise_in_bounds")
+
+    def collect(self, by_row: Array) -> Array:
+        """The transpose of `read`."""
+        if self.places is None:
+            return by_row.sum(axis=1)
+        return scattered(self.labels.size, self.places, by_row)
+
+
+def over_width(terms: Array) -> Array:
+    """The sum over the axis before the last, written out so that it is fused."""
+    return sum(jnp.unstack(terms, axis=-2)[1:], terms[..., 0, :])
+
+
+class Blocks(NamedTuple):
+    parts: list[Part]
+    unknowns: int
+
+    def apply(self, vector: Array) -> Array:
+        terms = (
+            term
+            for part in self.parts
+            for term in part.values * part.read(part.from_unknowns(vector))[:, None]
+        )
+        return sum(terms, jnp.zeros((), vector.dtype)).ravel()
+
+    def transpose(self, weights: Array) -> Array:
+        weights = weights.reshape(1, *self.parts[0].values.shape[1:])
+        return self.to_unknowns(
+            [p.scales * p.collect(over_width(p.values * weights)) for p in self.parts]
+        )
+
+    def to_unknowns(self, entries: list[Array]) -> Array:
+        labels = jnp.concatenate([part.labels.ravel() for part in self.parts])
+        return scattered(self.unknowns, labels, jnp.concatenate(entries))
+
+    def column_norms(self) -> Array:
+        """Exact unless a row reads an unknown twice."""
+        squares = [p.scales**2 * p.collect(over_width(jnp.square(p.values))) for p in self.parts]
+        return jnp.sqrt(self.to_unknowns(squares))
+
+    def scaled(self, columns: Array) -> "Blocks":
+        parts = [part._replace(scales=part.from_unknowns(columns)) for part in self.parts]
+        return self._replace(parts=parts)

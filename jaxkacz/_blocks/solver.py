@@ -1,0 +1,93 @@
+"""The linear solver for J in blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxkacz._blocks import cholesky
+from jaxkacz._blocks.matrix import Blocks, over_width
+from jaxkacz._blocks.preconditioner import preconditioner, source_to_eliminate
+from jaxkacz._linear.cgls import conjugate_gradients
+from jaxkacz._linear.host import on_host
+from jaxkacz._linear.operator import Operator
+from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
+from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.vectors import norm, ratio
+
+_MOST_TURNS = 2000
+
+
+def _factored(blocks: Blocks, ridge: Array, targets: Array) -> Array:
+    rows = blocks.parts[0].values.shape[-1]
+    values = jnp.concatenate([p.values * p.read(p.scales)[:, None] for p in blocks.parts])
+    labels = [
+        jnp.broadcast_to(p.read(p.labels.ravel()), (len(p.values), rows)) for p in blocks.parts
+    ]
+    first, second = np.triu_indices(len(values))
+    products = over_width(values[first] * values[second])
+    return on_host(cholesky.solve, targets, jnp.concatenate(labels), products, ridge, targets)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class ByBlocks(StepSolver):
+    """A Schur complement if that is small; else sparse Cholesky if the host may be called and the
+    factor fits; else conjugate gradients."""
+
+    may_call_host: bool
+
+    form: ClassVar[str] = "blocks"
+
+    def least_damping(self, eps: float) -> float:
+        return max(eps**1.25, 1e-13)  # JᵀJ is singular wherever the data leaves a symmetry
+
+    def prepare(
+        self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
+    ) -> tuple[Any, Array]:
+        return None, column_sizes(J, J.blocks.column_norms())
+
+    def solve_normal(
+        self, blocks: Blocks, ridge: Array, targets: Array, iterate: Callable[..., Any]
+    ) -> tuple[Array, Array, Array]:
+        """(JᵀJ + diag(ridge))⁻¹ of each line of `targets`; the turns; and whether it finished.
+
+        `iterate(normal, target, inverse)` gives the same three for one target.
+        """
+
+        def by_gradients() -> tuple[Array, Array, Array]:
+            inverse = preconditioner(blocks, ridge)
+
+            def one(target: Array) -> Any:
+                return iterate(
+                    lambda u: blocks.transpose(blocks.apply(u)) + ridge * u, target, inverse
+                )
+
+            if len(targets) == 1:
+                return jax.tree.map(lambda leaf: leaf[None], one(targets[0]))
+            return jax.lax.map(one, targets)
+
+        if not self.may_call_host or source_to_eliminate(blocks) is not None:
+            return by_gradients()
+        found, count = _factored(blocks, ridge, targets), len(targets)
+        direct = found, jnp.zeros(count, jnp.int32), jnp.ones(count, bool)
+        return cond(~jnp.isfinite(found.sum()), by_gradients, lambda: direct)
+
+    def solve(
+        self, J: Operator, memory: Any, request: Request, eps: float
+    ) -> tuple[Any, Direction]:
+        blocks, size = J.blocks.scaled(request.scales), norm(J.image)
+        gradient = blocks.transpose(J.image * ratio(-1, size))
+
+        def iterate(*problem: Any) -> Any:
+            return conjugate_gradients(*problem, request.worth, _MOST_TURNS)
+
+        (found,), (turns,), (finished,) = self.solve_normal(
+            blocks, request.ridge, gradient[None], iterate
+        )
+        exact = finished & (request.damping <= self.least_damping(eps))
+        return None, Direction(size * request.scales * found, exact, 2 * turns)
