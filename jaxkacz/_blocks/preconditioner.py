@@ -16,8 +16,8 @@ from jaxkacz._linear.operator import Linear
 
 # A source's last axis is taken for a group, such as a pose or a camera, up to this length.
 _GROUP = 16
-# The most unknowns to factor densely, and the most work to spend on their Schur complement.
-_MOST_KEPT, _MOST_WORK = 2048, int(float(__import__("os").environ.get("MW", 2**30)))
+# The most unknowns to factor densely, and the most memory and work for their Schur complement.
+_MOST_KEPT, _MOST_ENTRIES, _MOST_WORK = 2048, 2**25, 2**33
 
 Inverse = Callable[[list[Array]], list[Array]]
 
@@ -26,17 +26,19 @@ def _group_size(shape: tuple[int, ...]) -> int:
     return shape[-1] if len(shape) > 1 and shape[-1] <= _GROUP else 1
 
 
-def eliminated(shapes: list[tuple[int, ...]], reads: list[int | None]) -> int | None:
-    """The source to eliminate: the largest whose groups no row shares, if the rest is small."""
-    sizes = [int(np.prod(shape)) for shape in shapes]
-    alone = [i for i, shape in enumerate(shapes) if reads[i] == _group_size(shape)]
-    index = max(alone, key=sizes.__getitem__, default=None)
-    kept = 0 if index is None else sum(sizes) - sizes[index]
-    return (
+def source_to_eliminate(blocks: Blocks, most_work: int = _MOST_WORK) -> int | None:
+    """The largest source of which each row reads one group, if the rest is small."""
+    sizes = [part.labels.size for part in blocks.parts]
+    alone = [
         index
-        if index is not None and kept <= _MOST_KEPT and sizes[index] * kept**2 <= _MOST_WORK
-        else None
-    )
+        for index, part in enumerate(blocks.parts)
+        if part.places is not None and len(part.places) == _group_size(part.labels.shape)
+    ]
+    if (index := max(alone, key=sizes.__getitem__, default=None)) is None:
+        return None
+    kept = sum(sizes) - sizes[index]
+    fits = kept <= _MOST_KEPT and sizes[index] * kept <= _MOST_ENTRIES
+    return index if fits and sizes[index] * kept**2 <= most_work else None
 
 
 def _products(left: Part, right: Part) -> Array:
@@ -120,11 +122,6 @@ def _by_elimination(parts: list[Part], ridges: list[Array], index: int) -> Inver
         ]
 
     return inverse
-
-
-def source_to_eliminate(blocks: Blocks) -> int | None:
-    reads = [None if part.places is None else len(part.places) for part in blocks.parts]
-    return eliminated([part.labels.shape for part in blocks.parts], reads)
 
 
 def preconditioner(blocks: Blocks, ridge: Array) -> Linear:

@@ -20,6 +20,8 @@ from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.vectors import norm, ratio
 
 _MOST_TURNS = 2000
+# With more work than this in a dense Schur complement, a sparse factor is faster.
+_QUICK_WORK = 2**30
 
 
 def _factored(blocks: Blocks, ridge: Array, targets: Array) -> Array:
@@ -71,7 +73,7 @@ class ByBlocks(StepSolver):
                 return jax.tree.map(lambda leaf: leaf[None], one(targets[0]))
             return jax.lax.map(one, targets)
 
-        if not self.may_call_host or source_to_eliminate(blocks) is not None:
+        if not self.may_call_host or source_to_eliminate(blocks, _QUICK_WORK) is not None:
             return by_gradients()
         found, count = _factored(blocks, ridge, targets), len(targets)
         direct = found, jnp.zeros(count, jnp.int32), jnp.ones(count, bool)
@@ -90,4 +92,4 @@ class ByBlocks(StepSolver):
             blocks, request.ridge, gradient[None], iterate
         )
         exact = finished & (request.damping <= self.least_damping(eps))
-        return None, Direction(size * request.scales * found, exact, 2 * turns)
+        return None, Direction(size * request.scales * found, exact, 2 * turns, ~finished)

@@ -19,6 +19,8 @@ from jaxkacz._numerics.vectors import any_of, norm, ratio
 
 # Old factors are given up once an application leaves this much of the residual.
 _SLOWEST = 0.9
+# Unless a step leaves at most this much of ‖F‖, J is changing too fast for old factors to serve.
+_BRISK = 0.25
 
 
 class _Memory(NamedTuple):
@@ -94,7 +96,7 @@ class Iterated(StepSolver):
 
         if self.rough is None:
             memory, step, finished, products = by_gradients()
-            return memory, Direction(step, least & finished, products)
+            return memory, Direction(step, least & finished, products, ~finished)
         directly = partial(self._directly, self.rough, J, memory, request)
         memory, step, finished, products = (
             directly() if self.rough.damps else cond(request.damped, by_gradients, directly)
@@ -102,14 +104,13 @@ class Iterated(StepSolver):
         scale = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
         scale = ratio(scale, norm(memory.weights * J.image))
         exact = least & finished & (request.shift < 1e-6)
-        return memory, Direction(step, exact, products, scale=scale)
+        return memory, Direction(step, exact, products, ~finished, scale=scale)
 
     def _directly(
         self, rough: LinearSolver, J: Operator, memory: _Memory, request: Request
     ) -> tuple[_Memory, Array, Array, Array]:
         """By the old factors if they serve, and else by new ones."""
-        forcing = rough.forcing * (jnp.clip(50 * request.fall, 1, 20) if rough.keeps else 1)
-        tolerance = jnp.clip(request.enough, forcing, 0.5)
+        tolerance = jnp.clip(request.enough, rough.forcing, 0.5)
         J = J.scaled(1, request.free.astype(J.source.dtype)) if request.free.ndim else J
         altered = (request.damped & rough.damps) | (request.shift > 0)
         damping = jnp.where(request.damped, request.damping, 0)
@@ -136,7 +137,7 @@ class Iterated(StepSolver):
             nothing = Refined(jnp.zeros_like(J.source), jnp.zeros_like(tolerance), jnp.int32(0))
             start = (
                 jnp.array(True),
-                request.fresh | altered | rough.disposable,
+                request.fresh | altered | rough.disposable | (request.fall > _BRISK),
                 memory.factors,
                 nothing,
             )

@@ -48,7 +48,7 @@ class Direction(NamedTuple):
     step: Array
     exact: Array  # whether neither the damping nor an unfinished solve has hidden a direction
     products: Array | int = 0
-    singular: Array | bool = False
+    doubtful: Array | bool = False  # whether J is singular, or the solve was left unfinished
     backward: Array | None = None  # |Fᵢ| over Σⱼ|Jᵢⱼ||xⱼ| for each row, if that is at hand
     scale: Array | None = None  # the norm of those sums over that of F, if `columns` hides it
 
@@ -138,7 +138,8 @@ class Dense(StepSolver):
         if self.shape != "square":
             step, pivot = small.least_squares(whole, request.ridge)
             exact = least | (pivot**2 > 16 * request.damping)
-            singular = pivot**2 <= jnp.maximum(4 * request.damping, eps)
+            # With many unknowns a singular J is common, and there is no poll to look into it.
+            singular = (pivot**2 <= jnp.maximum(4 * request.damping, eps)) & (not self.is_dear)
             shown = backward if self.shows_rows else None
             return None, Direction(request.scales * step, exact, 0, singular, shown)
 

@@ -18,7 +18,17 @@ from jaxkacz._methods.method import Attempt, Method, Pace, twice
 from jaxkacz._methods.quasi_newton import QuasiNewton
 from jaxkacz._newton.sampled import OnSample
 from jaxkacz._newton.stage import Newton
-from jaxkacz._newton.tactics import DAMPED, FITS, FITTING, HALVING, RETRY, START, WHOLE, walks
+from jaxkacz._newton.tactics import (
+    DAMPED,
+    FITS,
+    FITTING,
+    HALVING,
+    LARGE_FIT,
+    RETRY,
+    START,
+    WHOLE,
+    walks,
+)
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.capture import is_eager
 
@@ -125,7 +135,7 @@ class Default(Method):
 def fitting_attempts(system: System, precision: Any, solver: StepSolver | None) -> list[Attempt]:
     """The ladder of `least_squares`, with the usual linear solver unless one is given."""
     newton = Attempt(
-        Newton(solver or _solver(system, is_root=False), FITS if system.is_small else FITS[:1])
+        Newton(solver or _solver(system, is_root=False), FITS if system.is_small else (LARGE_FIT,))
     )
     return [
         *(_on_samples(system, precision) if _has_many_rows(system) and not solver else []),

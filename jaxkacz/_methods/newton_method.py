@@ -130,7 +130,9 @@ class NewtonMethod(Method):
         if isinstance(solver, Dense | ByBlocks):
             return [newton_for_root(system, solver)]
         transient = (TRANSIENT,) if system.is_square and self.pattern is not None else ()
-        tactics = HALVING, HALVING._replace(origin=RETRY), *transient
+        # An exact step lowers the plain norm, as in the textbook. An inexact one may not.
+        first = HALVING._replace(balanced=self.pattern is None)
+        tactics = first, first._replace(origin=RETRY), *transient, HALVING._replace(origin=START)
         return [Attempt(Newton(solver, (*tactics, DAMPED, DAMPED._replace(origin=START))))]
 
 

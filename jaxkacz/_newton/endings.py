@@ -52,13 +52,13 @@ class Ending(NamedTuple):
     is_small: Array  # whether the norm is within the goal's tolerance
 
 
-def _polls(system: System, goal: Goal) -> bool:
+def polls(system: System, goal: Goal) -> bool:
     return isinstance(goal, Minimum) and goal.polls and system.unknowns <= _POLLED_UP_TO
 
 
 def unheld(system: System, course: Course, goal: Goal) -> Array:
     """Which unknowns the poll leaves free."""
-    if not _polls(system, goal):
+    if not polls(system, goal):
         return jnp.array(True)
     places = jnp.arange(system.unknowns, dtype=course.poll.dtype)
     return (places != course.poll) & (places + system.unknowns != course.poll)
@@ -98,7 +98,7 @@ def origin_of(
         aside = (2 * lots - jnp.sign(lots)) * jnp.where(x == 0, 1, x)
         x = jnp.where(origin == SCATTERED, system.box.move(x, aside), x)
     best = course.best.x
-    if _polls(system, context.goal):
+    if polls(system, context.goal):
         aside = _NUDGE * jnp.where(best == 0, 1, jnp.abs(best))
         aside = jnp.where(system.box.unblocked(best, aside), aside, -aside)
         nudged = jnp.arange(len(x), 2 * len(x), dtype=course.poll.dtype) == course.poll
@@ -145,7 +145,7 @@ def _of_a_fit(
     best = select(*settled(better | (ended & flat & ~polling & ~failed)), point, course.best)
 
     poll = course.poll
-    if _polls(system, goal):
+    if polls(system, goal):
         helped = best.norm < course.polled * (1 - margin)
         poll = jnp.where(polling, course.poll + 1, jnp.where(flat, count, 0))
         last = polling & ((poll == 2 * count) | ((poll >= count) & helped))
@@ -153,7 +153,7 @@ def _of_a_fit(
         poll = jnp.where(ended, jnp.where(last, -1, poll), course.poll)
     else:  # no damping has given a fall worth the tolerance, and the model promises little more
         moved = (ending.ahead.slope > 0) | ~all_of(point.x == course.x0)
-        solved = (flat | (ending.ahead.slope <= 100 * needed)) & moved
+        solved = (flat | ((ending.ahead.slope <= 100 * needed) & ~signs.doubtful)) & moved
         failed |= ~solved
     solved = ended & ((solved & ~failed) | (point.norm == 0))
     failed = ending.spent | (ended & failed)

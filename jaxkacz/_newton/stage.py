@@ -31,6 +31,9 @@ from jaxkacz._systems.system import System
 _SUFFICIENT = 1e-4
 # A damped step that would be cut to less than this is solved for again, with more damping.
 _SHORTEST_CUT = 0.3
+# A column's size falls at most this fast, so that an unknown which F has ceased to feel is not
+# thrown far; but it must fall, or one that rightly drifts off is held back for ever.
+_REMEMBERED = 0.75
 # The work allowed for passes that do not halve ‖F‖, in products with J. For a root that is about
 # 25,000 evaluations of F. A fit seldom halves ‖F‖, and gets 2000 passes however dear they are.
 _MOST_WASTED = 10_000
@@ -46,7 +49,7 @@ class _Here(NamedTuple):
     ahead: Prospect
     signs: Signs
     damping: Array
-    columns: Array  # the largest norms seen, so that the region does not balloon
+    columns: Array
     linear: Any  # the solver's own
 
 
@@ -212,7 +215,9 @@ class Newton(Stage):
         old, x, goal, solver = memory.here, J.source, context.goal, self.solver
         fresh, damped = jnp.isinf(old.merit), tactic.damped > 0
         linear, columns = solver.prepare(J, old.linear, fresh, damped, tactic.balanced > 0)
-        columns = jnp.where(fresh | ~damped, columns, jnp.maximum(columns, old.columns))
+        columns = jnp.where(
+            fresh | ~damped, columns, jnp.maximum(columns, _REMEMBERED * old.columns)
+        )
         weights = solver.weights(linear)
         merit = size if weights is None else norm(weights * J.image)
         inverse = ratio(1, merit)
@@ -248,7 +253,7 @@ class Newton(Stage):
         )
         linear, found = solver.solve(J, linear, request, system.eps)
 
-        unmoved = free & (x == memory.course.x0) & (not goal.is_root)
+        unmoved = free & (x == memory.course.x0) & endings.polls(system, goal)
         scaled = rows * J.image, rows * J.apply(found.step)
         seen = verdicts.measure(system, x, *scaled, found, columns * inverse, unmoved)
         if goal.is_root:

@@ -42,6 +42,8 @@ TRANSIENT = Tactic(START, patience=100, rise=30.0, shift=0.1)
 DAMPED = Tactic(damped=True, reach=1.0, balanced=False)
 # A fit's progress is a fall by a share of one standard error, which few steps can miss.
 FITTING = DAMPED._replace(patience=8)
+# Dear steps get less patience.
+LARGE_FIT = FITTING._replace(patience=3)
 # A fit that crawls down a long curved valley may well pass it by from another start.
 FITS = (FITTING, *(FITTING._replace(origin=SCATTERED),) * 8)
 

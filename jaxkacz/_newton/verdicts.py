@@ -86,10 +86,12 @@ def of_a_root(system: System, seen: Measures, exact: Array, is_small: Array) -> 
     # No step is short beside an unknown whose root is 0, but then F gets to rounding level.
     short = (trusted & (seen.error <= limit)) | (at_rounding & ~(ahead.stride > limit * seen.span))
     steady = exact & (ahead.stride <= eps ** (1 / 3) * seen.span)
-    credible = (at_rounding & (steady | is_small)) | (
-        trusted & (seen.error <= max(limit, eps**0.5))
-    )
-    return Signs(short & is_small, credible, steady & (ahead.noise > eps**0.5))
+    # F may be noisier than its dtype, as an ODE's solution is.
+    loose = max(10 * limit, eps**0.5)
+    trusted |= exact & is_small & (seen.backward <= loose)
+    credible = (at_rounding & (steady | is_small)) | (trusted & (seen.error <= loose))
+    stopped = (steady & (ahead.noise > eps**0.5)) | (is_small & (ahead.noise > 1))
+    return Signs(short & is_small, credible, stopped)
 
 
 def of_a_fit(system: System, seen: Measures, found: Direction, shares: Array) -> Signs:
@@ -99,5 +101,5 @@ def of_a_fit(system: System, seen: Measures, found: Direction, shares: Array) ->
         found.exact & ((slope <= shares[1]) | (seen.error <= 4 * system.eps)),
         found.exact & (slope <= jnp.maximum(shares[0], noise)),
         # Descent does not end on a saddle or a maximum, unless it began on a line that leads there.
-        (found.singular | seen.stays) & (noise < 1),
+        (found.doubtful | seen.stays) & (noise < 1),
     )
