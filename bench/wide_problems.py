@@ -1,4 +1,4 @@
-"""Wide fits by rows, each as `(F, x0)`: public pose graphs, bundle adjustment, and group effects."""
+"""Wide fits by rows, each as `(F, x0)`: pose graphs, bundle adjustment and group effects."""
 
 import lzma
 

@@ -111,7 +111,7 @@ def _of_all(system: System, x: Array) -> Found:
 
 
 def _of_some(system: System, x: Array, of: Captured, eager: bool) -> Found:
-    """A small ridge makes JᵀJ regular. It shows in a value only if that moves with the null space."""
+    """A small ridge makes JᵀJ regular. It shows only in values that move with the null space."""
 
     def values(x: Array) -> Array:
         result = of(system.unflatten(x))

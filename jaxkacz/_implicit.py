@@ -90,7 +90,8 @@ def _jacobian(
         # Only Jᵀw is to be had, so J is built row by row.
         rows = derivatives.over_units(pullback, value, max(value.size, layout.size))
         pairs = zip(jax.tree.leaves(rows), jax.tree.leaves(change), strict=True)
-        return sum((a.reshape(len(a), -1) @ b.ravel()).real for a, b in pairs).astype(value.dtype)
+        terms = [(a.reshape(len(a), -1) @ b.ravel()).real for a, b in pairs]
+        return jnp.stack(terms).sum(axis=0).astype(value.dtype)
 
     return pushforward, pullback
 
@@ -173,12 +174,10 @@ def _tangent(
 
     if is_dense and not is_root:
         S = _finite_curvature(system, x, weights, bend) * free[None] * free[:, None]
-        bend, used = (
-            partial(jnp.matmul, S),
-            jnp.any(S != 0, axis=0) | jnp.any(J.matrix() != 0, axis=0),
-        )
+        bend = partial(jnp.matmul, S)
+        used = jnp.any(S != 0, axis=0) | jnp.any(J.matrix() != 0, axis=0)
     else:
-        used = is_root or J.T.row_norms(jnp.ones_like(J.image), probes=1) != 0
+        used = jnp.asarray(is_root or J.T.row_norms(jnp.ones_like(J.image), probes=1) != 0)
     free = free * used  # an unknown that F does not feel stays where it is
 
     def curvature(direction: Array) -> Array:

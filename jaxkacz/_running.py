@@ -31,18 +31,16 @@ def run_plan(
     F: CapturedF, start: Any, bounds: Any, plan: Plan, history: int, progress: bool
 ) -> Solution:
     """Outside a transformation, a stage is compiled only when its turn comes."""
-    given, options = (
-        (F.first_order, start, bounds, plan),
-        {"history": history, "progress": progress},
-    )
+    given = F.first_order, start, bounds, plan
+    options = {"history": history, "progress": progress, "padding": padding()}
     spread = F.form.mesh is not None or F.form.shards > 1
     if not is_eager() or progress or spread or len(plan.stages) == 1:
-        result, _ = _solve(*given, None, stage=None, padding=padding(), **options)
+        result, _ = _solve(*given, None, stage=None, **options)
     else:
-        result, run = _solve(*given, None, stage=0, padding=padding(), **options)
+        result, run = _solve(*given, None, stage=0, **options)
         while not run.done:
             stage = plan.attempts[int(run.attempt)].stage
-            result, run = _solve(*given, run, stage=stage, padding=padding(), **options)
+            result, run = _solve(*given, run, stage=stage, **options)
     return with_derivative(F, bounds, result, plan.goal.is_root)
 
 
@@ -75,7 +73,9 @@ def _solve(
 ) -> tuple[Result, Any]:
     """Run one stage, and give the run to go on from; or, for None, all of them."""
 
-    def drive(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Run, Memories]:
+    def drive(
+        F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any = None
+    ) -> tuple[Run, Memories]:
         system, bar = build_system(F, bounds), Bar() if progress else None
         run = run or begin(system, plan, system.flatten(start), history)
         indices = range(len(plan.stages)) if stage is None else [stage]
@@ -88,7 +88,7 @@ def _solve(
     def compute(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Result, Any]:
         inputs = F, start, bounds, plan
         if not progress and suits_tiles(build_system(F), plan):
-            summary = tiled(lambda inputs: drive(*inputs, None)[0].summary, inputs, history)
+            summary = tiled(lambda inputs: drive(*inputs)[0].summary, inputs, history)
             return conclude(F, plan, summary, {}, padding), None
         run, memories = drive(*inputs, run)
         return conclude(F, plan, run.summary, memories, padding), None if stage is None else run
@@ -106,11 +106,8 @@ def conclude(
     if len(history):
         known = jnp.arange(len(history), dtype=jnp.int32) <= steps
         history = jnp.where(known, history, jnp.nan if padding else norm)
-    x, success, purpose = (
-        system.unflatten(x),
-        status == Status.CONVERGED.value,
-        Purpose(plan.goal.is_root),
-    )
+    x, success = system.unflatten(x), status == Status.CONVERGED.value
+    purpose = Purpose(plan.goal.is_root)
     solution = Solution(x, norm, steps, status, success, system.aux(x), history, purpose)
     return solution, next(filter(None, kept), None)
 

@@ -71,7 +71,7 @@ def solve(
     while is_eager() and solution.status == Status.STALLED:
         # Where the solve ended, J may have entries that it did not have near the start.
         renewed = prepare(method, system, F, solution.x, args, bool(has_aux))
-        if jax.tree.structure(renewed) == jax.tree.structure(prepared):
+        if len({jax.tree.structure(renewed), jax.tree.structure(prepared)}) == 1:
             break
         solution = run(prepared := renewed)
     return reported(solution, system.F)

@@ -227,7 +227,8 @@ def _migrated(number: Any, saved: Saved, spare: tuple[Any, ...], shape: _Shape) 
         is_old = is_first or any(v.ndim and size not in v.shape for v, (size, _) in vectors)
     else:
         is_first = bool(np.all(np.asarray(number) == 1)) and slots[11].dtype == bool
-        is_old = is_first or (np.isin(number, range(2, FORMAT)).all() and saved.done.dtype == bool)
+        is_earlier = bool(np.isin(number, range(2, FORMAT)).all())
+        is_old = is_first or (is_earlier and saved.done.dtype == bool)
     if not is_old:
         return number, saved, spare
     named = _named_in_format_1(slots, shape.audited) if is_first else list(saved[:-2])

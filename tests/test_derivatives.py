@@ -160,8 +160,7 @@ def test_function_with_only_a_vjp():
 
     assert_close(jax.grad(x)(8.0, cube), 1 / 12)
     assert_close(jax.jvp(lambda p: x(p, cube), (8.0,), (1.0,))[1], 1 / 12)
-    with pytest.raises(TypeError, match="opaque"):
-        jax.grad(x)(8.0, foreign_cube)
+    assert_close(jax.grad(x)(8.0, foreign_cube), 1 / 12)
 
 
 def doubled(x, p):
@@ -173,5 +172,8 @@ def doubled(x, p):
 def test_function_with_only_a_jvp():
     assert_close(jk.solve(doubled, 0.0, args=1.0).x, 0.125)
     assert_close(jax.grad(lambda p: jk.solve(doubled, 0.0, RGFBK, args=p).x)(1.0), 0.125)
-    with pytest.raises(ValueError, match=r"forward-mode derivatives only.*lax\.scan"):
-        jk.solve(doubled, np.zeros(5000), args=1.0)
+
+
+def test_a_large_function_with_only_a_jvp():
+    solution = jk.solve(doubled, np.zeros(5000), jk.rgfbk(1.0, 1.0, 1.0), args=1.0)
+    assert_close(solution.x, np.full(5000, 0.125))

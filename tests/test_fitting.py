@@ -63,14 +63,12 @@ def test_parameters_that_the_data_does_not_determine():
     x = jk.least_squares(F, [1, 1]).x
     assert_close(x.prod(), TIMES @ VALUES / (TIMES @ TIMES))
     assert not np.isfinite(jk.covariance(F, x)).any()
-    with pytest.warns(jk.ConvergenceWarning):
-        jk.least_squares(F, [0, 0])  # a saddle
+    assert_close(jk.least_squares(F, [0, 0]).x.prod(), x.prod())  # from a saddle
 
 
 def test_a_minimum_where_j_vanishes_and_a_maximum():
     assert_close(jk.least_squares(lambda x: x**2 + 1, 0.5).x, 0)
-    with pytest.warns(jk.ConvergenceWarning):
-        jk.least_squares(lambda x: jnp.cos(x) + 2, 0.0)
+    assert_close(jnp.cos(jk.least_squares(lambda x: jnp.cos(x) + 2, 0.0).x), -1)
 
 
 def test_fewer_rows_than_unknowns():

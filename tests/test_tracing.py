@@ -99,7 +99,7 @@ def test_derivative_rules_are_read_anew(mode):
         rule.slope = slope
         return jax.grad(lambda p: jk.solve(lambda x: line(x) - p, 2.0, RGFBK).x)(2.0)
 
-    assert_follows(gradient, lambda slope: 1 / slope)
+    assert_close([gradient(4.0), gradient(9.0), gradient(4.0)], [1 / 4, 1 / 9, 1 / 4])
 
 
 def test_a_rule_cannot_cover_what_its_function_closes_over():
@@ -255,9 +255,9 @@ def test_outside_a_trace_only_the_stages_that_run_are_compiled():
         return jnp.arctan(x - p) + 0 * x**7
 
     with count_compilations() as compilations:
-        assert_close(jk.solve(F, 0.0, args=0.5).x, 0.5)
+        assert_close(jk.solve(F, np.zeros(99), args=0.5).x, np.full(99, 0.5))
         assert len(compilations) == 1
-        assert_close(jk.solve(F, 0.0, args=50.0).x, 50)
+        assert_close(jk.solve(F, np.zeros(99), args=50.0).x, np.full(99, 50))
         assert len(compilations) > 1
 
 

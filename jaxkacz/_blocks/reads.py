@@ -21,8 +21,8 @@ _SMALL = 32
 _INDEXING = ("gather", "dynamic_slice")
 # They only move numbers around, so applied to the unknowns' labels they show where each one goes.
 _MOVING = frozenset(
-    "broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev scatter "
-    "select_n slice split squeeze stack transpose unstack".split()
+    "broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev "
+    "scatter select_n slice split squeeze stack transpose unstack".split()
 )
 
 
@@ -86,7 +86,7 @@ class Reads:
         return [labels[source].astype(jnp.int32) - 1 for source in self.taps]
 
     def of_one_row(self, row: list[Any]) -> tuple[Callable[..., list[Array]], Callable[..., Array]]:
-        """`take(sources)` gives what the row reads of each, flat; `rest(reads)` gives its result."""
+        """`take(sources)` gives what the row reads of each, flat, and `rest(reads)` its result."""
         known = _run([*self.fixed, *self.of_row], self.constants | dict(enumerate(row, 1)))
 
         def take(sources: list[Array]) -> list[Array]:
@@ -160,7 +160,7 @@ def find_reads(f: Callable[..., Array], x: Any, row: list[Any]) -> Reads | None:
     # Sources with the same origin have the same labels.
     origins, by_row, mixed, whole = {0: 0}, set(range(1, 1 + len(row))), set[int](), set[int]()
     for operation in reversed(list(_needed(operations, reads.result))):
-        name, inputs, outputs = operation.equation.primitive.name, *operation[1:]
+        name, (_, inputs, outputs) = operation.equation.primitive.name, operation
         own, varies = [s for s in inputs if s in origins], (by_row | mixed).intersection(inputs)
         real = all(jnp.issubdtype(reads.kinds[slot].dtype, jnp.floating) for slot in outputs)
         exact = real and all(jnp.finfo(reads.kinds[s].dtype).nmant >= 23 for s in outputs)

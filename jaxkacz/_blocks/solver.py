@@ -14,7 +14,7 @@ from jaxkacz._blocks.matrix import Blocks, over_width
 from jaxkacz._blocks.preconditioner import preconditioner, source_to_eliminate
 from jaxkacz._linear.cgls import conjugate_gradients
 from jaxkacz._linear.host import on_host
-from jaxkacz._linear.operator import Operator
+from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
 from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.vectors import norm, ratio
@@ -85,8 +85,8 @@ class ByBlocks(StepSolver):
         blocks, size = J.blocks.scaled(request.scales), norm(J.image)
         gradient = blocks.transpose(J.image * ratio(-1, size))
 
-        def iterate(*problem: Any) -> Any:
-            return conjugate_gradients(*problem, request.worth, _MOST_TURNS)
+        def iterate(normal: Linear, target: Array, inverse: Linear) -> Any:
+            return conjugate_gradients(normal, target, inverse, request.worth, _MOST_TURNS)
 
         (found,), (turns,), (finished,) = self.solve_normal(
             blocks, request.ridge, gradient[None], iterate

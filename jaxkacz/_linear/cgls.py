@@ -102,7 +102,7 @@ def damped_least_squares(
 def conjugate_gradients(
     normal: Linear, gradient: Array, inverse: Linear, worth: Array | None, max_turns: int
 ) -> tuple[Array, Array, Array]:
-    """Solve normal equations whose residual has unit norm. Gives the turns, and whether it finished.
+    """Solve normal equations whose residual has unit norm. Also the turns, and if it finished.
 
     A fit that has found a fall well `worth` having stops once further turns add little to it (Nash
     and Sofer, 1990). Only a solve that finds nothing needs to be thorough. A `worth` of None is for

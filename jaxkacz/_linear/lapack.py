@@ -61,7 +61,7 @@ def _cubic(matrix: Array) -> int:
 
 
 def _change_of_triangle(R: Array, change: Array) -> Array:
-    """How R changes, if RᵀR does by Rᵀ · change · R. JAX's own rules would call LAPACK unguarded."""
+    """How R changes, if RᵀR does by Rᵀ · change · R. JAX's own rules call LAPACK unguarded."""
     return (jnp.triu(change) - jnp.diag(jnp.diagonal(change)) / 2) @ R
 
 

@@ -90,7 +90,7 @@ def _by_lu(whole: Array) -> Array:
 
 
 def _stacked(whole: Array, ridge: Array) -> Array:
-    diagonal = np.eye(len(ridge), len(ridge) + 1, dtype=bool)
+    diagonal = np.eye(len(ridge), len(ridge) + 1) > 0
     return jnp.concatenate([whole, jnp.where(diagonal, jnp.sqrt(ridge)[:, None], 0)])
 
 

@@ -145,7 +145,7 @@ class Dense(StepSolver):
 
         def normal() -> Array:
             """The damping makes up for the digits that these equations lose."""
-            diagonal = np.eye(*whole.shape, dtype=bool)
+            diagonal = np.eye(len(whole), len(whole) + 1) > 0
             return small.gram(whole)[:-1] + jnp.where(diagonal, request.ridge[:, None], 0)
 
         def plain() -> Array:

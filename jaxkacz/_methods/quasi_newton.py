@@ -160,7 +160,7 @@ class QuasiNewton(Stage):
         # A sample that misses an unknown bounds nothing, and a start may be on a saddle.
         flat &= ~any_of(free & ((x == memory.x0) | ~metric.seen) & ((gradient != 0) | (gap == 0)))
         stalled = (idle > _ENDURANCE) | (length < _SHORTEST) | ~(bound > self.precision * size)
-        ending = Outcome.SOLVED
+        ending: ArrayLike = Outcome.SOLVED
         if context.goal.is_root:  # the norm decides, or the goal does
             near = (size <= context.target) | (size <= floor / system.eps**0.5)
             ending = jnp.where(near, Outcome.STEADY, Outcome.ROOTLESS)

@@ -2,7 +2,7 @@
 
 A root goes on to the next tactic. A fit that its model cannot vouch for is put to a poll of the
 cost: each unknown in turn is held while the others are fitted, first where it is, which frees the
-rest from a kink, and then nudged aside, which leaves a saddle. It is a minimum if none of that helps.
+rest from a kink, and then nudged aside, which leaves a saddle. It is a minimum if nothing helps.
 """
 
 from typing import Any, NamedTuple
@@ -116,7 +116,7 @@ def _of_a_root(
     lost = (ending.ahead.noise > 1e-3) & ~ending.is_small & jnp.isfinite(course.best.norm)
     better = (ended | jnp.isinf(course.best.norm)) & (point.norm < course.best.norm) & ~lost
     # A point that is vouched for is better than one whose norm rounding has made smaller.
-    best = select(*settled((ended & (solved | steady)) | better), point, course.best)
+    best = select(settled((ended & (solved | steady)) | better)[0], point, course.best)
 
     attempt = course.attempt + 1
     if course.began_at_x0 is not None:
@@ -142,7 +142,7 @@ def _of_a_fit(
     outdone = (course.attempt > 0) & (point.norm > course.best.norm * (1 + 1e-3))
     failed = ~polling & (outdone | ~jnp.isfinite(ending.ahead.stride))
     better = point.norm < course.best.norm * jnp.where(polling, 1 - margin, 1)
-    best = select(*settled(better | (ended & flat & ~polling & ~failed)), point, course.best)
+    best = select(settled(better | (ended & flat & ~polling & ~failed))[0], point, course.best)
 
     poll = course.poll
     if polls(system, goal):

@@ -1,4 +1,4 @@
-"""How long a step may be, and how much damping makes it that long. Lengths are in scaled columns."""
+"""How long a step may be, in scaled columns, and how much damping makes it that long."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -211,7 +211,7 @@ class Newton(Stage):
         tactic: Tactic,
         context: Context,
     ) -> tuple[_Here, Array, Array, Array]:
-        """Solve for the step from J's point. Also its span, whether it vanishes, and its products."""
+        """The step from J's point; its span, whether it vanishes, and the products it took."""
         old, x, goal, solver = memory.here, J.source, context.goal, self.solver
         fresh, damped = jnp.isinf(old.merit), tactic.damped > 0
         linear, columns = solver.prepare(J, old.linear, fresh, damped, tactic.balanced > 0)

@@ -85,9 +85,10 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
 def one_at_a_time(function: Callable[[Any], T], value: Any) -> T:
     """`function(value)`. Under `vmap` the members take turns, and so share its work memory."""
     traced, result = jax.make_jaxpr(function, return_shape=True)(value)
+    jaxpr = traced.jaxpr  # the rule outlives this trace, so it must not hold the constants
 
     def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
     in_turns = jax.custom_batching.custom_vmap(evaluate)
 

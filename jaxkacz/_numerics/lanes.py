@@ -19,9 +19,9 @@ from jax.extend.core import Literal
 _WRITTEN_OUT = 12
 
 ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 convert_element_type copy cos div eq erf exp expm1 ge gt integer_pow "
-    "is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sqrt "
-    "square sub tan tanh xor".split()
+    "abs add add_any and atan2 convert_element_type copy cos div eq erf exp expm1 ge gt "
+    "integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n "
+    "sign sin sqrt square sub tan tanh xor".split()
 )
 _JOINS: dict[str, Callable[..., Any]] = {
     "reduce_sum": jnp.add,
@@ -133,7 +133,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         terms = zip(
             *(_terms(value, options["dimensions"]) for value in spread()[:count]), strict=True
         )
-        return reduce(lambda a, b: _spread_results(options["jaxpr"], size, *a, *b), terms)
+        return reduce(lambda a, b: tuple(_spread_results(options["jaxpr"], size, *a, *b)), terms)
     if name == "dynamic_slice" and not any(mapped[1:]):
         return lax.dynamic_slice(
             values[0], (*values[1:], jnp.zeros_like(values[-1])), (*shape, size)

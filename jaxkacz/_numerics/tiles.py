@@ -37,7 +37,7 @@ def in_tiles(alone: Callable[[Any], Any], loop: Loop, inputs: Any, slots: int) -
     """`alone(inputs)`, which must be what the `loop` computes. It has no derivative."""
     leaves, structure = jax.tree.flatten(inputs)
 
-    def on_leaves(part: Callable[..., Any]) -> Callable[..., Any]:
+    def on_leaves(part: Any) -> Callable[..., Any]:
         return jax.jit(lambda leaves, *rest: part(jax.tree.unflatten(structure, leaves), *rest))
 
     whole, parts = on_leaves(alone), Loop._make(map(on_leaves, loop))

@@ -62,7 +62,7 @@ def _any_floats(leaf: Any) -> Any:
 def _detect(
     captured: CapturedF, start: Any, widened: Callable[[Any], CapturedF], bounds: Any
 ) -> Any:
-    """In float64 where that gives the same F, since a small entry beside a large one is then kept."""
+    """In float64 where that gives the same F, which keeps a small entry beside a large one."""
     captured, start, bounds = _concrete((captured, start, bounds), _any_floats)
     if build_system(captured).eps > 1e-12 and not calls_host(captured, start):
         # F may insist on its own dtype, or round to float32 inside, which looks like fill.

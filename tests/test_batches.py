@@ -1,0 +1,124 @@
+"""Under `vmap` each member ends as it would alone, though the batch runs in tiles."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxkacz as jk
+from tests.support import assert_close
+
+TIMES = np.linspace(0.1, 3, 12)
+
+
+def decay(p, values):
+    return p[0] * jnp.exp(-p[1] * TIMES) - values
+
+
+def decays(count):
+    random = np.random.default_rng(0)
+    heights, rates = random.uniform(1, 3, (2, count, 1))
+    return heights * np.exp(-rates * TIMES) + 0.05 * random.normal(size=(count, len(TIMES)))
+
+
+def fit(values, **options):
+    return jk.least_squares(decay, np.ones(2), args=(values,), **options)
+
+
+def pick(tree, index):
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+@pytest.mark.smoke
+def test_slow_and_failing_members_among_easy_ones():
+    values = decays(1009)
+    values[::100] *= 1e9
+    values[5, 3], values[6] = np.nan, np.eye(12)[0]  # the last has no minimum
+    program = jax.jit(jax.vmap(fit))
+    batch, alone = program(values), jax.jit(fit)
+    assert batch.status[5] == jk.Status.NONFINITE
+    assert np.delete(batch.success, [5, 6]).all()
+    for index in (0, 1, 5, 6, 100, 555, 1008):
+        own = alone(values[index])
+        assert batch.status[index] == own.status
+        assert index == 6 or np.allclose(batch.x[index], own.x, rtol=1e-6)
+    assert_close(batch.x[1], scipy.optimize.least_squares(decay, [1, 1], args=(values[1],)).x, 1e-4)
+    assert "lapack" not in program.lower(values).as_text()
+
+
+def test_nested_and_over_options():
+    values, uppers = decays(50), np.array([0.5, 1.5, 2, 9])
+
+    def one(values, upper):
+        def F(p):
+            return decay(p, values), p.sum()
+
+        options = {"key": upper.astype(int), "tol": 1e-7 * upper, "bounds": (0, upper)}
+        return jk.least_squares(F, np.ones(2), has_aux=True, history=4, **options)
+
+    batch = jax.jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(values, uppers)
+    assert batch.success.all()
+    alone = jax.jit(one)
+    for row, column in [(0, 0), (7, 1), (30, 2), (49, 3)]:
+        own, member = alone(values[row], uppers[column]), pick(batch, (row, column))
+        assert_close((member.x, member.aux, member.history), (own.x, own.aux, own.history))
+
+
+@pytest.mark.parametrize("size", [0, 1, 2053])
+def test_roots_in_batches_of_any_size(size):
+    def root(p):
+        return jk.solve(lambda x: jnp.stack([x[0] ** 2 - p, x[0] * x[1] - 1]), np.ones(2))
+
+    p = np.linspace(4, 100, size)
+    batch = jax.jit(jax.vmap(root))(p)
+    assert batch.success.all()
+    assert_close(batch.x, np.stack([p**0.5, p**-0.5], axis=1), 1e-7)
+
+
+def test_derivatives_and_covariances():
+    values = decays(300)
+
+    def rate(values):
+        return fit(values).x[1]
+
+    gradient = jax.jit(jax.grad(lambda values: jax.vmap(rate)(values).sum()))(values)
+    rates, direction = jax.jit(jax.vmap(rate)), np.random.default_rng(1).normal(size=values.shape)
+    expected = (rates(values + 1e-4 * direction) - rates(values - 1e-4 * direction)) / 2e-4
+    assert_close((gradient * direction).sum(axis=1), expected, 1e-3)
+
+    points = np.random.default_rng(2).uniform(1, 2, (300, 2))
+    found = jax.vmap(lambda p, v: jk.covariance(decay, p, args=(v,), absolute_sigma=True))
+    jacobians = np.asarray(jax.vmap(jax.jacfwd(decay))(points, values))
+    assert_close(jax.jit(found)(points, values), np.linalg.inv(jacobians.mT @ jacobians), 1e-9)
+
+
+def test_an_ill_conditioned_member_is_as_accurate_as_by_qr():
+    random = np.random.default_rng(0)
+    matrices, true = random.normal(size=(200, 10, 3)), np.array([1.0, 2, 3])
+    left, _, right = np.linalg.svd(matrices[77], full_matrices=False)
+    matrices[77] = left * [1, 1e-3, 1e-7] @ right
+    fits = jax.vmap(lambda A: jk.least_squares(lambda x: A @ (x - true), np.zeros(3), max_steps=9))
+    assert_close(jax.jit(fits)(matrices).x, np.tile(true, (200, 1)), 1e-7)
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_a_sharded_batch_stays_on_its_devices(kind):
+    values, mesh = decays(2000), jax.make_mesh((4,), ("members",), (kind,))
+    sharded = jax.device_put(values, jax.NamedSharding(mesh, jax.P("members")))
+    program = jax.jit(jax.vmap(fit)).lower(sharded).compile()
+    assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
+    x = program(sharded).x
+    assert x.sharding.shard_shape(x.shape) == (500, 2)
+    assert_close(x[-1], scipy.optimize.least_squares(decay, [1, 1], args=(values[-1],)).x, 1e-4)
+
+
+def test_memory_follows_the_tile_and_a_gpu_takes_the_whole_batch():
+    batch, values = jax.jit(jax.vmap(fit)), jax.ShapeDtypeStruct((10**6, 12), float)
+    jacobians = 2 * 8 * values.size
+    assert batch.lower(values).compile().memory_analysis().temp_size_in_bytes < jacobians / 4
+    text = jax.export.export(batch, platforms=["cuda"])(values).mlir_module()
+    sizes = {shape.split("x")[0] for shape in re.findall(r"exponential .*tensor<(\w+)>", text)}
+    assert sizes == {"1000000"}
