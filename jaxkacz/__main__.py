@@ -18,7 +18,7 @@ _PROBLEMS: dict[str, Callable[[int], jk.problems.Problem]] = {
     "phase-retrieval": lambda m: jk.problems.phase_retrieval(m, min(128, max(1, m // 16))),
     "ct": lambda m: jk.problems.polychromatic_ct(m, min(32, max(2, round((m / 32) ** 0.5)))),
 }
-_METHODS = "default rgfbk accelerated rbwnk rb_cnk mr_bsnk md_bsnk mrnabk nk nurk nrk mrnk".split()  # noqa: SIM905
+_METHODS = "default rgfbk accelerated rbwnk rb_cnk mr_bsnk md_bsnk mrnabk nk nurk nrk mrnk".split()
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -68,7 +68,7 @@ def solve(
         return run_plan(system.F, start, settings.bounds, plan, history, bool(progress))
 
     solution = run(prepared)
-    while is_eager() and solution.status == Status.STALLED:
+    while is_eager() and int(solution.status) == Status.STALLED:
         # Where the solve ended, J may have entries that it did not have near the start.
         renewed = prepare(method, system, F, solution.x, args, bool(has_aux))
         if len({jax.tree.structure(renewed), jax.tree.structure(prepared)}) == 1:

@@ -112,7 +112,9 @@ def test_a_sharded_batch_stays_on_its_devices(kind):
     assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
     x = program(sharded).x
     assert x.sharding.shard_shape(x.shape) == (500, 2)
-    assert_close(x[-1], scipy.optimize.least_squares(decay, [1, 1], args=(values[-1],)).x, 1e-4)
+    assert_close(
+        np.asarray(x)[-1], scipy.optimize.least_squares(decay, [1, 1], args=(values[-1],)).x, 1e-4
+    )
 
 
 def test_memory_follows_the_tile_and_a_gpu_takes_the_whole_batch():

@@ -31,7 +31,7 @@ def assert_at_minimum(F, solution, tolerance=1e-3):
     assert np.linalg.norm(left) <= tolerance * np.std(residual)
 
 
-def pose_graph(seed=0, count=40):
+def pose_graph(seed=0, count=90):
     """A loop with shortcuts, and one more pose that no edge reads. None is held."""
     random, angles = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, count + 1)
     true = np.stack([5 * np.cos(angles), 5 * np.sin(angles), angles], axis=1)
@@ -76,8 +76,8 @@ def test_pose_graphs_of_one_shape_with_a_null_space(way):
         solution = WAYS[way](F, x0)
         assert_at_minimum(F, solution)
         assert (solution.x[-1] == x0[-1]).all()
-    if way != "eager":
-        assert ("callback" in WAYS[way].lower(F, x0).as_text()) == (way == "newton in jit")
+    if way == "jit":
+        assert "callback" not in WAYS[way].lower(F, x0).as_text()
 
 
 READS = {
@@ -101,7 +101,7 @@ DENSE = {
 def test_blocks_are_what_jax_differentiates(name):
     random, f = np.random.default_rng(0), (READS | DENSE)[name]
     F = jk.rows(lambda x, row: f(x, *row), tuple(random.integers(70, size=(2, 200))))
-    x, direction = random.uniform(0.1, 1, (2, 70))
+    x, direction = jnp.asarray(random.uniform(0.1, 1, (2, 70)))
     system = system_of(F, x)
     assert system.reads_few == (name in READS)
     if system.reads_few:

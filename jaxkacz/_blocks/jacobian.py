@@ -23,8 +23,8 @@ def block_operator(
         blocks, residual = differentiate(lambda read: (rest(read),) * 2, has_aux=True)(
             take(sources)
         )
-        places = [jnp.where(p > 0, p, 0).astype(jnp.int32) - 1 for p in take(numbered)]
-        # An index out of range may have read a filler, and no unknown.
+        # An index out of range may have read a filler, which has no tangent.
+        places = [p.astype(jnp.int32) - 1 for p in jax.jvp(take, (sources,), (numbered,))[1]]
         blocks = [jnp.where(p[:, None] < 0, 0, b.T) for b, p in zip(blocks, places, strict=True)]
         return blocks, residual, [jnp.maximum(p, 0) for p in places]
 

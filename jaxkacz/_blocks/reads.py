@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
@@ -24,6 +25,7 @@ _MOVING = frozenset(
     "broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev "
     "scatter select_n slice split squeeze stack transpose unstack".split()
 )
+_UNARY_MOVES = (*_INDEXING, "reshape", "slice", "squeeze", "transpose")
 
 
 class _Operation(NamedTuple):
@@ -77,12 +79,12 @@ class Reads:
         labels = {0: jnp.arange(1, len(x) + 1, dtype=x.dtype)}
         for operation in self.of_x:
             if operation.equation.primitive.name in _MOVING:
-                results = operation(_as_label(labels, fixed, slot) for slot in operation.inputs)
+                results = _moved(operation, labels, fixed)
             else:
                 own = next(labels[slot] for slot in operation.inputs if slot in labels)
                 results = [jnp.broadcast_to(own, self.kinds[operation.outputs[0]].shape)]
             for slot, result in zip(operation.outputs, results, strict=True):
-                labels[slot] = jnp.where(result > 0, result, 0).astype(self.kinds[slot].dtype)
+                labels[slot] = result.astype(self.kinds[slot].dtype)
         return [labels[source].astype(jnp.int32) - 1 for source in self.taps]
 
     def of_one_row(self, row: list[Any]) -> tuple[Callable[..., list[Array]], Callable[..., Array]]:
@@ -107,12 +109,14 @@ class Reads:
         return take, rest
 
 
-def _as_label(labels: dict[int, Array], fixed: dict[int, Any], slot: int) -> Any:
-    """A constant number has no label; a constant index stays what it is."""
-    if slot in labels:
-        return labels[slot]
-    is_number = jnp.issubdtype(jnp.result_type(fixed[slot]), jnp.inexact)
-    return jnp.zeros_like(fixed[slot]) if is_number else fixed[slot]
+def _moved(operation: _Operation, labels: dict[int, Array], fixed: dict[int, Any]) -> list[Array]:
+    """The labels as tangents, so that a constant or a filler gets none."""
+    own = {slot: labels[slot] for slot in operation.inputs if slot in labels}
+
+    def move(own: dict[int, Array]) -> list[Array]:
+        return operation((fixed | own)[slot] for slot in operation.inputs)
+
+    return jax.jvp(move, (own,), (own,))[1]
 
 
 def _flatten(closed: Any, inputs: list[int], reads: Reads, into: list[_Operation]) -> list[int]:
@@ -143,6 +147,25 @@ def _flatten(closed: Any, inputs: list[int], reads: Reads, into: list[_Operation
     return slots_of(jaxpr.outvars)
 
 
+def _through_complex(operations: list[_Operation], reads: Reads) -> Iterator[_Operation]:
+    """Move the parts of a complex array before they are joined, so that sources are real."""
+    joins: dict[int, _Operation] = {}
+    for operation in operations:
+        equation, inputs, outputs = operation
+        plain = np.isnan(equation.params.get("fill_value") or np.nan)
+        if equation.primitive.name in _UNARY_MOVES and inputs[0] in joins and plain:
+            join, shape = joins[inputs[0]], reads.kinds[outputs[0]].shape
+            parts = [len(reads.kinds), len(reads.kinds) + 1]
+            reads.kinds += [reads.kinds[join.inputs[0]].update(shape=shape)] * 2
+            for old, new in zip(join.inputs, parts, strict=True):
+                yield _Operation(equation, [old, *inputs[1:]], [new])
+            operation = _Operation(join.equation, parts, outputs)
+        if operation.equation.primitive.name == "complex":
+            shapes = {reads.kinds[slot].shape for slot in operation.inputs}
+            joins |= {outputs[0]: operation} if len(shapes) == 1 else {}
+        yield operation
+
+
 def _needed(operations: list[_Operation], result: int) -> Iterator[_Operation]:
     """Last first. What only `aux` uses is left out."""
     wanted = {result}
@@ -157,6 +180,7 @@ def find_reads(f: Callable[..., Array], x: Any, row: list[Any]) -> Reads | None:
     closed, operations = jax.make_jaxpr(f)(x, *row), list[_Operation]()
     reads = Reads(kinds=list(closed.in_avals))
     (reads.result,) = _flatten(closed, list(range(1 + len(row))), reads, operations)
+    operations = list(_through_complex(operations, reads))
     # Sources with the same origin have the same labels.
     origins, by_row, mixed, whole = {0: 0}, set(range(1, 1 + len(row))), set[int](), set[int]()
     for operation in reversed(list(_needed(operations, reads.result))):

@@ -96,7 +96,7 @@ def _stacked(whole: Array, ridge: Array) -> Array:
 
 def _by_qr(whole: Array, ridge: Array) -> tuple[Array, Array]:
     R = lapack.qr(_stacked(whole, ridge))[:-1]
-    pivots = jnp.where(np.eye(*R.shape, dtype=bool), jnp.abs(R), jnp.inf)
+    pivots = jnp.where(np.eye(len(R), len(R) + 1) > 0, jnp.abs(R), jnp.inf)
     return lapack.solve_triangular(R[:, :-1], R[:, -1]), jnp.min(pivots)
 
 

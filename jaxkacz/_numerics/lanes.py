@@ -106,7 +106,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
 
     if not any(mapped):
         return bind(*values)
-    if name == "jit" and options["name"] == settled.__name__:
+    if name == "jit" and options["name"] == "settled":
         return _fence(spread())
     if name == "jit":
         return _evaluate(options["jaxpr"], size, values)
@@ -186,6 +186,8 @@ def _terms(value: Array, axes: Any) -> list[Array]:
 
 def _fence(values: list[Array]) -> list[Array]:
     """XLA drops a barrier, but cannot see past a branch."""
+    if not values[0].size:
+        return values
     corner = values[0][(0,) * values[0].ndim].astype(jnp.float32)
     always = ~(jnp.abs(corner) < 0) & (corner * 0 != 1)
     return lax.cond(always, lambda: values, lambda: list(map(jnp.zeros_like, values)))

@@ -50,7 +50,9 @@ def _with_floats_as_arrays(args: Any, function: Captured) -> Callable[[], Any] |
 
     if not any(map(is_fixed, jax.tree.leaves(args))):
         return None
-    return lambda: jax.tree.map(lambda a: jax.numpy.asarray(a) if is_fixed(a) else a, args)
+    # Made inside the trace, they would be literals again.
+    converted = jax.tree.map(lambda a: jax.numpy.asarray(a) if is_fixed(a) else a, args)
+    return lambda: converted
 
 
 def capture_call(

@@ -10,7 +10,7 @@ def _has_gaps(leaf: Any) -> bool:
     """A NumPy mask that hides something, or a missing value in a column of pandas or Arrow."""
     if isinstance(leaf, np.ndarray | jax.Array):
         return bool(np.ma.is_masked(leaf))
-    kinds = getattr(leaf, "dtypes", getattr(leaf, "dtype", None))
+    kinds: Any = getattr(leaf, "dtypes", getattr(leaf, "dtype", None))
     kinds = kinds.tolist() if hasattr(kinds, "tolist") else [kinds]
     if hasattr(leaf, "isna") and not all(isinstance(kind, np.dtype) for kind in kinds):
         return bool(np.any(np.asarray(leaf.isna())))

@@ -10,7 +10,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxkacz._tracing.keys import array_key
-from jaxkacz._tracing.lifting import lift
+from jaxkacz._tracing.lifting import closed_over, lift
 from jaxkacz._tracing.program import Captured, Program
 
 T = TypeVar("T")
@@ -75,14 +75,16 @@ def _by_derivatives(program: Program, types: tuple[Any, ...], moving: int) -> Pr
         result, pullback = jax.vjp(inexact, x)
         return pullback(result)
 
-    inputs, keys, is_open = program.types[len(types) :], list[Hashable](), False
+    inputs, keys, read = program.types[len(types) :], list[Hashable](), list[Any]()
     for reverse in (True, False):
         trace = jax.make_jaxpr(derivative, static_argnums=0)
         with contextlib.suppress(Exception), jax.default_matmul_precision("highest"):
             found, held = lift(trace(reverse, types, inputs[:moving], inputs[moving:]), False)
             keys.append((reverse, found.shape, *map(array_key, held)))
-            is_open |= any(isinstance(value, jax.core.Tracer) for value in held)
-    return replace(program, rules=tuple(keys), is_open=is_open) if keys else program
+            read += [value for value in held if isinstance(value, jax.core.Tracer)]
+    if not _is_staged():
+        closed_over(read)
+    return replace(program, rules=tuple(keys), is_open=bool(read)) if keys else program
 
 
 @lru_cache(_KEPT_PROGRAMS)

@@ -75,6 +75,7 @@ def value_key(value: Any, fixed: bool = True, depth: int = _WRAPPERS) -> Hashabl
     if fixed and isinstance(value, tuple | list | dict):
         items = value.items() if isinstance(value, dict) else value
         return tuple(value_key(item, True, depth) for item in items)
+    head: tuple[Any, ...]
     if isinstance(value, functools.partial):
         head, parts = tuple(value.keywords), [value.func, *value.args, *value.keywords.values()]
     elif callable(value) and dataclasses.is_dataclass(value) and _is_frozen(value):
@@ -84,7 +85,7 @@ def value_key(value: Any, fixed: bool = True, depth: int = _WRAPPERS) -> Hashabl
             hash(value)
         except TypeError:
             return Identity(value)
-        return type(value), value
+        return value.__class__, value
     return head, *(value_key(part, False, depth - 1) for part in parts)
 
 

@@ -87,12 +87,12 @@ def _as_array(value: Any, kind: Any) -> Any:
 
 
 @jax.custom_jvp
-def _closed_over(value: Any) -> Any:
+def closed_over(value: Any) -> Any:
     """Once it is traced, a custom rule would silently drop the derivative in such a value."""
     return value
 
 
-@_closed_over.defjvp
+@closed_over.defjvp
 def _refuse(*_: Any) -> Any:
     raise TypeError(
         "A custom_jvp or custom_vjp function closes over a value that is being differentiated, "
@@ -102,7 +102,7 @@ def _refuse(*_: Any) -> Any:
 
 def _bind(primitive: Any, parameters: dict[str, Any], context: Any, *operands: Any) -> list[Any]:
     closed = parameters["num_consts"] if _RULES & parameters.keys() else 0
-    operands = (*map(_closed_over, operands[:closed]), *operands[closed:])
+    operands = (*map(closed_over, operands[:closed]), *operands[closed:])
     with context.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
     return list(results) if primitive.multiple_results else [results]
@@ -118,7 +118,8 @@ def _rebuilder(equation: Any, literals: bool) -> "Callable[[Any], Rebuilt] | Non
 def _operation(equation: Any, literals: bool) -> tuple[Callable[..., Step], list[Any]]:
     """Its step but for the operands, and lifted values that go before its own."""
     name, parameters = equation.primitive.name, equation.params
-    rebuilder, bodies, rules = _rebuilder(equation, literals), dict[str, list[Lifted]](), []
+    rebuilder = _rebuilder(equation, literals)
+    bodies, rules = dict[str, list[Lifted]](), list[Hashable]()
 
     def key_of(label: str, value: Any) -> Hashable:
         if label in _RULES:
