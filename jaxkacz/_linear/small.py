@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkacz._linear import lapack
-from jaxkacz._numerics.control import cond, vary, varying_axes
+from jaxkacz._numerics.control import cond, select, vary, varying_axes
 from jaxkacz._numerics.lanes import in_lanes, settled
 from jaxkacz._numerics.vectors import ratio
 
 # From here on LAPACK is as fast.
 TINY = 12
+# Up to this size the passes of a loop cost more than the arithmetic.
+_FEWEST = 4
 
 
 def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Callable[..., Any]:
@@ -83,6 +85,27 @@ def _eliminate(whole: Array, pivoting: bool) -> tuple[Array, Array]:
     return jnp.where(jnp.isfinite(matrix[0, -1]), found, jnp.nan), least
 
 
+def _written_out(whole: Array) -> Array:
+    """Elimination number by number, with partial pivoting."""
+    rest, upper = [list(row) for row in whole], []
+    while rest:
+        first, *rest = rest
+        for index, row in enumerate(rest):
+            larger = jnp.abs(row[0]) > jnp.abs(first[0])
+            first, rest[index] = select(larger, (row, first), (first, row))
+        (first,) = settled(jnp.stack(first[1:]) / first[0])
+        upper.append(first)
+        rest = [[a - row[0] * b for a, b in zip(row[1:], first, strict=True)] for row in rest]
+    found: list[Array] = []
+    for row in reversed(upper):
+        found.insert(0, row[-1] - sum(a * b for a, b in zip(row, found, strict=False)))
+    return jnp.stack(found)
+
+
+def _by_pivoting(whole: Array) -> Array:
+    return _written_out(whole) if len(whole) <= _FEWEST else _eliminate(whole, pivoting=True)[0]
+
+
 def _by_lu(whole: Array) -> Array:
     """Elimination carries b along, so the order of the rows need not be known."""
     both = lapack.lu(whole)[0]
@@ -142,6 +165,6 @@ def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:
 
 
 # The u with Au = b, for a square A.
-solve = _in_batches(_by_lu, lambda whole: _eliminate(whole, pivoting=True)[0])
+solve = _in_batches(_by_lu, _by_pivoting)
 # The u that minimises ‖Au - b‖² + Σ ridgeⱼuⱼ², and the least pivot. A has columns of norm ≤ 1.
 least_squares = _in_batches(_by_qr, _by_normal_equations)

@@ -1,6 +1,7 @@
 """The Newton stage's attempts, as values: each is tried when the one before gives up."""
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,21 +17,21 @@ class Tactic(NamedTuple):
     patience: Any = 25  # the steps allowed without progress
     damped: Any = False  # whether a step that is too long is damped, and not merely shortened
     rise: Any = 1.0  # the factor by which a step may raise ‖F‖
-    reach: Any = (
-        math.inf
-    )  # the longest step, or if damped the longest first one, as a multiple of x
+    reach: Any = math.inf  # the longest step, or if damped the longest first one, over x
     shift: Any = 0.0  # adds this share of J's diagonal, as an implicit time step does
     balanced: Any = True  # whether rows in very different units are weighed by their size
 
     @staticmethod
     def look_up(tactics: tuple["Tactic", ...], attempt: Array) -> "Tactic":
         """What all share costs no code."""
-        row = jnp.array(tactics, attempt.dtype).at[attempt.astype(jnp.int32)].get(mode="clip")
-        columns = zip(*tactics, strict=True)
-        return Tactic._make(
-            row[index] if len(set(column)) > 1 else jnp.asarray(column[0], attempt.dtype)
-            for index, column in enumerate(columns)
-        )
+
+        def value_of(column: tuple[Any, ...]) -> Array:
+            value = jnp.asarray(column[0], attempt.dtype)
+            for index, (before, own) in enumerate(pairwise(column), 1):
+                value = value if own == before else jnp.where(attempt >= index, own, value)
+            return value
+
+        return Tactic._make(map(value_of, zip(*tactics, strict=True)))
 
 
 HALVING = Tactic()
