@@ -14,7 +14,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored, checked_solve
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
-from jaxkacz._numerics.control import when
+from jaxkacz._numerics.control import one_at_a_time, when
 from jaxkacz._numerics.vectors import norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
@@ -24,6 +24,8 @@ from jaxkacz._systems.system import System
 
 # Masking an array that a batch shares makes a copy for each member, so larger ones go unmasked.
 _MASK_UP_TO = 2**16
+# A batch takes its second derivatives in groups with this many entries of J, which stay in cache.
+_GROUP_ENTRIES = 2**15
 
 SystemAt = Callable[[Any], System]
 
@@ -173,7 +175,7 @@ def _tangent(
         bend, drift = jnp.zeros_like, jnp.zeros_like(x)
 
     if is_dense and not is_root:
-        S = _finite_curvature(system, x, weights, bend) * free[None] * free[:, None]
+        S = _finite_curvature(system, x, weights, lambda x: pulled(x, point)) * free[None] * free[:, None]
         bend = partial(jnp.matmul, S)
         used = jnp.any(S != 0, axis=0) | jnp.any(J.matrix() != 0, axis=0)
     else:
@@ -191,7 +193,7 @@ def _tangent(
     return free * solve(problem, curvature, target, free * drift)[1]
 
 
-def _finite_curvature(system: System, x: Array, weights: Array, bend: Linear) -> Array:
+def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -> Array:
     """Σ weightsᵢ ∇²Fᵢ. Where JAX's is not finite, as for 0ᵇ, a difference of J stands in."""
 
     def repaired(exact: Array) -> Array:
@@ -205,7 +207,10 @@ def _finite_curvature(system: System, x: Array, weights: Array, bend: Linear) ->
         rough = derivatives.over_units(column, x, system.entries)
         return jnp.where(jnp.isfinite(exact), exact, (rough + rough.T) / 2)
 
-    exact = derivatives.over_units(bend, x, system.equations)
+    def differentiated(x: Array) -> Array:
+        return derivatives.over_units(_jacobian(slope, x)[0], x, system.equations)
+
+    exact = one_at_a_time(differentiated, x, max(_GROUP_ENTRIES // system.entries, 1))
     return when(~jnp.isfinite(exact.sum()), repaired, exact)
 
 

@@ -82,8 +82,11 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return cond(condition, lambda: change(value), lambda: value)
 
 
-def one_at_a_time(function: Callable[[Any], T], value: Any) -> T:
-    """`function(value)`. Under `vmap` the members take turns, and so share its work memory."""
+def one_at_a_time(function: Callable[[Any], T], value: Any, group: int | None = None) -> T:
+    """`function(value)`. Under `vmap` the members take turns, and so share its work memory.
+
+    With `group`, that many go together. Its derivative takes all at once.
+    """
     traced, result = jax.make_jaxpr(function, return_shape=True)(value)
     jaxpr = traced.jaxpr  # the rule outlives this trace, so it must not hold the constants
 
@@ -102,12 +105,16 @@ def one_at_a_time(function: Callable[[Any], T], value: Any) -> T:
 
         def member(mine: dict[int, Any]) -> list[Any]:
             inputs = jax.tree.unflatten(structure, [mine.get(*pair) for pair in enumerate(leaves)])
-            return (evaluate if split else in_turns)(*inputs)
+            return (evaluate if split or group else in_turns)(*inputs)
 
-        results = jax.vmap(member)(own) if split else lax.map(member, own)
+        placed = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in own.values())
+        whole = split or (group and (size <= group or placed or jax.default_backend() != "cpu"))
+        results = jax.vmap(member)(own) if whole else lax.map(member, own, batch_size=group)
         return results, [True] * len(results)
 
-    results = in_turns(list(traced.consts), jax.tree.leaves(value))
+    call = jax.custom_jvp(lambda *operands: in_turns(*operands))
+    call.defjvp(partial(jax.jvp, evaluate))
+    results = call(list(traced.consts), jax.tree.leaves(value))
     return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
