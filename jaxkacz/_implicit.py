@@ -175,7 +175,11 @@ def _tangent(
         bend, drift = jnp.zeros_like, jnp.zeros_like(x)
 
     if is_dense and not is_root:
-        S = _finite_curvature(system, x, weights, lambda x: pulled(x, point)) * free[None] * free[:, None]
+        S = (
+            _finite_curvature(system, x, weights, lambda x: pulled(x, point))
+            * free[None]
+            * free[:, None]
+        )
         bend = partial(jnp.matmul, S)
         used = jnp.any(S != 0, axis=0) | jnp.any(J.matrix() != 0, axis=0)
     else:

@@ -8,8 +8,9 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import jaxkacz as jk
-from bench.wide_problems import planar_error
-from jaxkacz._blocks import cholesky
+from bench.wide_problems import planar_error, reprojection
+from jaxkacz._blocks import cholesky, schur
+from jaxkacz._blocks.preconditioner import preconditioner
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_function
 from tests.support import assert_close, assert_relatively_close
@@ -113,6 +114,44 @@ def test_blocks_are_what_jax_differentiates(name):
 
         residual, jacobian = densely(F, x)
         assert_close(products(x), (residual @ jacobian, jacobian @ direction @ jacobian), 1e-10)
+
+
+def scene(seed=0):
+    """60 points, each seen by three of 7 cameras, in no order. One more camera sees one point."""
+    random = np.random.default_rng(seed)
+    camera = np.r_[np.argsort(random.random((60, 7)))[:, :3].ravel(), 7]
+    order = random.permutation(len(camera))
+    data = {"camera": camera[order], "point": np.r_[np.repeat(np.arange(60), 3), 0][order]}
+    true = {
+        "cameras": random.normal([0, 0, 0, 0, 0, -6, 2, 0, 0], [0.5] * 6 + [0.01] * 3, (8, 9)),
+        "points": random.normal(size=(60, 3)),
+    }
+    pixels = jk.rows(reprojection, data | {"pixel": np.zeros((len(order), 2))})(true)
+    data["pixel"] = pixels + 1e-4 * random.normal(size=pixels.shape)
+    return data, jax.tree.map(lambda x: x + 0.003 * random.normal(size=x.shape), true)
+
+
+@pytest.mark.parametrize("pair_work", [0, np.inf], ids=["by pairs", "densely"])
+def test_the_schur_complement_is_exact(monkeypatch, pair_work):
+    monkeypatch.setattr(schur, "_PAIR_WORK", pair_work)
+    monkeypatch.setattr(schur, "_PAIRS_AT_ONCE", 32)
+    data, x = scene()
+    F = jk.rows(lambda x, row: reprojection(x, row) * x["zoom"] + x["shift"], data)
+    x |= {"zoom": 1.1, "shift": np.array([0.1, 0.2])}
+    system, flat, jacobian = system_of(F, x), ravel_pytree(x)[0], densely(F, x)[1]
+    ridge, target = np.random.default_rng(1).uniform(0.1, 1, (2, len(flat)))
+    found = jax.jit(lambda x, r: preconditioner(system.model(x, "blocks").blocks, r)(target))
+    expected = np.linalg.solve(jacobian.T @ jacobian + np.diag(ridge), target)
+    assert_close(found(flat, ridge), expected, 1e-8)
+
+
+@pytest.mark.parametrize("most_partners", [512, 3], ids=["all in pairs", "one left to iteration"])
+def test_bundle_adjustment(monkeypatch, most_partners):
+    monkeypatch.setattr(schur, "_PAIR_WORK", 0)
+    monkeypatch.setattr(schur, "_MOST_PARTNERS", most_partners)
+    data, x0 = scene()
+    F = jk.rows(reprojection, data)
+    assert_at_minimum(F, jax.jit(lambda F: jk.least_squares(F, x0, tol=0.01))(F), 0.05)
 
 
 def test_the_general_path_is_still_right():

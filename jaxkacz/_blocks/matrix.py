@@ -1,16 +1,22 @@
 """J as one small block for each row. Its columns are the entries of the sources that rows read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+_LONGEST_GROUP = 16
+
+
+# Places are made here, so none is negative or out of range.
+SURE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def scattered(size: int, places: Array, values: Array) -> Array:
     """The sums of the `values` that have each place, over the leading axes that the two share."""
     values = values.reshape(places.size, *values.shape[places.ndim :])
     empty = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    return empty.at[places.ravel()].add(values, mode="promise_in_bounds")
+    return empty.at[places.ravel()].add(values, **SURE)
 
 
 class Part(NamedTuple):
@@ -21,13 +27,29 @@ class Part(NamedTuple):
     labels: Array  # shaped like the source: the unknown that each entry depends on
     scales: Array  # flat: the derivative of each entry in its unknown, or 0 if it has none
 
+    @property
+    def group(self) -> int:
+        """How many entries belong together, as those of a pose or a camera do."""
+        shape = self.labels.shape
+        if self.places is None:
+            return self.labels.size
+        return shape[-1] if len(shape) > 1 and shape[-1] <= _LONGEST_GROUP else 1
+
+    def apply(self, entries: Array) -> Array:
+        """Its share of each row's change, as (width, rows), if the entries change by these."""
+        terms = jnp.unstack(self.values * self.read(self.scales * entries)[:, None])
+        return sum(terms[1:], terms[0])
+
+    def transpose(self, weights: Array) -> Array:
+        return self.scales * self.collect(over_width(self.values * weights[None]))
+
     def from_unknowns(self, vector: Array) -> Array:
-        return self.scales * vector.at[self.labels.ravel()].get(mode="promise_in_bounds")
+        return self.scales * vector.at[self.labels.ravel()].get(**SURE)
 
     def read(self, entries: Array) -> Array:
         if self.places is None:
             return entries[:, None]
-        return entries.at[self.places].get(mode="promise_in_bounds")
+        return entries.at[self.places].get(**SURE)
 
     def collect(self, by_row: Array) -> Array:
         """The transpose of `read`."""
@@ -46,18 +68,12 @@ class Blocks(NamedTuple):
     unknowns: int
 
     def apply(self, vector: Array) -> Array:
-        terms = (
-            term
-            for part in self.parts
-            for term in part.values * part.read(part.from_unknowns(vector))[:, None]
-        )
-        return sum(terms, jnp.zeros((), vector.dtype)).ravel()
+        terms = [part.apply(vector.at[part.labels.ravel()].get(**SURE)) for part in self.parts]
+        return sum(terms[1:], terms[0]).ravel()
 
     def transpose(self, weights: Array) -> Array:
-        weights = weights.reshape(1, *self.parts[0].values.shape[1:])
-        return self.to_unknowns(
-            [p.scales * p.collect(over_width(p.values * weights)) for p in self.parts]
-        )
+        weights = weights.reshape(self.parts[0].values.shape[1:])
+        return self.to_unknowns([part.transpose(weights) for part in self.parts])
 
     def to_unknowns(self, entries: list[Array]) -> Array:
         labels = jnp.concatenate([part.labels.ravel() for part in self.parts])

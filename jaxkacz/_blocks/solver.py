@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxkacz._blocks import cholesky
 from jaxkacz._blocks.matrix import Blocks, over_width
-from jaxkacz._blocks.preconditioner import preconditioner, source_to_eliminate
+from jaxkacz._blocks.preconditioner import preconditioner
+from jaxkacz._blocks.schur import source_to_eliminate
 from jaxkacz._linear.cgls import conjugate_gradients
 from jaxkacz._linear.host import on_host
 from jaxkacz._linear.operator import Linear, Operator
