@@ -1,46 +1,64 @@
-"""The first call, against Optimistix's Newton, and what a warm call outside `jit` adds."""
+"""The default call inside the user's `jit`, against Optimistix; and a warm call outside `jit`."""
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import lineax
+import numpy as np
 import optimistix
 
 import jaxkacz as jk
 from bench.harness import best_times, seconds, start, table
 
 
-def _optimistix(F, x0):
-    iterative = {"linear_solver": lineax.GMRES(1e-2, 0)} if x0.size > 100 else {}
+def root(n):
+    """Ours, theirs, and their arguments."""
+    problem = jk.problems.broyden(n)
+    iterative = {"linear_solver": lineax.GMRES(1e-2, 0)} if n > 100 else {}
     solver = optimistix.Newton(1e-8, 1e-8, **iterative)
-    return optimistix.root_find(lambda x, _: F(x), solver, x0, throw=False).value
+
+    def theirs(x0):
+        return optimistix.root_find(lambda x, _: problem.F(x), solver, x0, throw=False).value
+
+    return (lambda x0: jk.solve(problem.F, x0).x), theirs, (problem.x0,)
 
 
-CALLS = {
-    "Optimistix": _optimistix,
-    "`rgfbk` with `atol`": lambda F, x0: jk.solve(F, x0, jk.rgfbk(), atol=1e-6).x,
-    "`rgfbk`": lambda F, x0: jk.solve(F, x0, jk.rgfbk()).x,
-    "default": lambda F, x0: jk.solve(F, x0).x,
-    "default inside `jit`": lambda F, x0: jax.jit(lambda x: jk.solve(F, x).x)(x0),
+def fit(points):
+    t, solver = np.linspace(0, 5, points), optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    y = 3 * np.exp(-1.2 * t) + 0.5 + np.random.default_rng(0).normal(0, 0.05, points)
+
+    def F(p, y):
+        return p[0] * jnp.exp(-p[1] * t) + p[2] - y
+
+    def theirs(x0, y):
+        return optimistix.least_squares(F, solver, x0, y, throw=False).value
+
+    return (lambda x0, y: jk.least_squares(F, x0, args=y).x), theirs, (jnp.ones(3), jnp.array(y))
+
+
+CASES = {
+    "`solve`, Broyden, n = 10": (root, 10),
+    "`least_squares`, 3 unknowns, 30 points": (fit, 30),
+    "`solve`, Broyden, n = 10⁴": (root, 10**4),
 }
 
 
-def first_call(name, n):
-    """Runs in a new process, where JAX and LAPACK have been started but nothing else."""
-    jax.config.update("jax_enable_x64", True)
-    problem = jk.problems.broyden(n)
-    jax.block_until_ready(jax.jit(jnp.linalg.inv)(jnp.eye(2)))
-    return seconds(lambda: CALLS[name](problem.F, problem.x0))[0]
-
-
-def first_calls(n, rounds):
-    names, context = list(CALLS) * rounds, multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        times = list(pool.map(first_call, names, [n] * len(names)))
-    peer, *ours = (min(times[index :: len(CALLS)]) for index in range(len(CALLS)))
-    return [f"{n:,}", peer, *(time / peer for time in ours)]
+def inside_jit(make, size, rounds):
+    """Each round has a new size, so that no cache has seen its program. The given one is last."""
+    compiling = []
+    for extra in reversed(range(rounds)):
+        *calls, arguments = make(size + extra)
+        times, programs = zip(
+            *(seconds(lambda c=c, a=arguments: jax.jit(c).lower(*a).compile()) for c in calls),
+            strict=True,
+        )
+        compiling.append(times)
+    np.testing.assert_allclose(*(program(*arguments) for program in programs), rtol=1e-5)
+    runs = {side: partial(program, *arguments) for side, program in enumerate(programs)}
+    (ours, theirs), warm = np.min(compiling, axis=0), best_times(runs, 50 * rounds)
+    kernels = [program.as_text().count(" fusion(") for program in programs]
+    return [*kernels, ours, ours / theirs, 1e3 * warm[0], warm[0] / warm[1]]
 
 
 def warm_call(n):
@@ -57,11 +75,11 @@ def warm_call(n):
 
 
 def main():
-    quick = start(__doc__).quick
+    rounds = 1 if start(__doc__).quick else 4
     table(
-        "Broyden: the first call, over that of Optimistix's Newton (LU, then GMRES)",
-        ["n", "Optimistix (s)", *list(CALLS)[1:]],
-        [first_calls(n, 1 if quick else 3) for n in ([10] if quick else [10, 10**4])],
+        "Inside `jit`",
+        ["call", "kernels", "its kernels", "compile (s)", "over its", "warm (ms)", "over its"],
+        [[name, *inside_jit(*case, rounds)] for name, case in CASES.items()],
     )
     table(
         "H-equation, default method: a warm call (ms)",

@@ -140,9 +140,9 @@ def test_the_schur_complement_is_exact(monkeypatch, pair_work):
     x |= {"zoom": 1.1, "shift": np.array([0.1, 0.2])}
     system, flat, jacobian = system_of(F, x), ravel_pytree(x)[0], densely(F, x)[1]
     ridge, target = np.random.default_rng(1).uniform(0.1, 1, (2, len(flat)))
-    found = jax.jit(lambda x, r: preconditioner(system.model(x, "blocks").blocks, r)(target))
+    found = jax.jit(lambda x, r, t: preconditioner(system.model(x, "blocks").blocks, r)(t))
     expected = np.linalg.solve(jacobian.T @ jacobian + np.diag(ridge), target)
-    assert_close(found(flat, ridge), expected, 1e-8)
+    assert_close(found(flat, ridge, target), expected, 1e-8)
 
 
 @pytest.mark.parametrize("most_partners", [512, 3], ids=["all in pairs", "one left to iteration"])

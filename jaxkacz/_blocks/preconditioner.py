@@ -4,6 +4,8 @@ It works on the entries of the sources, and is exact where those are distinct un
 Schur complement applies. Otherwise conjugate gradients make up for it.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +22,7 @@ def preconditioner(blocks: Blocks, ridge: Array) -> Linear:
     ridges = [
         jnp.where(u, ridge[p.labels.ravel()] + least, 1) for p, u in zip(parts, used, strict=True)
     ]
+    inverse: Callable[[list[Array]], list[Array]]
     if index is None:
         groups = list(map(group_inverses, parts, ridges))
 
