@@ -40,7 +40,7 @@ def fit(model, low, high, start, noise, bounds=None):
 T, SHORT = np.linspace(0, 10, 40), np.arange(1.0, 9)
 DOSES = np.repeat([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10], 3)
 B = np.array([0, 10, 20, 30, 50, 80, 120, 200, 400, 600, 800, 1000.0])
-KELVIN = np.linspace(280, 400, 15)
+KELVIN, LOGS = np.linspace(280, 400, 15), np.geomspace(0.01, 100, 25)
 
 
 def _peak(height, centre, width):
@@ -91,10 +91,6 @@ FITS = {
     "stretched exponential": fit(
         lambda p: p[0] * jnp.exp(-((p[1] * T) ** p[2])), [1, 0.2, 0.6], [4, 1, 1.8], 3, 0.03
     ),
-}
-
-# These played no part in the design.
-FITS_ASIDE = {
     "Michaelis-Menten with inhibition": fit(
         lambda p: p[0] * T / (p[1] + T + T**2 / p[2]), [5, 0.5, 3], [20, 3, 20], [1, 1, 1], 0.1
     ),
@@ -110,6 +106,50 @@ FITS_ASIDE = {
     ),
     "plateau": fit(
         lambda p: p[0] * jnp.minimum(T, p[1]) + p[2], [0.5, 3, 0], [2, 8, 1], [1, 5.1, 0], 0.3
+    ),
+    "saturation": fit(lambda p: p[0] * LOGS / (p[1] + LOGS), [5, 0.05], [200, 20], [1, 1], 0.5),
+    "Weibull": fit(
+        lambda p: -p[0] * jnp.expm1(-((SHORT / p[1]) ** p[2])),
+        *([10, 2, 1], [100, 6, 4], [1, 1, 1], 0.5),
+    ),
+    "a line far from 0": fit(
+        lambda p: p[0] / (1 + ((651 + T - p[1]) / p[2]) ** 2) + p[3],
+        *([5, 655, 0.4, 0], [50, 657, 1.2, 5], [1, 656, 1, 0], 0.3),
+    ),
+}
+
+# These played no part in the design.
+FITS_ASIDE = {
+    "Hertz contact": fit(
+        lambda p: p[0] * jnp.maximum(T - p[1], 0) ** 1.5 + p[2],
+        *([0.5, 2, -1], [5, 6, 1], [1, 1, 1], 0.3),
+    ),
+    "Carreau fluid": fit(
+        lambda p: p[0] * (1 + (p[1] * LOGS) ** 2) ** ((p[2] - 1) / 2),
+        *([10, 0.3, 0.2], [300, 5, 0.7], [1, 1, 1], 0.5),
+    ),
+    "resonance": fit(
+        lambda p: p[0] / jnp.hypot(p[1] ** 2 - T**2, p[2] * T),
+        *([20, 3, 0.5], [100, 6, 2], [1, 4, 1], 0.1),
+    ),
+    "Planck's law": fit(
+        lambda p: p[0] * SHORT**-5 / jnp.expm1(14388 / (p[1] * SHORT)),
+        *([1e4, 800], [1e5, 1600], 3, 0.02),
+    ),
+    "Omori's law": fit(
+        lambda p: p[0] / (p[1] + LOGS) ** p[2], [20, 0.05, 0.8], [200, 1, 1.4], [1, 1, 1], 0.5
+    ),
+    "melting curve": fit(
+        lambda p: p[0] + p[1] / (1 + jnp.exp((p[2] - KELVIN) / p[3])),
+        *([0, 5, 320, 4], [3, 30, 360, 12], [0, 1, 340, 5], 0.2),
+    ),
+    "correlation decay": fit(
+        lambda p: p[0] / (1 + LOGS / p[1]) / jnp.sqrt(1 + LOGS / (25 * p[1])) + p[2],
+        *([0.05, 0.1, 0.9], [0.5, 5, 1.1], [1, 1, 0], 0.003, (0, np.inf)),
+    ),
+    "ringing step": fit(
+        lambda p: p[0] * (1 - jnp.exp(-p[1] * T) * jnp.cos(p[2] * T)),
+        *([2, 0.2, 0.7], [20, 0.8, 1.6], [1, 1, 1], 0.1),
     ),
 }
 

@@ -19,14 +19,15 @@ from jaxkacz._methods.quasi_newton import QuasiNewton
 from jaxkacz._newton.sampled import OnSample
 from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.tactics import (
+    CAUTIOUS,
     DAMPED,
     FITS,
     FITTING,
     HALVING,
-    LARGE_FIT,
     RETRY,
     START,
     WHOLE,
+    Tactic,
     walks,
 )
 from jaxkacz._systems.system import System
@@ -86,13 +87,18 @@ def newton_for_root(system: System, solver: StepSolver) -> Attempt:
     return Attempt(Newton(solver, (HALVING, *retry, WHOLE, DAMPED, again, *last)))
 
 
+def _first_for_fit(system: System) -> Tactic:
+    """Many unknowns need their columns scaled, and are seldom so far from linear."""
+    return CAUTIOUS if system.unknowns <= dense.SMALL else FITTING
+
+
 def _on_samples(system: System, precision: Any) -> list[Attempt]:
     """For many rows: fit a sample, and correct that by a few passes over all."""
     sizes = [_sample_size(system)]
     if system.unknowns <= 16 and system.rows >= 512 * sizes[0]:
         sizes = [8 * sizes[0]]  # weak directions of a curve show only in a larger sample
     shape = "triangle" if system.sharded else "any"
-    newton = Newton(Dense(shape, system.unknowns), (FITTING,))
+    newton = Newton(Dense(shape, system.unknowns), (_first_for_fit(system),))
     return [Attempt(OnSample(newton, sizes[0])), Attempt(QuasiNewton(precision))]
 
 
@@ -134,9 +140,9 @@ class Default(Method):
 
 def fitting_attempts(system: System, precision: Any, solver: StepSolver | None) -> list[Attempt]:
     """The ladder of `least_squares`, with the usual linear solver unless one is given."""
-    newton = Attempt(
-        Newton(solver or _solver(system, is_root=False), FITS if system.is_small else (LARGE_FIT,))
-    )
+    # Dear steps get less patience, and one attempt.
+    tactics = FITS if system.is_small else (_first_for_fit(system)._replace(patience=3),)
+    newton = Attempt(Newton(solver or _solver(system, is_root=False), tactics))
     return [
         *(_on_samples(system, precision) if _has_many_rows(system) and not solver else []),
         newton,

@@ -139,8 +139,11 @@ def _of_a_fit(
     point, signs, ended, needed = ending.point, ending.signs, ending.ended, goal.shares(system)[0]
     flat, polling, count = signs.conclusive | signs.credible, course.poll >= 0, system.unknowns
     margin = jnp.maximum(needed, 64 * system.eps) / 2
-    outdone = (course.attempt > 0) & (point.norm > course.best.norm * (1 + 1e-3))
-    failed = ~polling & (outdone | ~jnp.isfinite(ending.ahead.stride))
+    # A second opinion must be as good as the first; a later attempt need only come near.
+    slack = jnp.where(course.attempt == 1, margin, 1e-3)
+    outdone = (course.attempt > 0) & (point.norm > course.best.norm * (1 + slack))
+    suspect = (course.attempt == 0) & (len(tactics) > 1) & (~flat | signs.doubtful)
+    failed = ~polling & (outdone | suspect | ~jnp.isfinite(ending.ahead.stride))
     better = point.norm < course.best.norm * jnp.where(polling, 1 - margin, 1)
     best = select(settled(better | (ended & flat & ~polling & ~failed))[0], point, course.best)
 

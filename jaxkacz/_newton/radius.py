@@ -6,6 +6,17 @@ from jax import Array
 from jaxkacz._newton.verdicts import Prospect
 
 
+def by_size(columns: Array, x: Array, x0: Array, eps: float) -> Array:
+    """Column sizes that measure a move against the unknown, and not by its effect on F.
+
+    An unknown that F barely feels is then not thrown across a pole or through 0. A large start
+    says nothing of the scale, as for the place of a peak, so it counts as 1 until x has moved.
+    """
+    sizes = jnp.maximum(jnp.where(x0 == 0, 1, jnp.minimum(jnp.abs(x0), 1)), jnp.abs(x - x0))
+    # The cap keeps rounding from hiding a column, whatever the units.
+    return jnp.minimum(jnp.max(columns * sizes) / sizes, columns * eps**-0.25)
+
+
 def after(radius: Array, ahead: Prospect, length: Array, gain: Array, moved: Array) -> Array:
     """After a step that lowered the cost, by how much of its promise it has kept (Moré, 1978)."""
     promised = ahead.promise(length)

@@ -29,8 +29,9 @@ from jaxkacz._systems.system import System
 
 # Armijo's share of the promised fall. Asking for more rejects steps that cross a steep root.
 _SUFFICIENT = 1e-4
-# A damped step that would be cut to less than this is solved for again, with more damping.
-_SHORTEST_CUT = 0.3
+# A damped step that would be cut to less than this is solved for again, with more damping. A
+# cautious first step picks the basin, so it is worth that pass sooner.
+_SHORTEST_CUT, _FIRST_CUT = 0.3, 0.9
 # A column's size falls at most this fast, so that an unknown which F has ceased to feel is not
 # thrown far; but it must fall, or one that rightly drifts off is held back for ever.
 _REMEMBERED = 0.75
@@ -169,8 +170,9 @@ class Newton(Stage):
         zeroed = (
             accepted & vanishes & (length == 1) & (here.norm <= context.target) & (not goal.by_norm)
         )
+        cut = jnp.where(fresh & (tactic.by_size > 0), _FIRST_CUT, _SHORTEST_CUT)
         ended, deaf, zeroed, resolve = settled(
-            solved | stuck | deaf, deaf, zeroed, damped & (length < _SHORTEST_CUT)
+            solved | stuck | deaf, deaf, zeroed, damped & (length < cut)
         )
         vanishing = zeroed & verdicts.is_vanishing(system, here.x, here.step)
         trial = jnp.where(vanishing, system.box.clip(jnp.zeros_like(trial)), trial)
@@ -215,6 +217,9 @@ class Newton(Stage):
         old, x, goal, solver = memory.here, J.source, context.goal, self.solver
         fresh, damped = jnp.isinf(old.merit), tactic.damped > 0
         linear, columns = solver.prepare(J, old.linear, fresh, damped, tactic.balanced > 0)
+        if any(own.by_size for own in self.tactics):
+            sized = radii.by_size(columns, x, memory.course.x0, system.eps)
+            columns = jnp.where(tactic.by_size > 0, sized, columns)
         columns = jnp.where(
             fresh | ~damped, columns, jnp.maximum(columns, _REMEMBERED * old.columns)
         )

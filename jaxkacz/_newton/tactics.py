@@ -20,6 +20,7 @@ class Tactic(NamedTuple):
     reach: Any = math.inf  # the longest step, or if damped the longest first one, over x
     shift: Any = 0.0  # adds this share of J's diagonal, as an implicit time step does
     balanced: Any = True  # whether rows in very different units are weighed by their size
+    by_size: Any = False  # whether a move counts against the unknown's size, or by its effect on F
 
     @staticmethod
     def look_up(tactics: tuple["Tactic", ...], attempt: Array) -> "Tactic":
@@ -43,10 +44,16 @@ TRANSIENT = Tactic(START, patience=100, rise=30.0, shift=0.1)
 DAMPED = Tactic(damped=True, reach=1.0, balanced=False)
 # A fit's progress is a fall by a share of one standard error, which few steps can miss.
 FITTING = DAMPED._replace(patience=8)
-# Dear steps get less patience.
-LARGE_FIT = FITTING._replace(patience=3)
+# Near its start a model tends to mean what its author had in mind, so the first steps stay there.
+CAUTIOUS = FITTING._replace(by_size=True, reach=0.5)
+# Unless that ends at a regular minimum, the other metric gets a try, and the better one goes on.
 # A fit that crawls down a long curved valley may well pass it by from another start.
-FITS = (FITTING, *(FITTING._replace(origin=SCATTERED),) * 8)
+FITS = (
+    CAUTIOUS,
+    FITTING._replace(origin=START),
+    FITTING,
+    *(FITTING._replace(origin=SCATTERED),) * 7,
+)
 
 
 def walks(unknowns: int) -> tuple[Tactic, ...]:

@@ -97,9 +97,10 @@ def of_a_root(system: System, seen: Measures, exact: Array, is_small: Array) -> 
 def of_a_fit(system: System, seen: Measures, found: Direction, shares: Array) -> Signs:
     """`shares` are the falls of ‖F‖² that are needed and aimed at."""
     slope, noise = seen.ahead.slope, seen.ahead.noise
+    runs_off = (seen.error > 1) & system.is_small  # the cost has settled, but x has not
     return Signs(
         found.exact & ((slope <= shares[1]) | (seen.error <= 4 * system.eps)),
         found.exact & (slope <= jnp.maximum(shares[0], noise)),
         # Descent does not end on a saddle or a maximum, unless it began on a line that leads there.
-        (found.doubtful | seen.stays) & (noise < 1),
+        (found.doubtful | seen.stays | runs_off) & (noise < 1),
     )
