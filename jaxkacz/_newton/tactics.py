@@ -29,7 +29,7 @@ class Tactic(NamedTuple):
         def value_of(column: tuple[Any, ...]) -> Array:
             value = jnp.asarray(column[0], attempt.dtype)
             for index, (before, own) in enumerate(pairwise(column), 1):
-                value = value if own == before else jnp.where(attempt >= index, own, value)
+                value = value if own == before else jnp.where(attempt >= index, float(own), value)
             return value
 
         return Tactic._make(map(value_of, zip(*tactics, strict=True)))
