@@ -19,8 +19,6 @@ from jaxkacz._numerics.vectors import any_of, norm, ratio
 
 # Old factors are given up once an application leaves this much of the residual.
 _SLOWEST = 0.9
-# Unless a step leaves at most this much of ‖F‖, J is changing too fast for old factors to serve.
-_BRISK = 0.25
 
 
 class _Memory(NamedTuple):
@@ -137,7 +135,7 @@ class Iterated(StepSolver):
             nothing = Refined(jnp.zeros_like(J.source), jnp.zeros_like(tolerance), jnp.int32(0))
             start = (
                 jnp.array(True),
-                request.fresh | altered | rough.disposable | (request.fall > _BRISK),
+                request.fresh | altered | (request.fall > rough.stale_beyond),
                 memory.factors,
                 nothing,
             )

@@ -32,9 +32,9 @@ class LinearSolver(ABC):
     forcing: ClassVar[float] = 1e-3
 
     @property
-    def disposable(self) -> bool:
-        """Whether every Newton step is best served by new factors."""
-        return not self.keeps
+    def stale_beyond(self) -> float:
+        """The share of ‖F‖ that a step may leave for the old factors to be tried again."""
+        return 0.25
 
     def blank(self, source: Array, scales: Scales) -> Any:
         """Arrays of the types that `factor` gives."""

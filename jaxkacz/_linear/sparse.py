@@ -1,5 +1,6 @@
 """The sparse solver: entries by coloured products in JAX, factors by SuperLU on the host."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -27,15 +28,21 @@ class SparseLU(LinearSolver):
 
     pattern: Pattern
 
-    applications: ClassVar[int] = 4
+    applications: ClassVar[int] = 8
     keeps: ClassVar[bool] = True
     ages: ClassVar[bool] = True
     damps: ClassVar[bool] = True
     forcing: ClassVar[float] = 2e-2
 
     @property
-    def disposable(self) -> bool:
-        return self.pattern.size <= _FEW
+    def _is_cheap(self) -> bool:
+        square = self.pattern.shape[0] == self.pattern.shape[1]
+        return square and superlu.fill_per_row(self.pattern) <= _LITTLE_FILL
+
+    @property
+    def stale_beyond(self) -> float:
+        """After a slow step J has changed much. Dear factors are still worth a try."""
+        return 0 if self.pattern.size <= _FEW else 0.25 if self._is_cheap else math.inf
 
     def blank(self, source: Array, scales: Scales) -> Any:
         return scales, jnp.zeros(self.pattern.size + 2, source.dtype)
@@ -46,8 +53,7 @@ class SparseLU(LinearSolver):
 
     def renewed(self, factors: Any, A: Operator) -> Any:
         zero = jnp.zeros((), A.source.dtype)
-        cheap = superlu.fill_per_row(self.pattern) <= _LITTLE_FILL
-        return self.factor(A, factors[0], zero, zero) if cheap else factors
+        return self.factor(A, factors[0], zero, zero) if self._is_cheap else factors
 
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
