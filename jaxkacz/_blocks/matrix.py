@@ -1,5 +1,6 @@
 """J as one small block for each row. Its columns are the entries of the sources that rows read."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +15,10 @@ SURE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": Fa
 
 def scattered(size: int, places: Array, values: Array) -> Array:
     """The sums of the `values` that have each place, over the leading axes that the two share."""
-    values = values.reshape(places.size, *values.shape[places.ndim :])
-    empty = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    return empty.at[places.ravel()].add(values, **SURE)
+    rest = values.shape[places.ndim :]
+    window = rest if math.prod(rest) > 1 else ()  # XLA is slower with a window of one
+    empty, values = jnp.zeros((size, *window), values.dtype), values.reshape(-1, *window)
+    return empty.at[places.ravel()].add(values, **SURE).reshape(size, *rest)
 
 
 class Part(NamedTuple):
