@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxkacz._blocks.preconditioner import preconditioner
+from jaxkacz._blocks.solver import ByBlocks
 from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored, checked_solve
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
@@ -108,7 +108,9 @@ def _tangent(
     known: Factored | None,
 ) -> Array:
     """How the solution moves: solve the linearised condition that defines it."""
-    system = system_at(point)
+    system, blocks = system_at(point), ByBlocks(may_call_host=False)
+    if known is not None and isinstance(known.solver, ByBlocks):
+        blocks, known = known.solver, None
 
     def residual(x: Array, point: Any) -> Array:
         return system_at(point).residual(x).ravel()
@@ -192,7 +194,7 @@ def _tangent(
     fits |= system.separable and dense.fits(system.unknowns, system.unknowns)
     triangle = (lambda: system.triangle(x)[:-1, :-1] * free[None]) if fits else None
     A = Operator.of(J.matrix() * free[None], x, J.image) if is_dense else J.scaled(1, free)
-    rough = _by_blocks(system, x, free) if system.reads_few and not is_dense else None
+    rough = _by_blocks(blocks, system, x, free) if system.reads_few and not is_dense else None
     problem = Saddle(A, None if is_root else curvature, triangle, inverse, rough)
     return free * solve(problem, curvature, target, free * drift)[1]
 
@@ -218,12 +220,12 @@ def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -
     return when(~jnp.isfinite(exact.sum()), repaired, exact)
 
 
-def _by_blocks(system: System, x: Array, free: Array) -> Linear:
+def _by_blocks(solver: ByBlocks, system: System, x: Array, free: Array) -> Linear:
     """About (JᵀJ)⁻¹."""
     blocks = system.model(lax.stop_gradient(x), "blocks").blocks
     blocks = blocks._replace(parts=lax.stop_gradient(blocks.parts))
     columns = free * reciprocal(blocks.column_norms())
-    inverse = preconditioner(blocks.scaled(columns), jnp.full_like(x, system.eps**0.5))
+    inverse = solver.rough_inverse(blocks.scaled(columns), system.eps)
     return lambda gradient: columns * inverse(columns * gradient) + (1 - free) * gradient
 
 

@@ -179,3 +179,25 @@ def test_rules_of_the_third_order_are_read_anew():
         return jax.jit(jax.jacfwd(jax.jacfwd(fit)))(1.0)
 
     assert_close([3 * -0.413864, -0.413864], [curvature(1.0), curvature(3.0)])
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e-12], ids=["by differences", "too small for them"])
+def test_a_tall_fit_with_a_vjp_alone_is_exact(rate):
+    times = np.linspace(0, 2, 40)
+    values = 2 * np.exp(-0.7 * times) + np.random.default_rng(0).normal(0, 0.3, 40)
+
+    def pull(p, weights):
+        decay = weights * np.exp(-p[1] * times)
+        return np.array([decay.sum(), -p[0] * times @ decay])
+
+    def model(p):
+        return p[0] * jnp.exp(-p[1] * times)
+
+    opaque = jax.custom_vjp(model)
+    opaque.defvjp(
+        lambda p: (model(p), p),
+        lambda p, weights: (jax.pure_callback(pull, p, p, weights, vmap_method="sequential"),),
+    )
+    fit = jk.least_squares(lambda p: opaque(p) - values, [1, rate])
+    assert fit.success
+    assert np.abs(pull(np.asarray(fit.x), np.asarray(model(fit.x)) - values)).max() < 1e-9

@@ -12,6 +12,7 @@ from tests.support import assert_close, assert_relatively_close
 
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 QUICK = ["voxel in a box", "Hill curve with a dose of 0", "breakpoint", "resistors and diodes"]
+QUICK += ["power law with an offset", "saturation"]
 FAMILIES = [
     pytest.param(attempt, family, id=name, marks=[] if name in QUICK else [pytest.mark.slow])
     for attempt, group in [
@@ -126,3 +127,18 @@ def test_a_failed_fit_does_not_advise_a_fit():
     with pytest.warns(jk.ConvergenceWarning) as caught:
         solution = jk.least_squares(lambda x: jnp.exp(-x) * jnp.array([1, 2]), 0.0)
     assert "least_squares" not in str(caught[0].message) + solution.message
+
+
+def test_the_derivative_of_what_a_redundant_model_determines():
+    times = np.linspace(0, 4, 30)
+
+    def slopes(model, x0):
+        return jax.jit(jax.jacrev(lambda y: jk.least_squares(lambda p: model(p) - y, x0).x))
+
+    redundant = slopes(lambda p: (p[0] + p[2]) * jnp.exp(-p[1] * times), [1, 1, 0])
+    plain = slopes(lambda p: p[0] * jnp.exp(-p[1] * times), [1, 1])
+    for noise in np.random.default_rng(0).normal(0, 0.1, (20, 30)):
+        values = 3 * np.exp(-0.8 * times) + noise
+        found = redundant(values)
+        assert_close(found[1], plain(values)[1])
+        assert np.isnan(found[0]).all()

@@ -209,6 +209,21 @@ def test_the_derivative_in_the_data():
     assert_relatively_close(jax.jit(jax.grad(clear))(seen) @ direction, expected)
 
 
+@pytest.mark.parametrize("method", [None, jk.newton()], ids=["default", "newton"])
+def test_the_derivative_of_a_distance_with_no_pose_held(method):
+    F, x0 = pose_graph()
+
+    def distance(move):
+        edges = jk.rows(planar_error, F.data | {"move": move})
+        x = jk.least_squares(edges, x0, method=method, tol=1e-6).x
+        return jnp.linalg.norm(x[3, :2] - x[20, :2])
+
+    both, move = jax.jit(jax.value_and_grad(distance)), F.data["move"]
+    direction = np.random.default_rng(1).normal(size=move.shape)
+    expected = (both(move + 1e-3 * direction)[0] - both(move - 1e-3 * direction)[0]) / 2e-3
+    assert_relatively_close(jnp.vdot(both(move)[1], direction), expected)
+
+
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_the_covariance_of_what_the_data_determines(wrap):
     F, x = pose_graph()

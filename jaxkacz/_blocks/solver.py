@@ -14,6 +14,7 @@ from jaxkacz._blocks.matrix import Blocks, over_width
 from jaxkacz._blocks.preconditioner import preconditioner
 from jaxkacz._blocks.schur import source_to_eliminate
 from jaxkacz._linear.cgls import conjugate_gradients
+from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.host import on_host
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
@@ -49,6 +50,26 @@ class ByBlocks(StepSolver):
     def least_damping(self, eps: float) -> float:
         return max(eps**1.25, 1e-13)  # JᵀJ is singular wherever the data leaves a symmetry
 
+    def factored(self, memory: Any) -> Factored | None:
+        """The derivative may call the host too."""
+        return Factored(self, None) if self.may_call_host else None
+
+    def rough_inverse(self, blocks: Blocks, eps: float) -> Linear:
+        """About (JᵀJ)⁻¹, for columns of unit norm."""
+        ridge = jnp.full(blocks.unknowns, eps**0.5, blocks.parts[0].values.dtype)
+        inverse = preconditioner(blocks, ridge)
+        if not self._factors(blocks):
+            return inverse
+
+        def by_factor(gradient: Array) -> Array:
+            (found,) = _factored(blocks, ridge, gradient[None])
+            return cond(~jnp.isfinite(found.sum()), lambda: inverse(gradient), lambda: found)
+
+        return by_factor
+
+    def _factors(self, blocks: Blocks) -> bool:
+        return self.may_call_host and source_to_eliminate(blocks, _QUICK_WORK) is None
+
     def prepare(
         self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
     ) -> tuple[Any, Array]:
@@ -74,7 +95,7 @@ class ByBlocks(StepSolver):
                 return jax.tree.map(lambda leaf: leaf[None], one(targets[0]))
             return jax.lax.map(one, targets)
 
-        if not self.may_call_host or source_to_eliminate(blocks, _QUICK_WORK) is not None:
+        if not self._factors(blocks):
             return by_gradients()
         found, count = _factored(blocks, ridge, targets), len(targets)
         direct = found, jnp.zeros(count, jnp.int32), jnp.ones(count, bool)

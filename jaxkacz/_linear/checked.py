@@ -22,7 +22,7 @@ _ACCEPTED = 128
 class Factored(NamedTuple):
     """A solver with factors of a matrix near A, left from finding the root."""
 
-    solver: LinearSolver
+    solver: Any  # a `LinearSolver`, or the solver for blocks
     factors: Any
 
 

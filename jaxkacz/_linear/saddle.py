@@ -7,6 +7,7 @@ cond(A)·ε. The test is the size of the last correction, which is that error.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -53,7 +54,8 @@ def normal_inverse(J: Operator, known: Factored, wide: bool) -> Linear:
     return inverse
 
 
-def _by_factoring(problem: Saddle, eps: float) -> tuple[Linear, Array]:
+def _by_factoring(problem: Saddle, eps: float, shift: Array) -> tuple[Linear, Array]:
+    """`shift` is added to the scaled diagonal, if there is an S."""
     assert problem.triangle is not None
     R = problem.triangle()
     norms = column_norms(R)
@@ -63,7 +65,8 @@ def _by_factoring(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     identity = jnp.eye(len(R), dtype=R.dtype)
     S = lax.map(problem.curvature, vary(identity, varying_axes(R)))
     norms = jnp.maximum(norms, jnp.sqrt(jnp.abs(jnp.diagonal(S))))
-    ridge = jnp.diag(eps**0.75 * norms)
+    S += jnp.diag(shift * norms**2)
+    ridge = jnp.diag((eps**0.75 + jnp.sqrt(shift)) * norms)
     inverse = solve_triangular(dense.triangle(jnp.concatenate([R, ridge])), identity)
     whitened = R @ inverse
     middle = lu(whitened.T @ whitened + inverse.T @ S @ inverse)
@@ -80,7 +83,8 @@ def _by_elimination(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     return lambda g: columns * small.solve(jnp.column_stack([matrix, columns * g])), 1 / columns
 
 
-def _by_gradients(problem: Saddle, eps: float) -> tuple[Linear, Array]:
+def _by_gradients(problem: Saddle, eps: float, first: Array) -> tuple[Linear, Array]:
+    """`first` is the first right-hand side."""
     A, curvature = problem.A, problem.curvature or jnp.zeros_like
     columns = reciprocal(A.T.row_norms(jnp.ones_like(A.image)))
 
@@ -92,7 +96,10 @@ def _by_gradients(problem: Saddle, eps: float) -> tuple[Linear, Array]:
         target, turns = ratio(columns * gradient, size), min(8 * gradient.size + 50, _MAX_TURNS)
         rough = problem.preconditioner
         M = None if rough is None else lambda g: rough(g / columns) / columns
-        found, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=eps**0.5, maxiter=turns, M=M)
+        # J in blocks often has a null space, along which CG drifts if it chases rounding errors.
+        floor = 0 if rough is None else ratio(eps**0.625 * norm(columns * first), size)
+        aim = jnp.clip(floor, eps**0.5, _ACCEPTED / 2)
+        found, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=aim, maxiter=turns, M=M)
         # A solve that stops short gives a small correction, which would pass for a small error.
         return jnp.where(norm(normal(found) - target) <= _ACCEPTED, columns * size * found, jnp.nan)
 
@@ -120,18 +127,32 @@ def checked_saddle_solve(
             failures = old.failures + (~(change < old.change / 2)).astype(jnp.int32)
             return _Estimate(u + correction, change, ratio(change, size), failures)
 
-        return while_loop(lambda at: (at.failures < 2) & (at.error > eps**0.5), refine, nothing)
+        end = while_loop(lambda at: (at.failures < 2) & (at.error > eps**0.5), refine, nothing)
+        # A huge part in the null space hides the errors of the rest.
+        u = end.solution
+        felt = norm(A.apply(u)) + norm(b) + jnp.sqrt(jnp.abs(u @ curvature(u)))
+        return end._replace(error=jnp.where(eps**0.75 * norm(norms * u) > felt, jnp.inf, end.error))
+
+    def factored(_: _Estimate) -> _Estimate:
+        """A fit's data may leave a symmetry. A small shift then gives the shortest move, and the
+        corrections still grow for a value that is not determined."""
+
+        def attempt(carry: tuple[Array, _Estimate]) -> tuple[Array, _Estimate]:
+            return carry[0] + 1, by(partial(_by_factoring, shift=carry[0] * eps**0.5))
+
+        tries, start = 1 if problem.curvature is None else 2, (jnp.zeros_like(unknown), nothing)
+        return while_loop(lambda c: (c[0] < tries) & ~(c[1].error <= _ACCEPTED), attempt, start)[1]
 
     def last_resort(estimate: _Estimate) -> _Estimate:
-        return when(~(estimate.error <= _ACCEPTED), lambda _: by(_by_factoring), estimate)
+        return when(~(estimate.error <= _ACCEPTED), factored, estimate)
 
     if problem.triangle is not None and A.entries is not None and c.size <= small.TINY:
         estimate = by(_by_elimination)
-        estimate = when(~(estimate.error <= eps**0.5), lambda _: by(_by_factoring), estimate)
+        estimate = when(~(estimate.error <= eps**0.5), factored, estimate)
     elif problem.triangle is not None and c.size <= dense.SMALL:
-        estimate = by(_by_factoring)
+        estimate = factored(nothing)
     else:
-        estimate = by(_by_gradients)
+        estimate = by(partial(_by_gradients, first=A.transpose(b) - c))
         estimate = estimate if problem.triangle is None else one_at_a_time(last_resort, estimate)
     u = jnp.where(estimate.error <= _ACCEPTED, estimate.solution, jnp.nan)
     u = jnp.where(all_of(b == 0) & all_of(c == 0), 0, u)

@@ -106,7 +106,7 @@ class Dense(StepSolver):
 
     @property
     def form(self) -> str:  # type: ignore[override]
-        return "triangle" if self.shape == "triangle" else "matrix"
+        return "triangle" if self.shape == "triangle" else "quick matrix"
 
     @property
     def is_dear(self) -> bool:  # type: ignore[override]

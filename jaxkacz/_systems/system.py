@@ -13,7 +13,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._numerics.control import vary, when
 from jaxkacz._numerics.lanes import settled
-from jaxkacz._numerics.vectors import norm, quick_norm, ratio
+from jaxkacz._numerics.vectors import any_of, column_norms, norm, quick_norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
 from jaxkacz._systems.function import CapturedF
@@ -21,6 +21,9 @@ from jaxkacz._systems.mesh import in_explicit_mode
 from jaxkacz._systems.survey import Survey
 
 T = TypeVar("T")
+
+# Differences that are this close to J leave Newton's steps as good as they were.
+_AGREEMENT = 1e-5
 
 
 class Linearization(NamedTuple):
@@ -183,6 +186,15 @@ class System:
             return J.image, derivatives.over_units(J.transpose, J.image, size)
         return J.image, derivatives.over_units(J.apply, x, size).T
 
+    def _differences(self, x: Array, residual: Array) -> Array:
+        step = self.eps**0.5 * jnp.where(x == 0, 1, jnp.abs(x))
+        step = jnp.where(self.box.unblocked(x + step, step), step, -step)
+
+        def change(unit: Array) -> Array:
+            return self.residual(self.box.move(x, unit * step)).ravel() - residual
+
+        return derivatives.over_units(change, x, max(len(x), len(residual))).T / step[None]
+
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """F(x) and the dense J, with one row for each real equation.
 
@@ -191,16 +203,28 @@ class System:
         residual, exact = settled(*self._differentiated(x))
 
         def repaired(exact: Array) -> Array:
-            step = self.eps**0.5 * jnp.where(x == 0, 1, jnp.abs(x))
-            step = jnp.where(self.box.unblocked(x + step, step), step, -step)
-
-            def change(unit: Array) -> Array:
-                return self.residual(self.box.move(x, unit * step)).ravel() - residual
-
-            changes = derivatives.over_units(change, x, max(exact.shape))
-            return jnp.where(jnp.isfinite(exact), exact, changes.T / step[None])
+            return jnp.where(jnp.isfinite(exact), exact, self._differences(x, residual))
 
         return residual, when(~jnp.isfinite(exact.sum()), repaired, exact)
+
+    def _quick_jacobian(self, x: Array) -> tuple[Array, Array]:
+        """With a vjp alone, a tall J takes a pass for each row. Differences take one for each
+        column, and a single vjp both checks them and makes JᵀF, and so the minimum, exact."""
+        if self.modes.forward or self.eps > 1e-12 or self.equations < 4 * self.unknowns:
+            return self.jacobian(x)
+        J = self.operator(x)
+        if derivatives.transpose(J.transpose, J.image, x):
+            return self.jacobian(x)
+        rough, unit = self._differences(x, J.image), ratio(J.image, norm(J.image))
+        missed = J.transpose(unit) - unit @ rough
+
+        def by_rows(rough: Array) -> Array:
+            exact = derivatives.over_units(J.transpose, J.image, self.equations)
+            return jnp.where(jnp.isfinite(exact), exact, rough)
+
+        poor = any_of(jnp.abs(missed) > _AGREEMENT * column_norms(rough))
+        missed = jnp.where(jnp.isfinite(missed), missed, 0)
+        return J.image, when(poor, by_rows, rough + jnp.outer(unit, missed))
 
     def model(self, x: Array, form: str) -> Operator:
         """J at x as a linear solver takes it. A triangle gives the same norms with few rows."""
@@ -209,7 +233,7 @@ class System:
         if form == "triangle":
             whole = self.triangle(x)
             return Operator.of(whole[:, :-1], x, whole[:, -1])
-        residual, jacobian = self.jacobian(x)
+        residual, jacobian = (self.jacobian if form == "matrix" else self._quick_jacobian)(x)
         return Operator.of(jacobian, x, residual)
 
     @property
