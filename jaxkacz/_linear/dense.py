@@ -6,7 +6,7 @@ from jax import Array
 from jaxkacz._linear.lapack import cholesky, qr, solve_triangular
 from jaxkacz._linear.operator import reciprocal
 from jaxkacz._numerics.control import cond
-from jaxkacz._numerics.vectors import column_norms, ratio
+from jaxkacz._numerics.vectors import column_norms, norm, ratio
 
 # Up to this many unknowns, factoring J is about as fast as iterating on a well-conditioned one.
 SMALL, SMALL_ENTRIES = 64, 2**18
@@ -70,3 +70,13 @@ def whitener(matrix: Array, used: Array, sharded: bool) -> Array:
         return jnp.where(least(exact) > 32 * eps, exact, rough)  # if singular, keep the ridge
 
     return cond(~(least(rough) ** 2 > 1000 * len(rough) * eps), by_qr, lambda: rough)
+
+
+def rough_triangle(matrix: Array, last: Array, sharded: bool) -> Array:
+    """`triangle` of [matrix last], to a few digits. LAPACK's QR of a tall matrix would leave its
+    threads spinning, and so halve the speed of what follows."""
+    (scaled, norms), size = unit_columns(matrix), norm(last)
+    R = whitener(scaled, norms > 0, sharded)
+    along = solve_triangular(R, ratio(last, size) @ scaled, transposed=True)
+    column = size * jnp.append(along, jnp.sqrt(jnp.maximum(1 - along @ along, 0)))
+    return jnp.column_stack([jnp.pad(R * norms[None], ((0, 1), (0, 0))), column])

@@ -99,14 +99,14 @@ def column_sizes(J: Operator, norms: Array) -> Array:
 class Dense(StepSolver):
     """By QR, or by LU for the root of a square system. J may also come as its own triangle."""
 
-    shape: str  # "square" for a root, "any", or "triangle"
+    shape: str  # "square" for a root, "any", "triangle", or "rough triangle"
     size: int
 
     is_bulky: ClassVar[bool] = True
 
     @property
     def form(self) -> str:  # type: ignore[override]
-        return "triangle" if self.shape == "triangle" else "quick matrix"
+        return "quick matrix" if self.shows_rows else self.shape
 
     @property
     def is_dear(self) -> bool:  # type: ignore[override]
@@ -114,7 +114,7 @@ class Dense(StepSolver):
 
     @property
     def shows_rows(self) -> bool:  # type: ignore[override]
-        return self.shape != "triangle"
+        return self.shape in ("square", "any")
 
     def least_damping(self, eps: float) -> float:
         return 4 * eps if self.shape == "square" else super().least_damping(eps)

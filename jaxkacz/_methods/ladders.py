@@ -89,7 +89,7 @@ def newton_for_root(system: System, solver: StepSolver) -> Attempt:
 
 def _first_for_fit(system: System) -> Tactic:
     """Many unknowns need their columns scaled, and are seldom so far from linear."""
-    return CAUTIOUS if system.unknowns <= dense.SMALL else FITTING
+    return CAUTIOUS if system.unknowns <= dense.DIRECT else FITTING
 
 
 def _on_samples(system: System, precision: Any) -> list[Attempt]:
@@ -97,8 +97,7 @@ def _on_samples(system: System, precision: Any) -> list[Attempt]:
     sizes = [_sample_size(system)]
     if system.unknowns <= 16 and system.rows >= 512 * sizes[0]:
         sizes = [8 * sizes[0]]  # weak directions of a curve show only in a larger sample
-    shape = "triangle" if system.sharded else "any"
-    newton = Newton(Dense(shape, system.unknowns), (_first_for_fit(system),))
+    newton = Newton(Dense("rough triangle", system.unknowns), (_first_for_fit(system),))
     return [Attempt(OnSample(newton, sizes[0])), Attempt(QuasiNewton(precision))]
 
 

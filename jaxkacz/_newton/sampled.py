@@ -45,8 +45,9 @@ class OnSample(Stage):
     def step(self, system: System, memory: Any, context: Context) -> tuple[Any, Report]:
         assert isinstance(system, RowSystem)
         sample = system.subset(memory[0])
-        # Fitting n unknowns to s equations of pure noise removes about n/s of their squares.
-        noise = (sample.unknowns / sample.equations) ** 0.5
+        # Fitting n unknowns to s equations of pure noise removes about n/s of their squares. A
+        # step that would remove a quarter of that is still worth its small cost.
+        noise = (sample.unknowns / sample.equations / 4) ** 0.5
         scale, goal = (system.rows / sample.rows) ** 0.5, Minimum(noise, noise, polls=False)
         inner = context._replace(goal=goal, target=jnp.zeros_like(context.target))
         following, report = self.newton.step(sample, memory[1], inner)

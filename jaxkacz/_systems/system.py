@@ -232,9 +232,12 @@ class System:
             return self.operator(x)
         if form == "triangle":
             whole = self.triangle(x)
-            return Operator.of(whole[:, :-1], x, whole[:, -1])
-        residual, jacobian = (self.jacobian if form == "matrix" else self._quick_jacobian)(x)
-        return Operator.of(jacobian, x, residual)
+        else:
+            residual, jacobian = (self.jacobian if form == "matrix" else self._quick_jacobian)(x)
+            if form != "rough triangle":
+                return Operator.of(jacobian, x, residual)
+            whole = dense.rough_triangle(jacobian, residual, self.sharded)
+        return Operator.of(whole[:, :-1], x, whole[:, -1])
 
     @property
     def part_size(self) -> int:
