@@ -112,6 +112,15 @@ class BiCGThenLU(LinearSolver):
     ) -> tuple[Array, Array | int]:
         found, products = BiCG().solve(factors, A, target, tolerance, transposed)
 
+        def by_normal_equations(nothing: Array) -> Array:
+            """For a spectrum that BiCG declines, in about the time that LU would take."""
+            B, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
+            B, turns = B.scaled(rows, columns), target.size // 8
+            end = least_squares(
+                B.apply, B.transpose, rows * target, tolerance=tolerance, max_turns=turns
+            )
+            return jnp.where(end.finished, columns * end.solution, nothing)
+
         def directly(nothing: Array) -> Array:
             zero, rows = jnp.zeros((), target.dtype), (factors.T if transposed else factors).rows
             exact, _ = LU().solve(LU().factor(A, factors, zero, zero), A, target, zero, transposed)
@@ -119,6 +128,7 @@ class BiCGThenLU(LinearSolver):
             left = (A.T if transposed else A).apply(exact) - target
             return jnp.where(norm(rows * left) < 0.1 * norm(rows * target), exact, nothing)
 
+        found = when(jnp.asarray(products == 0), by_normal_equations, found)
         failed = all_of(found == 0)
         found = one_at_a_time(lambda pair: when(pair[0], directly, pair[1]), (failed, found))
         return found, products + jnp.where(failed, target.size, 0)

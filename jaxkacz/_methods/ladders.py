@@ -36,6 +36,7 @@ from jaxkacz._tracing.capture import is_eager
 # Up to this many unknowns, factoring J costs less than iterating on an ill-conditioned one.
 _MODERATE = 512
 WHOLE_BLOCKS = Kaczmarz(1.0, Sampler(None), selections.everything, updates.averaged())
+_ALL_ROWS = Kaczmarz(1.0, Sampler(1.0), selections.everything, updates.averaged())
 
 
 def _sample_size(system: System) -> int:
@@ -101,22 +102,30 @@ def _on_samples(system: System, precision: Any) -> list[Attempt]:
     return [Attempt(OnSample(newton, sizes[0])), Attempt(QuasiNewton(precision))]
 
 
-def _after_kaczmarz(system: System) -> list[Attempt]:
-    newton = newton_for_root(system, _solver(system, is_root=True))
+def _after_kaczmarz(system: System, before_newton: tuple[Attempt, ...] = ()) -> list[Attempt]:
+    solver = _solver(system, is_root=True)
+    newton = newton_for_root(system, solver)
     if _has_many_rows(system):
         return [*_on_samples(system, 1e-3 / system.equations**0.5), newton]
-    return [*(twice(Anderson()) if system.is_square and not system.is_direct else []), newton]
+    if system.is_direct:
+        return [newton]
+    if system.is_square:
+        return [*twice(Anderson()), *before_newton, newton]
+    # A large J takes n products to form, and a well-conditioned one far fewer to solve with.
+    large = isinstance(solver, Dense) and system.unknowns > dense.SMALL and not system.is_small
+    iterated = [Attempt(Newton(Iterated(None), (DAMPED._replace(patience=3),)))] if large else []
+    return [*before_newton, *iterated, newton]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Accelerated(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
-        ladder = _after_kaczmarz(system)
         if system.is_direct or 4 * WHOLE_BLOCKS.sampler.count(system) > system.rows:
-            return ladder
+            descent = Attempt(_ALL_ROWS.stage(system), pace=_brisk(system))
+            return _after_kaczmarz(system, () if system.is_small else (descent,))
         pace = _brisk(system) if system.unknowns <= _MODERATE or system.reads_few else None
-        return [Attempt(WHOLE_BLOCKS.stage(system), pace=pace), *ladder]
+        return [Attempt(WHOLE_BLOCKS.stage(system), pace=pace), *_after_kaczmarz(system)]
 
 
 @jax.tree_util.register_dataclass
@@ -152,8 +161,8 @@ def accelerated() -> Method:
     """The fastest method here on most systems, and safeguarded. It needs no tuning.
 
     A small system gets Newton's method. A large one first gets cheap steps, for as long as they
-    pay: along the residual with Anderson acceleration, or on samples of `jk.rows`. The stages may
-    change between releases.
+    pay: along the residual with Anderson acceleration, along the gradient, or on samples of
+    `jk.rows`. The stages may change between releases.
 
     It ends at a least-squares point if there is no root. For a large sparse system, `jk.newton` is
     faster.
