@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -22,7 +21,8 @@ _TAME = 1e3
 
 def probe_vector(number: ArrayLike, like: Array) -> Array:
     """Random signs that are the same at every call, so an estimate changes only as A does."""
-    key = as_key(np.array([1, 2], np.uint32))
+    # XLA would otherwise work the whole vector out while it compiles, and keep it.
+    key = as_key(lax.optimization_barrier(jnp.array([1, 2], jnp.uint32)))
     return vary(random_signs(key, number, like), varying_axes(like))
 
 
