@@ -222,7 +222,6 @@ CALLABLES = {
 
 
 @pytest.mark.parametrize("name", CALLABLES)
-@pytest.mark.smoke
 def test_callables_given_to_a_method(name):
     def first_step(p):
         return jk.step(line, jk.init(line, np.zeros(2), CALLABLES[name](p))).x
@@ -261,7 +260,6 @@ def test_outside_a_trace_only_the_stages_that_run_are_compiled():
         assert len(compilations) > 1
 
 
-@pytest.mark.smoke
 def test_other_generators():
     with jax.default_prng_impl("rbg"):
         for key in (None, jax.random.key(1), jax.random.PRNGKey(1), jnp.int32(1)):
@@ -272,7 +270,6 @@ def test_other_generators():
     ("mode", "method"),
     [(jax.debug_nans, None), (jax.debug_nans, jk.accelerated()), (jax.disable_jit, jk.rgfbk())],
 )
-@pytest.mark.smoke
 def test_debugging_modes(mode, method):
     def F(x):
         return jnp.arctan(x) - 0.3

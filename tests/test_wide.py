@@ -70,7 +70,6 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.smoke
 def test_pose_graphs_of_one_shape_with_a_null_space(way):
     for seed in range(2):
         F, x0 = pose_graph(seed)
