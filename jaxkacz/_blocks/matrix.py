@@ -1,6 +1,7 @@
 """J as one small block for each row. Its columns are the entries of the sources that rows read."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,11 @@ _LONGEST_GROUP = 16
 
 # Places are made here, so none is negative or out of range.
 SURE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def added(terms: Sequence[Array]) -> Array:
+    """Their sum, written out so that it is fused."""
+    return sum(terms[1:], terms[0])
 
 
 def scattered(size: int, places: Array, values: Array) -> Array:
@@ -40,7 +46,7 @@ class Part(NamedTuple):
     def apply(self, entries: Array) -> Array:
         """Its share of each row's change, as (width, rows), if the entries change by these."""
         terms = jnp.unstack(self.values * self.read(self.scales * entries)[:, None])
-        return sum(terms[1:], terms[0])
+        return added(terms)
 
     def transpose(self, weights: Array) -> Array:
         return self.scales * self.collect(over_width(self.values * weights[None]))
@@ -61,8 +67,8 @@ class Part(NamedTuple):
 
 
 def over_width(terms: Array) -> Array:
-    """The sum over the axis before the last, written out so that it is fused."""
-    return sum(jnp.unstack(terms, axis=-2)[1:], terms[..., 0, :])
+    """The sum over the axis before the last."""
+    return added(jnp.unstack(terms, axis=-2))
 
 
 class Blocks(NamedTuple):
@@ -71,7 +77,7 @@ class Blocks(NamedTuple):
 
     def apply(self, vector: Array) -> Array:
         terms = [part.apply(vector.at[part.labels.ravel()].get(**SURE)) for part in self.parts]
-        return sum(terms[1:], terms[0]).ravel()
+        return added(terms).ravel()
 
     def transpose(self, weights: Array) -> Array:
         weights = weights.reshape(self.parts[0].values.shape[1:])

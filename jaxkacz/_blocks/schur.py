@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkacz._blocks.groups import by_groups, cross, group_inverses
-from jaxkacz._blocks.matrix import SURE, Blocks, Part, scattered
+from jaxkacz._blocks.matrix import SURE, Blocks, Part, added, scattered
 from jaxkacz._linear import lapack
 from jaxkacz._numerics.control import cond
 
@@ -54,13 +54,13 @@ def _in_groups(part: Part) -> tuple[Array, Array]:
     terms = [
         jnp.where(s == here, v.T[:, :, None], 0) for s, v in zip(slots, part.values, strict=True)
     ]
-    return groups[0], sum(terms[1:], terms[0])
+    return groups[0], added(terms)
 
 
 def _dot(left: Array, right: Array) -> Array:
     """A product of each row's small matrices, written out so that it is fused."""
     terms = [left[:, :, k, None] * right[:, None, k] for k in range(left.shape[2])]
-    return sum(terms[1:], terms[0])
+    return added(terms)
 
 
 def _by_pairs(gone: Part, inverses: Array, kept: list[Part]) -> Array:
@@ -135,7 +135,7 @@ def by_elimination(
 
         def back(rest: Array) -> Array:
             terms = list(map(Part.apply, kept, jnp.split(rest, ends)))
-            return gone.transpose(sum(terms[1:], terms[0]))
+            return gone.transpose(added(terms))
     else:
         across = jnp.concatenate([cross(gone, part) for part in kept], axis=1)
         own = jnp.block([[cross(left, right) for right in kept] for left in kept])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._linear.biconjugate import biconjugate_gradients
-from jaxkacz._linear.cgls import least_squares
+from jaxkacz._linear.cgls import LeastSquares, least_squares
 from jaxkacz._linear.lapack import lu, solve_lu
 from jaxkacz._linear.operator import Linear, Operator, Scales
 from jaxkacz._numerics.control import one_at_a_time, when
@@ -114,12 +114,8 @@ class BiCGThenLU(LinearSolver):
 
         def by_normal_equations(nothing: Array) -> Array:
             """For a spectrum that BiCG declines, in about the time that LU would take."""
-            B, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
-            B, turns = B.scaled(rows, columns), target.size // 8
-            end = least_squares(
-                B.apply, B.transpose, rows * target, tolerance=tolerance, max_turns=turns
-            )
-            return jnp.where(end.finished, columns * end.solution, nothing)
+            end = _by_cgls(factors, A, target, tolerance, transposed, target.size // 8)
+            return jnp.where(end.finished, end.solution, nothing)
 
         def directly(nothing: Array) -> Array:
             zero, rows = jnp.zeros((), target.dtype), (factors.T if transposed else factors).rows
@@ -142,9 +138,17 @@ class CGLS(LinearSolver):
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
-        A, (rows, columns) = (A.T, factors.T) if transposed else (A, factors)
-        scaled, turns = A.scaled(rows, columns), min(8 * A.source.size + 50, _MAX_TURNS)
-        found = least_squares(
-            scaled.apply, scaled.transpose, rows * target, tolerance=tolerance, max_turns=turns
-        )
-        return columns * found.solution, 2 * found.turns
+        turns = min(8 * (A.image if transposed else A.source).size + 50, _MAX_TURNS)
+        found = _by_cgls(factors, A, target, tolerance, transposed, turns)
+        return found.solution, 2 * found.turns
+
+
+def _by_cgls(
+    scales: Scales, A: Operator, target: Array, tolerance: Array, transposed: bool, turns: int
+) -> LeastSquares:
+    A, (rows, columns) = (A.T, scales.T) if transposed else (A, scales)
+    scaled = A.scaled(rows, columns)
+    found = least_squares(
+        scaled.apply, scaled.transpose, rows * target, tolerance=tolerance, max_turns=turns
+    )
+    return found._replace(solution=columns * found.solution)
