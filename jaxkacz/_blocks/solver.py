@@ -111,7 +111,7 @@ class ByBlocks(StepSolver):
             return conjugate_gradients(normal, target, inverse, request.worth, _MOST_TURNS)
 
         (found,), (turns,), (finished,) = self.solve_normal(
-            blocks, request.ridge, gradient[None], iterate
+            blocks, request.ridges, gradient[None], iterate
         )
         exact = finished & (request.damping <= self.least_damping(eps))
         return None, Direction(size * request.scales * found, exact, 2 * turns, ~finished)

@@ -11,7 +11,7 @@ from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Candidate, Point, Verdict
 from jaxkacz._methods.method import Outcome
 from jaxkacz._numerics.control import cond, select, when
-from jaxkacz._numerics.vectors import all_of
+from jaxkacz._numerics.vectors import totals
 from jaxkacz._systems.system import System
 
 
@@ -43,29 +43,31 @@ def _judge(system: System, plan: Plan, run: Run) -> tuple[Run, Array, Array]:
     """The run with its best point, whether that is the answer, and whether its latest is finite."""
     lap, terms, latest = run.lap, plan.terms(run.attempt), Point(run.x, run.lap.norm)
     # F can be finite where x is not.
-    sound = jnp.isfinite(latest.norm) & all_of(jnp.isfinite(latest.x))
+    broken, spoilt = totals((), [~jnp.isfinite(point.x) for point in (latest, lap.best)])
+    sound = jnp.isfinite(latest.norm) & ~broken
     reached = sound & (latest.norm <= target_of(system, plan, run)) & plan.goal.is_root
     solved = sound & ((lap.outcome == Outcome.SOLVED) | (reached & plan.goal.by_norm))
-    steady, best = sound & (lap.outcome == Outcome.STEADY), lap.best
-    if not plan.is_one_lap:
-        best = select(all_of(jnp.isfinite(best.x)), best, Point(run.x0, lap.first_norm))
-    best = select(solved | (sound & (latest.norm < best.norm)), latest, best)
+    steady = sound & (lap.outcome == Outcome.STEADY)
+    spoilt &= not plan.is_one_lap
+    least = jnp.where(spoilt, lap.first_norm, lap.best.norm)
+    better, point = solved | (sound & (latest.norm < least)), latest
     if plan.asks_goal(system):
         # A stage that solves with J knows better than the norm whether x is near.
         reached &= ~terms.judges | terms.estimates
         stalled = ~terms.judges & terms.last & (lap.outcome != Outcome.GOING)
-        final = steady | (stalled & jnp.isfinite(best.norm))
-        point = select(reached | steady, latest, best)
+        final = steady | (stalled & (better | (jnp.isfinite(least) & ~spoilt)))
+        point = select(reached | steady | better, latest, lap.best)
         candidate = Candidate(point, final, lap.first_norm, run.judged, run.survey)
         verdict = cond(
             (reached | final) & ~solved,
             lambda: plan.goal.judge(system, candidate, seed_of(plan)),
             lambda: Verdict(jnp.array(False), point, run.target),
         )
-        best, solved = select(verdict.success, verdict.point, best), solved | verdict.success
-        run = run._replace(
-            target=verdict.target, judged=select(reached | final, point.x, run.judged)
-        )
+        judged = select(reached | final, point.x, run.judged)
+        run = run._replace(target=verdict.target, judged=judged)
+        solved, better = solved | verdict.success, better | verdict.success
+        point = select(verdict.success, verdict.point, point)
+    best = select(better, point, select(spoilt, Point(run.x0, lap.first_norm), lap.best))
     return run._replace(lap=lap._replace(best=best)), solved, sound
 
 

@@ -13,9 +13,9 @@ from jax import Array
 from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator, reciprocal
-from jaxkacz._numerics.control import cond, vary, when, while_loop
+from jaxkacz._numerics.control import cond, in_turn, vary, when, while_loop
 from jaxkacz._numerics.permutation import random_signs
-from jaxkacz._numerics.vectors import all_of, any_of, inner, norm, ratio
+from jaxkacz._numerics.vectors import all_of, any_of, inners, largest, norm, ratio, totals
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
@@ -61,7 +61,7 @@ class Evidence(NamedTuple):
 
 
 def _backward(residual: Array, terms: Array) -> Array:
-    return jnp.max(jnp.where(residual == 0, 0, jnp.abs(residual) / terms))
+    return largest(jnp.where(residual == 0, 0, jnp.abs(residual) / terms))
 
 
 def _finite(values: Array) -> Array:
@@ -92,24 +92,26 @@ def _by_factoring(system: System, x: Array) -> tuple[Operator, _Sizes, Array]:
 
 def _by_probing(system: System, J: Operator, size: Array, asked: Inquiry, most: int) -> _Sizes:
     x, limits, square = J.source, Limits.of(system), system.equations == system.unknowns
-    sizes, zero, key = system.magnitudes(x), jnp.zeros((), x.dtype), asked.key
+    zero, key = jnp.zeros((), x.dtype), asked.key
 
     # For any w, |wᵀF| ≤ Σⱼ|Jᵀw|ⱼ|errorⱼ. On a discretised PDE, the smooth w = x shows the most.
     def bound(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, largest = carry
+        turn, known = carry
         w = jnp.where(turn == 0, J.image, x) if square else J.image
-        w *= ratio(1, jnp.where(turn == 0, size, jnp.max(sizes)))
-        found = ratio(jnp.abs(inner(w, J.image)), inner(jnp.abs(J.transpose(w)), sizes))
-        return turn + 1, jnp.maximum(largest, _finite(found))
+        sizes = system.magnitudes(in_turn(turn, x))
+        w *= ratio(1, jnp.where(turn == 0, size, largest(sizes)))
+        gap, spanned = inners((w, J.image), (jnp.abs(J.transpose(w)), sizes))
+        return turn + 1, jnp.maximum(known, _finite(ratio(jnp.abs(gap), spanned)))
 
     def probe(carry: tuple[Array, Array, _Sizes]) -> tuple[Array, Array, _Sizes]:
         turn, _, (terms, _, reach, hidden) = carry
+        sizes, image = system.magnitudes(in_turn(turn, x)), in_turn(turn, J.image)
         terms = jnp.maximum(terms, _finite(jnp.abs(J.apply(sizes * random_signs(key, turn, x)))))
         # A row that the probes have all but cancelled must not count as a sensitive one.
-        spans = jnp.maximum(terms, jnp.abs(J.image) / limits.backward)
+        spans = jnp.maximum(terms, jnp.abs(image) / limits.backward)
         pulled = J.transpose(ratio(random_signs(key, -1 - turn, terms), spans))
-        reach, backward = jnp.maximum(reach, _finite(jnp.abs(pulled))), _backward(J.image, terms)
-        fine = (backward <= limits.backward) & (backward <= limits.forward * jnp.min(reach * sizes))
+        reach, backward = jnp.maximum(reach, _finite(jnp.abs(pulled))), _backward(image, terms)
+        fine = (backward <= limits.backward) & all_of(backward <= limits.forward * reach * sizes)
         hopeless = size > 4 * limits.backward * norm(terms)
         hopeless |= (turn >= 3) & (backward <= limits.backward)
         again = (turn + 1 < most) & ~fine & (backward > limits.rounding) & ~hopeless
@@ -119,7 +121,7 @@ def _by_probing(system: System, J: Operator, size: Array, asked: Inquiry, most: 
     turns = jnp.where(size > asked.hopeless, 0, 1 + square)
     done, hidden = while_loop(lambda carry: carry[0] < turns, bound, start)
     # Waiting for the first loop lets the two share their memory.
-    nothing = _Sizes(jnp.zeros_like(J.image), zero, jnp.zeros_like(x), hidden)
+    nothing = _Sizes(jnp.full_like(J.image, 0 * hidden), zero, jnp.full_like(x, 0 * hidden), hidden)
     first = vary((jnp.int32(0), done > 0, nothing), system.form.varying)
     return while_loop(lambda carry: carry[1], probe, first)[2]
 
@@ -131,7 +133,7 @@ class _Nudged(NamedTuple):
 
 
 def _nudge(
-    system: System, J: Operator, terms: Array, step: Array, turns: Array, key: Array
+    system: System, J: Operator, all_terms: Array, step: Array, turns: Array, key: Array
 ) -> _Nudged:
     """What short moves show and J does not: rounding noise in each row, and whether x is at a pole.
 
@@ -139,21 +141,23 @@ def _nudge(
     that is capped. Near x = 0 the cap says nothing: there a row is all noise if it does not move at
     all, and is at the rounding level of numbers near 1.
     """
-    x, share, large = J.source, system.eps**0.5, 100 * Limits.of(system).backward
+    share, large = system.eps**0.5, 100 * Limits.of(system).backward
 
     def nudge(carry: tuple[Array, _Nudged]) -> tuple[Array, _Nudged]:
-        (turn, old), size, sizes = carry, jnp.abs(J.image), system.magnitudes(x)
+        turn, old = carry
+        x, image, terms = in_turn(turn, (J.source, J.image, all_terms))
+        size, sizes = jnp.abs(image), system.magnitudes(x)
         signs, first = random_signs(key, _PROBES + turn, x), turn == 0
         # The first move reaches well past a pole, and its slopes find the rows of faint unknowns.
         reach = jnp.where(first, large, share).astype(x.dtype)
         moved = system.box.move(x, reach * sizes * signs + 4 * step / 4 ** turn.astype(x.dtype))
         reached, tangent = system.residual(moved).ravel(), J.apply(moved - x)
-        faint = jnp.where(sizes < 1e-3 * jnp.max(sizes), sizes, 0)
+        faint = jnp.where(sizes < 1e-3 * largest(sizes), sizes, 0)
         slopes = _finite(jnp.abs(J.apply(jnp.where(first, faint, 1) * signs)))
 
-        deaf = (slopes == 0) | ((reached == J.image) & (jnp.abs(tangent) > 8 * system.eps * size))
-        level = 16 * system.eps * jnp.minimum(jnp.where(slopes > 0, slopes, jnp.max(slopes)), 1)
-        stray = jnp.minimum(4 * _finite(jnp.abs(reached - J.image - tangent)), share * terms)
+        deaf = (slopes == 0) | ((reached == image) & (jnp.abs(tangent) > 8 * system.eps * size))
+        level = 16 * system.eps * jnp.minimum(jnp.where(slopes > 0, slopes, largest(slopes)), 1)
+        stray = jnp.minimum(4 * _finite(jnp.abs(reached - image - tangent)), share * terms)
         noise = jnp.maximum(old.noise, jnp.maximum(stray, jnp.where(deaf, level, 0)))
         touched = jnp.where(slopes > 0, jnp.finfo(x.dtype).tiny, 0).astype(x.dtype)
         slopes = jnp.where(
@@ -162,7 +166,7 @@ def _nudge(
         falls = (size > large) & (jnp.abs(reached) < size / 4) & (jnp.abs(tangent) > 16 * size)
         return turn + 1, _Nudged(jnp.where(first, 0, noise), slopes, old.pole | any_of(falls))
 
-    nothing = _Nudged(jnp.zeros_like(terms), jnp.zeros_like(terms), jnp.array(False))
+    nothing = _Nudged(jnp.zeros_like(J.image), jnp.zeros_like(J.image), jnp.array(False))
     start = vary((jnp.int32(0), nothing), system.form.varying)
     return while_loop(lambda carry: carry[0] < turns, nudge, start)[1]
 
@@ -182,11 +186,12 @@ def _examine(system: System, x: Array, asked: Inquiry, is_part: bool = False) ->
         nudged = _nudge(system, J, sizes.terms, step, jnp.where(final, 1 + _NUDGES, 1), key)
         excess = jnp.abs(J.image) - rounding * sizes.terms - nudged.noise
         # Where x fades away, as it does far from a source of heat, its tail is lost in rounding.
-        tails = 4 * NEGLIGIBLE * system.eps * jnp.max(system.magnitudes(x)) * nudged.slopes
-        return jnp.stack([all_of(excess <= 0), all_of(excess <= tails), nudged.pole])
+        tails = 4 * NEGLIGIBLE * system.eps * largest(system.magnitudes(x)) * nudged.slopes
+        loud, louder = totals((), [~(excess <= 0), ~(excess <= tails)])
+        return jnp.stack([~loud, ~louder, nudged.pole])
 
     level = sizes.backward <= rounding
-    doubtful = final | (jnp.max(jnp.abs(J.image)) > 100 * limits.backward)
+    doubtful = final | any_of(jnp.abs(J.image) > 100 * limits.backward)
     doubtful &= ~(size > hopeless)
     at_rounding, fading, pole = when(doubtful, closely, jnp.stack([level, level, level & False]))
     hidden = jnp.where(pole, jnp.inf, sizes.hidden)
@@ -204,8 +209,7 @@ def gather_evidence(
     few = _examine(system.subset(jnp.concatenate([survey.suspects, drawn], 1)), x, asked)
 
     def merge(a: Evidence, b: Evidence) -> Evidence:
-        largest = jax.tree.map(jnp.maximum, a, b)
-        return largest._replace(
+        return jax.tree.map(jnp.maximum, a, b)._replace(
             norm=jnp.hypot(a.norm, b.norm),
             at_rounding=a.at_rounding & b.at_rounding,
             fading=a.fading & b.fading,

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxkacz._goals.evidence import NEGLIGIBLE, Evidence, Inquiry, Limits, gather_evidence
 from jaxkacz._goals.goal import Candidate, Goal, Point, Verdict
 from jaxkacz._numerics.control import cond, while_loop
-from jaxkacz._numerics.vectors import any_of
+from jaxkacz._numerics.vectors import any_of, largest
 from jaxkacz._systems.system import System
 
 
@@ -73,7 +73,7 @@ class Settled(Goal):
                 sizes, step = system.magnitudes(x), found.step
                 guess = 100 * jnp.abs(x - candidate.previous)
                 moving = jnp.where(jnp.max(step) > 0, 32 * step, guess)
-                floor = jnp.where(zeroed, NEGLIGIBLE * system.eps * jnp.max(sizes), moving)
+                floor = jnp.where(zeroed, NEGLIGIBLE * system.eps * largest(sizes), moving)
                 following = system.box.clip(jnp.where(sizes < floor, 0, x))
                 return following, final | any_of(following != x)
 
@@ -90,6 +90,6 @@ class Settled(Goal):
 def _weigh(system: System, found: Evidence, x: Array) -> tuple[Array, Array]:
     """Whether x has settled, and by what factor its errors exceed the limits."""
     limits, sizes, error = Limits.of(system), system.magnitudes(x), found.error
-    worst = jnp.max(jnp.where(error > limits.forward * sizes, error / sizes, 0))
+    worst = largest(jnp.where(error > limits.forward * sizes, error / sizes, 0))
     excess = jnp.maximum(found.backward / limits.backward, worst / limits.forward)
     return ((excess <= 1) | found.at_rounding) & (found.hidden <= limits.forward), excess

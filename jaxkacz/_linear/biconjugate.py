@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._linear.operator import Operator, Scales, probe_vector
 from jaxkacz._numerics.control import cond, while_loop
-from jaxkacz._numerics.vectors import all_of, inner, norm, ratio
+from jaxkacz._numerics.vectors import inner, inners, norm, ratio, totals
 
 _LEAST_COSINE = 0.3
 
@@ -35,10 +35,12 @@ def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
     rotation's do, no short polynomial in A inverts it.
     """
     mirror, twin = A.transpose(weights * probe), A.apply(weights * probe)
-    symmetric = norm(mirror - twin) <= 8 * jnp.finfo(probe.dtype).eps * norm(mirror)
-    start, image, mirror = (ratio(v, norm(v)) for v in (probe, weights * A.apply(probe), mirror))
-    cosine = jnp.maximum(jnp.abs(inner(start, image)), jnp.abs(inner(mirror, image)))
-    return cosine > _LEAST_COSINE, symmetric
+    image, odd = weights * A.apply(probe), mirror - twin
+    pairs = (odd, odd), (mirror, mirror), (image, image), (probe, image), (mirror, image)
+    skew, mirrors, images, first, second = inners(*pairs)
+    overlap = jnp.maximum(first**2 / probe.size, ratio(second**2, mirrors))
+    symmetric = skew <= (8 * jnp.finfo(probe.dtype).eps) ** 2 * mirrors
+    return overlap > _LEAST_COSINE**2 * images, symmetric
 
 
 def biconjugate_gradients(
@@ -51,10 +53,8 @@ def biconjugate_gradients(
     when they are ill-conditioned, and BiCGSTAB does when A has eigenvalues far from the real axis.
     """
     # With its rows and columns in the same units, a symmetric A stays symmetric.
-    same, weights = (
-        all_of(scales.rows == 1) | all_of(scales.columns == 1),
-        scales.rows * scales.columns,
-    )
+    in_rows, in_columns = totals((), [side != 1 for side in scales])
+    same, weights = ~(in_rows & in_columns), scales.rows * scales.columns
     left, right = (jnp.where(same, 1, side) for side in scales)
     promising, symmetric = _inspect(
         A.scaled(left, right), jnp.where(same, weights, 1), probe_vector(0, target)

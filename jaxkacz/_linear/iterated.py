@@ -10,7 +10,14 @@ from jax import Array
 
 from jaxkacz._linear.cgls import damped_least_squares
 from jaxkacz._linear.checked import Factored
-from jaxkacz._linear.operator import Operator, Scales, equilibrate, probe_vector, reciprocal
+from jaxkacz._linear.operator import (
+    Operator,
+    Scales,
+    equilibrate,
+    probe_vector,
+    reciprocal,
+    spread,
+)
 from jaxkacz._linear.refinement import Refined, accelerate
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
@@ -22,14 +29,14 @@ _SLOWEST = 0.9
 
 
 class _Memory(NamedTuple):
-    scales: Scales
+    scales: Any  # they outlast a step only if the factors do
     weights: Array
     factors: Any
 
 
 def _weights(rows: Array) -> Array:
     """The plain norm is the better guide, unless the rows are in very different units."""
-    return jnp.where(jnp.max(rows) <= 1e6 * jnp.min(rows), 1, rows)
+    return jnp.where(spread(rows) <= 1e6, 1, rows)
 
 
 def _first_scales(J: Operator) -> Scales:
@@ -55,7 +62,7 @@ class Iterated(StepSolver):
     def blank(self, x: Array, equations: int) -> _Memory:
         scales = Scales(jnp.ones(equations, x.dtype), jnp.ones_like(x))
         if self.rough is None or not self._keeps:
-            return _Memory(scales, scales.rows, None)
+            return _Memory(None, scales.rows, None)
         return _Memory(scales, scales.rows, self.rough.blank(x, scales))
 
     def weights(self, memory: _Memory) -> Array | None:
@@ -75,9 +82,11 @@ class Iterated(StepSolver):
         if self._keeps:
             scales = when(fresh, lambda _: _first_scales(J), memory.scales)
         else:
-            scales = equilibrate(J)
+            scales = equilibrate(J, with_rows=~damped)
         weights = jnp.where(fresh, jnp.where(balanced, _weights(scales.rows), 1), memory.weights)
-        columns = cond(damped, lambda: measured(weights), lambda: 1 / scales.columns)
+        columns = 1 / scales.columns
+        if self._keeps:
+            columns = when(damped, lambda _: measured(weights), columns)
         return _Memory(scales, weights, memory.factors), columns
 
     def solve(
@@ -102,6 +111,7 @@ class Iterated(StepSolver):
         scale = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
         scale = ratio(scale, norm(memory.weights * J.image))
         exact = least & finished & (request.shift < 1e-6)
+        memory = memory if self._keeps else memory._replace(scales=None)
         return memory, Direction(step, exact, products, ~finished, scale=scale)
 
     def _directly(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.control import vary, varying_axes, while_loop
+from jaxkacz._numerics.control import in_turn, vary, varying_axes, while_loop
 from jaxkacz._numerics.permutation import as_key, random_signs
-from jaxkacz._numerics.vectors import column_norms
+from jaxkacz._numerics.vectors import column_norms, largest, totals
 
 Linear = Callable[[Array], Array]
 
@@ -21,8 +21,7 @@ _TAME = 1e3
 
 def probe_vector(number: ArrayLike, like: Array) -> Array:
     """Random signs that are the same at every call, so an estimate changes only as A does."""
-    # XLA would otherwise work the whole vector out while it compiles, and keep it.
-    key = as_key(lax.optimization_barrier(jnp.array([1, 2], jnp.uint32)))
+    key = as_key(jnp.array([1, 2], jnp.uint32))
     return vary(random_signs(key, number, like), varying_axes(like))
 
 
@@ -75,7 +74,7 @@ class Operator(NamedTuple):
         units = jnp.eye(self.source.size, dtype=self.source.dtype)
         return each(self.apply, vary(units, varying_axes(self.source))).T
 
-    def row_norms(self, columns: Array, probes: int = _PROBES) -> Array:
+    def row_norms(self, columns: Array, probes: ArrayLike = _PROBES) -> Array:
         """The norm of each row of A · diag(columns), or an estimate from random products."""
         if self.entries is not None:
             return column_norms(self.entries.T * columns[:, None])
@@ -83,7 +82,7 @@ class Operator(NamedTuple):
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             probe, total = carry
             image = self.apply(columns * probe_vector(probe, self.source))
-            return probe + 1, total + jnp.abs(image) * (1.5 / probes)
+            return probe + 1, total + jnp.abs(image) * jnp.asarray(1.5 / probes, total.dtype)
 
         zero = vary(jnp.zeros_like(self.image), varying_axes((self.image, columns)))
         return while_loop(lambda carry: carry[0] < probes, add, (jnp.int32(0), zero))[1]
@@ -103,30 +102,34 @@ class Scales(NamedTuple):
 def reciprocal(norms: Array) -> Array:
     """Weights that bring each norm to 1. A zero keeps the smallest weight."""
     usable = (norms > jnp.finfo(norms.dtype).tiny) & jnp.isfinite(norms)
-    largest = jnp.max(jnp.where(usable, norms, 0))
-    return 1 / jnp.where(usable, norms, jnp.where(largest > 0, largest, 1))
+    most = largest(jnp.where(usable, norms, 0))
+    return 1 / jnp.where(usable, norms, jnp.where(most > 0, most, 1))
 
 
-def _is_tame(scales: Array) -> Array:
-    return jnp.max(scales) <= _TAME * jnp.min(scales)
+def spread(scales: Array) -> Array:
+    """The largest over the least."""
+    most, inverse = totals((), [scales, 1 / scales])
+    return most * inverse
 
 
-def equilibrate(A: Operator, with_columns: Array | bool = True, probes: int = _PROBES) -> Scales:
+def equilibrate(A: Operator, with_rows: Array | bool = True, probes: int = _PROBES) -> Scales:
     """Scale the rows of a Jacobian, and its columns too if they differ widely.
 
     Alternating between the two is slow to undo mixed units. The point and the residual there,
-    `A.source` and `A.image`, show the units, so a second round starts from those.
+    `A.source` and `A.image`, show the units, so a second round starts from those. Without rows, the
+    columns are scaled however little they differ.
     """
 
     def balance(carry: tuple[Array, Array, Scales]) -> tuple[Array, Array, Scales]:
         turn, _, (_, columns) = carry
-        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(A.source), columns), probes)
-        rows = reciprocal(norms + jnp.where(turn == 1, jnp.abs(A.image), 0))
+        x, image = in_turn(turn, (A.source, A.image))
+        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(x), columns), probes * with_rows)
+        rows = reciprocal(norms + jnp.where(turn == 1, jnp.abs(image), 0))
         found = reciprocal(A.T.row_norms(rows, probes))
         # In a small matrix, each column may happen to dominate some row and so look tame.
-        tame = (turn == 0) & _is_tame(found) & (A.entries is None or _is_tame(rows))
-        tame |= jnp.logical_not(with_columns)
-        return turn + 1, tame, Scales(rows, jnp.where(tame, 1, found))
+        tame = (turn == 0) & with_rows & (spread(found) <= _TAME)
+        tame &= A.entries is None or spread(rows) <= _TAME
+        return turn + 1, tame | jnp.logical_not(with_rows), Scales(rows, jnp.where(tame, 1, found))
 
     ones = vary(Scales(jnp.ones_like(A.image), jnp.ones_like(A.source)), varying_axes(A.image))
     start = jnp.int32(0), jnp.array(False), ones

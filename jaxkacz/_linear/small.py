@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkacz._linear import lapack
-from jaxkacz._numerics.control import cond, select, vary, varying_axes
+from jaxkacz._numerics.control import cond, is_placed, select, vary, varying_axes
 from jaxkacz._numerics.lanes import in_lanes, settled
 from jaxkacz._numerics.vectors import ratio
 
@@ -31,8 +31,7 @@ def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Call
 
     @either.def_vmap
     def over_batch(size: int, batched: list[bool], *operands: Array) -> Any:
-        placed = any(not jax.typeof(operand).sharding.mesh.empty for operand in operands)
-        if placed or jax.default_backend() != "cpu":
+        if is_placed(operands) or jax.default_backend() != "cpu":
             results = jax.vmap(together, [0 if own else None for own in batched])(*operands)
         else:
             last = (

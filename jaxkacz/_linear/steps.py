@@ -38,10 +38,12 @@ class Request(NamedTuple):
 
     @property
     def ridge(self) -> Array:
-        """The damping of each scaled column."""
-        return jnp.broadcast_to(
-            jnp.where(self.free, self.damping + self.push, 1), self.columns.shape
-        )
+        """The damping of the scaled columns: one number if they all have the same."""
+        return jnp.where(self.free, self.damping + self.push, 1)
+
+    @property
+    def ridges(self) -> Array:
+        return jnp.broadcast_to(self.ridge, self.columns.shape)
 
 
 class Direction(NamedTuple):
@@ -136,7 +138,7 @@ class Dense(StepSolver):
         backward = jnp.where(J.image == 0, 0, jnp.abs(J.image) / terms)
         whole = jnp.column_stack([matrix * request.scales[None], -J.image])
         if self.shape != "square":
-            step, pivot = small.least_squares(whole, request.ridge)
+            step, pivot = small.least_squares(whole, request.ridges)
             exact = least | (pivot**2 > 16 * request.damping)
             # With many unknowns a singular J is common, and there is no poll to look into it.
             singular = (pivot**2 <= jnp.maximum(4 * request.damping, eps)) & (not self.is_dear)
@@ -146,7 +148,7 @@ class Dense(StepSolver):
         def normal() -> Array:
             """The damping makes up for the digits that these equations lose."""
             diagonal = np.eye(len(whole), len(whole) + 1) > 0
-            return small.gram(whole)[:-1] + jnp.where(diagonal, request.ridge[:, None], 0)
+            return small.gram(whole)[:-1] + jnp.where(diagonal, request.ridges[:, None], 0)
 
         def plain() -> Array:
             """Skeel's scaling makes the pivots independent of all units."""

@@ -5,7 +5,7 @@ several passes over memory.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._numerics.control import cond, select
-from jaxkacz._numerics.vectors import inner, norm, quick_norm, ratio
+from jaxkacz._numerics.vectors import inners, norm, quick_norm, ratio, totals
 from jaxkacz._systems.system import System
 
 # Below this cosine between r and Jr, moving along r does not pay.
@@ -48,19 +48,20 @@ class _Memory(NamedTuple):
 
 def _first_length(x: Array, residual: Array, eps: float) -> Array:
     """Nothing is known of F's scale yet: take all of r, if that is on the scale of x."""
-    reach, largest = jnp.maximum(jnp.max(jnp.abs(x)), 1), jnp.max(jnp.abs(residual))
-    return ratio(jnp.clip(largest, eps**0.5 * reach, reach), largest)
+    reach, most = totals((), [jnp.maximum(jnp.abs(x), 1), jnp.abs(residual)])
+    return ratio(jnp.clip(most, eps**0.5 * reach, reach), most)
 
 
-def _fit(newer: _Secant, older: _Secant, residual: Array) -> tuple[Array, Array]:
-    """The multiples of the two changes that come closest to the residual."""
-    overlap = ratio(inner(newer.change, older.change), newer.square)
-    along = ratio(inner(newer.change, residual), newer.square)
+def _fit(newer: _Secant, older: _Secant, products: Any) -> tuple[Array, Array]:
+    """The multiples of the two changes that come closest to the residual.
+
+    The `products` are those of the changes with each other, and of each with the residual.
+    """
+    overlap, along = (ratio(product, newer.square) for product in products[:2])
     # Gram-Schmidt on the inner products; the ridge keeps parallel changes harmless.
-    across = (
-        older.square * (1 + float(jnp.finfo(residual.dtype).eps) ** 0.6) - overlap**2 * newer.square
-    )
-    second = ratio(inner(older.change, residual) - overlap * along * newer.square, across)
+    ridge = float(jnp.finfo(older.change.dtype).eps) ** 0.6
+    across = older.square * (1 + ridge) - overlap**2 * newer.square
+    second = ratio(products[2] - overlap * along * newer.square, across)
     return along - overlap * second, second
 
 
@@ -106,20 +107,21 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
     )
     now, before = (size / unit).astype(narrow), (memory.norm / unit).astype(narrow)
     change = now * heading - before * memory.heading
-    newer = _Secant(memory.move, change, unit, inner(change, change))
+    accept = size < jnp.where(first, 1, _SLACK) * memory.least_norm
+    heading, kept = select(accept, (heading, size), (memory.heading, memory.norm))
+    pairs = (change, change), (change, memory.move), (change, older.change), (change, heading)
+    square, projection, *products = inners(*pairs, (older.change, heading))
+    newer = _Secant(memory.move, change, unit, square)
 
     # The secant estimates 1/J along the move (Barzilai and Borwein). A contraction does best
     # with the whole residual, and other systems with that multiple of it.
-    projection = inner(newer.move, change)
     inverse = ratio(projection, newer.square).astype(wide) / unit
     plain = fresh | (memory.plain & (inverse > 2 / 3) & ~(first & (inverse > 5)))
     mixing = jnp.where(plain, first_length, inverse)
     span = cond(first, lambda: norm(newer.move), lambda: jnp.zeros((), narrow))
     pays = jnp.abs(projection) > _LEAST_COSINE * span * jnp.sqrt(newer.square)
 
-    accept = size < jnp.where(first, 1, _SLACK) * memory.least_norm
-    heading, kept = select(accept, (heading, size), (memory.heading, memory.norm))
-    a, b = _fit(newer, older, heading)
+    a, b = _fit(newer, older, products)
     # A contraction gains from a plain step anyway, and one secant from far off tends to overshoot.
     a = jnp.where(plain & first, 0, a)
     scales = (kept / jnp.stack([newer.unit, older.unit, 1 / mixing])).astype(narrow)

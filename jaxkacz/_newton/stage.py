@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._goals.goal import Point
+from jaxkacz._goals.goal import Goal, Point
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator
@@ -24,6 +24,7 @@ from jaxkacz._newton.tactics import Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
 from jaxkacz._numerics.control import cond, select
 from jaxkacz._numerics.lanes import settled
+from jaxkacz._numerics.packing import pack
 from jaxkacz._numerics.vectors import all_of, norm, ratio
 from jaxkacz._systems.system import System
 
@@ -52,6 +53,31 @@ class _Here(NamedTuple):
     damping: Array
     columns: Array
     linear: Any  # the solver's own
+
+
+class _Asked(NamedTuple):
+    """The numbers that the next step depends on, as in a `Request`."""
+
+    size: Array
+    fall: Array  # infinite at an attempt's first point
+    damping: Array
+    enough: Array
+    shift: Array
+    target: Array
+    attempt: Array
+
+
+class _Planned(NamedTuple):
+    here: _Here
+    span: Array
+    vanishes: Array
+    products: Array
+
+
+def _unplanned(x: Array, size: Array, linear: Any) -> _Planned:
+    zero, no, zeros = jnp.zeros_like(size), jnp.array(False), jnp.zeros_like(x)
+    blank = Prospect(zero, zero, zero, zero), Signs(no, no, no)
+    return _Planned(_Here(x, size, size, zeros, *blank, zero, zeros, linear), zero, no, zero)
 
 
 class _Memory(NamedTuple):
@@ -93,13 +119,8 @@ class Newton(Stage):
 
     def init(self, system: System, start: Start) -> _Memory:
         x, zero, no = start.x, jnp.zeros((), system.dtype), jnp.array(False)
-        far, zeros, linear = (
-            zero + jnp.inf,
-            jnp.zeros_like(x),
-            self.solver.blank(x, system.equations),
-        )
-        blank = Prospect(zero, zero, zero, zero), Signs(no, no, no)
-        here = _Here(x, far, far, zeros, *blank, zero, zeros, linear)
+        far = zero + jnp.inf
+        here = _unplanned(x, far, self.solver.blank(x, system.equations)).here
         course = endings.Course.start(start, self.tactics)
         return _Memory(here, x, zero, far, no, far, zero, zero, course, no, no)
 
@@ -126,13 +147,24 @@ class Newton(Stage):
         radius = jnp.where(again | blind | memory.zeroed, memory.radius, radius)
 
         met = size <= (context.target if goal.by_norm else 0)
-        plan = partial(self._plan, system, J, size, fall, memory, radius, tactic, context)
+        floor, excess = self.solver.least_damping(system.eps), old.ahead.stride * old.merit / radius
+        damping = jnp.fmax(radii.damping_for(excess, old.damping, old.ahead), floor)
+        # A linear solve need not beat the nonlinear progress by much, nor the target.
+        enough = ratio(context.target, 2 * size) if goal.by_norm else jnp.zeros_like(size)
+        asked = _Asked(
+            size,
+            jnp.where(fresh, jnp.inf, fall),
+            jnp.where(damped & ~fresh, damping, floor),
+            enough,
+            tactic.shift * ratio(size, context.first_norm),
+            context.target,
+            memory.course.attempt,
+        )
+        plan = partial(self._plan, system, J, memory, goal)
         if self.solver.is_dear:
-            zero = jnp.zeros_like(size)
-            unplanned = old._replace(x=J.source, norm=size), zero, zero > 0, zero
-            new, span, vanishes, products = cond(hopeful & ~met, plan, lambda: unplanned)
-        else:
-            new, span, vanishes, products = plan()
+            none, packed = _unplanned(J.source, size, old.linear), pack(asked)
+            planned = cond(hopeful & ~met, lambda: pack(plan(packed.value)), lambda: pack(none))
+        new, span, vanishes, products = planned.value if self.solver.is_dear else plan(asked)
         shrinks = new.ahead.stride * new.merit < 0.8 * old.ahead.stride * old.merit
         # At 0 the cost of a fit may be flat, and yet lower nearby.
         vouched = new.signs.conclusive & (not goal.by_norm) & (goal.is_root | ~memory.zeroed)
@@ -203,19 +235,12 @@ class Newton(Stage):
         return memory, Report(size, outcome=outcome, moved=accepted & ~again)
 
     def _plan(
-        self,
-        system: System,
-        J: Operator,
-        size: Array,
-        fall: Array,
-        memory: _Memory,
-        radius: Array,
-        tactic: Tactic,
-        context: Context,
-    ) -> tuple[_Here, Array, Array, Array]:
-        """The step from J's point; its span, whether it vanishes, and the products it took."""
-        old, x, goal, solver = memory.here, J.source, context.goal, self.solver
-        fresh, damped = jnp.isinf(old.merit), tactic.damped > 0
+        self, system: System, J: Operator, memory: _Memory, goal: Goal, asked: _Asked
+    ) -> _Planned:
+        """The step from J's point."""
+        old, x, size, solver = memory.here, J.source, asked.size, self.solver
+        tactic = Tactic.look_up(self.tactics, asked.attempt)
+        fresh, damped = jnp.isinf(asked.fall), tactic.damped > 0
         linear, columns = solver.prepare(J, old.linear, fresh, damped, tactic.balanced > 0)
         if any(own.by_size for own in self.tactics):
             sized = radii.by_size(columns, x, memory.course.x0, system.eps)
@@ -228,10 +253,6 @@ class Newton(Stage):
         inverse = ratio(1, merit)
         rows = inverse * (1 if weights is None else weights)
 
-        floor = solver.least_damping(system.eps)
-        excess = old.ahead.stride * old.merit / radius
-        damping = jnp.fmax(radii.damping_for(excess, old.damping, old.ahead), floor)
-        damping = jnp.where(damped & ~fresh, damping, floor)
         free, push = endings.unheld(system, memory.course, goal), jnp.zeros((), x.dtype)
         if system.bounds is not None:
             downhill = -J.transpose(rows * J.image * (1 if weights is None else weights))
@@ -240,31 +261,18 @@ class Newton(Stage):
             free &= system.box.unblocked(x, downhill)
             push = jnp.where(free, system.box.push(x, downhill, columns, merit), 0)
 
-        # A linear solve need not beat the nonlinear progress by much, nor the target.
-        enough = ratio(context.target, 2 * size) if goal.by_norm else jnp.zeros_like(size)
         shares = goal.shares(system) if isinstance(goal, Minimum) else jnp.zeros(2, x.dtype)
-        shift = tactic.shift * ratio(size, context.first_norm)
-        request = Request(
-            columns,
-            free,
-            damped,
-            damping,
-            push,
-            shift,
-            fresh,
-            fall,
-            enough,
-            shares[0],
-        )
+        hints = asked.shift, fresh, asked.fall, asked.enough, shares[0]
+        request = Request(columns, free, damped, asked.damping, push, *hints)
         linear, found = solver.solve(J, linear, request, system.eps)
 
         unmoved = free & (x == memory.course.x0) & endings.polls(system, goal)
         scaled = rows * J.image, rows * J.apply(found.step)
         seen = verdicts.measure(system, x, *scaled, found, columns * inverse, unmoved)
         if goal.is_root:
-            signs = verdicts.of_a_root(system, seen, found.exact, size <= context.target)
+            signs = verdicts.of_a_root(system, seen, found.exact, size <= asked.target)
         else:
             signs = verdicts.of_a_fit(system, seen, found, shares)
             signs = signs._replace(conclusive=signs.conclusive & all_of(push < 9))  # it must land
-        here = _Here(x, size, merit, found.step, seen.ahead, signs, damping, columns, linear)
-        return here, seen.span, seen.vanishes, jnp.asarray(found.products, x.dtype)
+        here = _Here(x, size, merit, found.step, seen.ahead, signs, asked.damping, columns, linear)
+        return _Planned(here, seen.span, seen.vanishes, jnp.asarray(found.products, x.dtype))

@@ -30,15 +30,32 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
+def is_placed(tree: Any) -> bool:
+    """Whether some leaf is on a mesh, and so may be split between devices."""
+    return any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
+
+
 def select(condition: ArrayLike, chosen: T, otherwise: Any) -> T:
-    """`jnp.where` over two pytrees of the same structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """`jnp.where` over two pytrees. A leaf that they share is passed on, so no loop copies it."""
+
+    def pick(a: Any, b: Any) -> Any:
+        return a if a is b and not jnp.ndim(condition) else jnp.where(condition, a, b)
+
+    return jax.tree.map(pick, chosen, otherwise)
 
 
 def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop` whose carry may mix constants with per-device values."""
     axes = varying_axes(start)
     return lax.while_loop(proceed, lambda carry: vary(body(carry), axes), vary(start, axes))
+
+
+def in_turn(turn: ArrayLike, values: T) -> T:
+    """The same values, but XLA cannot move work on them out of the loop whose `turn` this is.
+
+    What it moves out takes kernels and memory of its own.
+    """
+    return lax.optimization_barrier((turn, values))[1]
 
 
 @jax.custom_batching.custom_vmap
@@ -107,8 +124,8 @@ def one_at_a_time(function: Callable[[Any], T], value: Any, group: int | None = 
             inputs = jax.tree.unflatten(structure, [mine.get(*pair) for pair in enumerate(leaves)])
             return (evaluate if split or group else in_turns)(*inputs)
 
-        placed = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in own.values())
-        whole = split or (group and (size <= group or placed or jax.default_backend() != "cpu"))
+        elsewhere = is_placed(own) or jax.default_backend() != "cpu"
+        whole = split or (group and (size <= group or elsewhere))
         results = jax.vmap(member)(own) if whole else lax.map(member, own, batch_size=group)
         return results, [True] * len(results)
 

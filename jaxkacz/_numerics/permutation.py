@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxkacz._numerics.control import in_turn
+
 # Up to this size comparing all pairs is fast, and Feistel rounds have too few bits to mix.
 PAIRWISE_UP_TO = 32
 _GOLDEN = np.uint32(0x9E3779B1)
@@ -142,5 +144,6 @@ def random_signs(key: Array, stream: ArrayLike, like: Array) -> Array:
 
     Varied sizes keep a row such as x₁ - x₂ from cancelling exactly.
     """
+    key = as_key(in_turn(stream, jax.random.key_data(key)))
     draws = _uniform(_words(key, stream, like.size)).reshape(like.shape)
     return jnp.where(draws < 0.5, draws - 1, draws).astype(like.dtype)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkacz._numerics.control import is_placed
 from jaxkacz._numerics.lanes import in_lanes
 
 Leaves = list[Any]
@@ -61,8 +62,8 @@ def _run(alone: Callable[..., Any], loop: Loop, batch: _Batch, slots: int, leave
     for axis in reversed(range(len(batch.shape))):
         plain = jax.vmap(plain, ([0 if span[axis] else None for span in batch.spans],))
     # A batch that may be split between devices must stay where it is.
-    placed = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
-    if math.prod(batch.shape) <= slots or placed or not jax.sharding.get_abstract_mesh().empty:
+    placed = is_placed(leaves) or not jax.sharding.get_abstract_mesh().empty
+    if math.prod(batch.shape) <= slots or placed:
         return plain(leaves)
     # An accelerator is filled only by the whole batch.
     return lax.platform_dependent(leaves, cpu=partial(_refilled, loop, batch, slots), default=plain)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.control import cond, vary, varying_axes
+from jaxkacz._numerics.control import cond, is_placed
 
 T = TypeVar("T")
 
@@ -16,6 +16,8 @@ T = TypeVar("T")
 _BRANCH_FROM = 65
 # XLA splits a longer reduction into several kernels on the CPU.
 _ONE_KERNEL = 32
+# A running sum of more numbers loses digits that matter in float32.
+_LONGEST_NARROW_SUM = 2**12
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -28,9 +30,43 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(empty, 0, jnp.divide(numerator, jnp.where(empty, 1, denominator)))
 
 
+def _is_joint(sums: Sequence[Array], maxima: Sequence[Array]) -> bool:
+    narrow = any(part.dtype.itemsize < 8 and part.size > _LONGEST_NARROW_SUM for part in sums)
+    return not (narrow or is_placed((sums, maxima)))
+
+
+def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
+    """The sums of some arrays and the maxima of others, which are all of one size.
+
+    XLA gives each reduction several kernels and a copy of its operand. A joint one takes one kernel
+    and no memory, but is summed in order, and would be gathered from shards.
+    """
+    parts = tuple(part.ravel() for part in (*sums, *maxima))
+    if not _is_joint(sums, maxima):
+        return *map(jnp.sum, sums), *map(jnp.max, maxima)
+
+    def join(left: Any, right: Any) -> tuple[Array, ...]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return tuple(a + b if index < len(sums) else jnp.maximum(a, b) for index, (a, b) in pairs)
+
+    return tuple(lax.reduce(parts, tuple(jnp.zeros((), part.dtype) for part in parts), join, (0,)))
+
+
+def inners(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
+    """The inner product of each pair, in one pass where `totals` can."""
+    if len({a.size for a, _ in pairs}) == 1 and _is_joint([a for a, _ in pairs], ()):
+        return totals([a * b for a, b in pairs])
+    return tuple(inner(a, b) for a, b in pairs)
+
+
+def largest(values: Array) -> Array:
+    """Of values that are not negative. Unlike `jnp.max` on the CPU, it never overlooks NaN."""
+    most, broken = totals((), [values, jnp.isnan(values)])
+    return jnp.where(broken, jnp.nan, most)
+
+
 def any_of(mask: Array) -> Array:
-    """`jnp.any`, which XLA would split into several kernels on the CPU."""
-    return jnp.any(mask) if mask.size <= _ONE_KERNEL else jnp.max(mask.astype(jnp.float32)) > 0
+    return jnp.any(mask) if mask.size <= _ONE_KERNEL else largest(mask.astype(jnp.float32)) > 0
 
 
 def all_of(mask: Array) -> Array:
@@ -39,14 +75,16 @@ def all_of(mask: Array) -> Array:
 
 @jax.jit
 def norm(vector: Array) -> Array:
-    """The 2-norm of all entries, right even where their squares overflow or vanish."""
-    if vector.size <= _ONE_KERNEL:
-        return _at_three_scales(vector)
-    tiny = jnp.finfo(vector.dtype).tiny
-    # XLA divides by multiplying with the reciprocal, which must not underflow either.
-    largest = jnp.max(jnp.abs(vector))
-    scale = jnp.where(largest > 0, jnp.clip(largest, tiny, 1 / tiny), 1)
-    return scale * jnp.sqrt(jnp.sum(jnp.square(vector / scale)))
+    """The 2-norm of all entries, right even where their squares overflow or vanish (Blue, 1978)."""
+    limits = jnp.finfo(vector.dtype)
+    up = 2.0 ** (limits.maxexp * 5 // 8)
+    # The minimum keeps XLA from squaring the scales first.
+    scaled = (jnp.minimum(jnp.abs(vector) * scale, limits.max) for scale in (up, 1 / up))
+    plain, raised, lowered = totals([jnp.square(v) for v in (vector, *scaled)])
+    large_enough, small_enough = _is_in_range(plain, vector.size)
+    square = jnp.where(small_enough, jnp.where(large_enough, plain, raised), lowered)
+    scale = jnp.where(small_enough, jnp.where(large_enough, 1, 1 / up), up).astype(square.dtype)
+    return jnp.sqrt(square) * scale
 
 
 def _is_in_range(square: Array, size: int) -> tuple[Array, Array]:
@@ -60,45 +98,13 @@ def _by_branching(vector: Array) -> Array:
     return cond(~(large_enough & small_enough), lambda: norm(vector), lambda: jnp.sqrt(square))
 
 
-def _at_three_scales(vector: Array) -> Array:
-    """Blue's method. A GPU takes the three sums in one kernel."""
-    limits = jnp.finfo(vector.dtype)
-    up = 2.0 ** (limits.maxexp * 5 // 8)
-    scaled = jnp.abs(vector.reshape(-1, 1)) * jnp.array([[1, up, 1 / up]], vector.dtype)
-    # The minimum keeps XLA from squaring the scales first.
-    plain, raised, lowered = jnp.sum(jnp.square(jnp.minimum(scaled, limits.max)), axis=0)
-    large_enough, small_enough = _is_in_range(plain, vector.size)
-    square = jnp.where(small_enough, jnp.where(large_enough, plain, raised), lowered)
-    return jnp.sqrt(square) * jnp.where(
-        small_enough, jnp.where(large_enough, 1, 1 / up), up
-    ).astype(square.dtype)
-
-
-def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
-    """The sums of some vectors and the maxima of others, all of one size and none negative.
-
-    Short ones take one kernel together.
-    """
-    parts = (*sums, *maxima)
-    if parts[0].size > 12:
-        return *map(jnp.sum, sums), *map(jnp.max, maxima)
-
-    def join(left: Any, right: Any) -> tuple[Array, ...]:
-        pairs = enumerate(zip(left, right, strict=True))
-        return tuple(a + b if index < len(sums) else jnp.maximum(a, b) for index, (a, b) in pairs)
-
-    axes = varying_axes(parts)
-    zeros = tuple(jnp.zeros((), part.dtype) for part in parts)
-    return tuple(lax.reduce(vary(parts, axes), vary(zeros, axes), join, (0,)))
-
-
 @jax.jit
 def quick_norm(vector: Array) -> Array:
     """`norm` in one pass over the vector, for tight loops. It takes longer to compile."""
     if vector.size < _BRANCH_FROM:
         return norm(vector)
     # On an accelerator a branch waits for the host.
-    return lax.platform_dependent(vector, cpu=_by_branching, default=_at_three_scales)
+    return lax.platform_dependent(vector, cpu=_by_branching, default=norm)
 
 
 def to_finite(tree: T) -> T:
