@@ -128,3 +128,39 @@ def test_an_unused_stage_never_runs_under_vmap():
         assert run(jnp.array(values))[0]
         jax.effects_barrier()
         assert bool(calls) == needed
+
+
+def test_a_chain_that_multiplies_its_errors():
+    def orbit(x, first, rate):
+        return jnp.append(x[0] - first, x[1:] - rate * x[:-1] * (1 - x[:-1]))
+
+    random = np.random.default_rng(1)
+    starts, (first, rate) = random.random((40, 12)), random.uniform([0.1, 3.6], [0.9, 4], (40, 2)).T
+    found = jax.jit(jax.vmap(lambda x, *args: jk.solve(orbit, x, args=args)))(starts, first, rate)
+    expected = [first]
+    for _ in range(11):
+        expected.append(rate * expected[-1] * (1 - expected[-1]))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x.T, expected, rtol=1e-6)
+
+
+def _ripples(random):
+    def F(x, frequencies):
+        framed = jnp.pad(x, 1)
+        return jnp.arctan(jnp.sin(frequencies * x)) - 0.05 * (framed[:-2] + x + framed[2:])
+
+    return F, np.full(4200, random.uniform(0.5, 1.5)), random.uniform(1, 100, 4200)
+
+
+def _square_root(random):
+    root, noise = random.uniform(-1, 1, (2, 23, 23))
+    return (lambda x, square: x @ x - square), 0.2 * root + 0.4 * noise, root @ root
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("draw", [_ripples, pytest.param(_square_root, marks=pytest.mark.slow)])
+def test_large_systems_on_which_halving_is_trapped(draw):
+    members = [draw(np.random.default_rng(seed)) for seed in range(100, 105)]
+    F = members[0][0]
+    solve = jax.jit(lambda x0, data: jk.solve(F, x0, args=data, atol=1e-8).x)
+    assert sum(np.linalg.norm(F(solve(x0, data), data)) < 2e-8 for _, x0, data in members) >= 4

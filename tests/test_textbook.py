@@ -142,3 +142,16 @@ def test_the_derivative_of_what_a_redundant_model_determines():
         found = redundant(values)
         assert_close(found[1], plain(values)[1])
         assert np.isnan(found[0]).all()
+
+
+def test_exact_data_for_an_ill_conditioned_model():
+    times, random = np.linspace(0, 1.15, 24), np.random.default_rng(0)
+
+    def model(p):
+        return jnp.exp(-times[:, None] * p[None, 3:]) @ p[:3]
+
+    true = np.array([0.1, 0.9, 1.6, 1, 3, 5]) * random.uniform(0.9, 1.1, (30, 6))
+    fit = jax.vmap(lambda p: jk.least_squares(lambda q: model(q) - model(p), 1.1 * p))(true)
+    assert fit.success.all()
+    assert_relatively_close(fit.x, true, 1e-7)
+    assert fit.steps.max() < 200

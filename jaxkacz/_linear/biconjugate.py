@@ -23,9 +23,9 @@ class _Iterate(NamedTuple):
     overlap: Array
 
 
-def _most_turns(size: int) -> int:
+def _most_turns(size: int, products: int) -> int:
     """A 1D grid takes about n turns, which is affordable only so far. A 2D one takes a few √n."""
-    return min(3 * size, 20_000) if size <= 20_000 else max(3000, int(4 * size**0.5))
+    return min(3 * size, 20_000 // products) if size <= 20_000 else max(3000, int(4 * size**0.5))
 
 
 def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
@@ -59,7 +59,8 @@ def biconjugate_gradients(
     promising, symmetric = _inspect(
         A.scaled(left, right), jnp.where(same, weights, 1), probe_vector(0, target)
     )
-    max_turns = jnp.where(promising, _most_turns(target.size), 0)
+    most = jnp.where(symmetric & same, _most_turns(target.size, 1), _most_turns(target.size, 2))
+    max_turns = jnp.where(promising, most, 0)
     # Rescale so that no product of residuals can overflow.
     size = norm(left * target)
     target = ratio(target, size)

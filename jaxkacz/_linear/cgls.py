@@ -82,31 +82,43 @@ def least_squares(
 
 
 def damped_least_squares(
-    A: Operator, target: Array, ridge: Array, worth: Array, inverse: Linear | None = None
+    A: Operator,
+    target: Array,
+    ridge: Array,
+    worth: Array,
+    radius: Array | None,
+    inverse: Linear | None,
 ) -> LeastSquares:
     """The u that minimises ‖Au - target‖² + Σ ridgeⱼuⱼ², for columns of at most unit norm.
 
-    `inverse` is about that of the normal matrix. `worth` is as in `conjugate_gradients`.
+    `inverse` is about that of the normal matrix. The rest is as in `conjugate_gradients`.
     """
     size = norm(target)
     found, turns, finished = conjugate_gradients(
         lambda u: A.transpose(A.apply(u)) + ridge * u,
         A.transpose(ratio(target, size)),
-        inverse or (lambda gradient: gradient / (1 + ridge)),
+        inverse or (lambda gradient: gradient / (1 + ridge) if ridge.ndim else gradient),
         worth,
         min(4 * min(A.source.size, A.image.size) + 20, _MOST_TURNS),
+        None if radius is None else radius / size,
     )
     return LeastSquares(size * found, target - size * A.apply(found), turns, finished)
 
 
 def conjugate_gradients(
-    normal: Linear, gradient: Array, inverse: Linear, worth: Array | None, max_turns: int
+    normal: Linear,
+    gradient: Array,
+    inverse: Linear,
+    worth: Array | None,
+    max_turns: int,
+    radius: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Solve normal equations whose residual has unit norm. Also the turns, and if it finished.
 
     A fit that has found a fall well `worth` having stops once further turns add little to it (Nash
     and Sofer, 1990). Only a solve that finds nothing needs to be thorough. A `worth` of None is for
-    any other right-hand side, and all the digits that can be had.
+    any other right-hand side, and all the digits that can be had. The iterates grow in length, so
+    the first beyond a trust `radius` ends it too (Steihaug, 1983).
     """
     first = inverse(gradient)
     slope, zero = inner(gradient, first), jnp.zeros((), gradient.dtype)
@@ -118,9 +130,11 @@ def conjugate_gradients(
         return ~(slope > flat) | ((fall > 1 - _FORCING**2) & (worth is not None))
 
     def proceed(carry: Any) -> Array:
-        turn, *_, fall, latest = carry
+        turn, solution, *_, fall, latest = carry
         least = 0 if worth is None else worth
         ample = (least > 0) & (fall > 4 * least) & (turn * latest < _LEAST_SHARE * fall)
+        if radius is not None:
+            ample |= inner(solution, solution) > jnp.square(radius)
         return (turn < max_turns) & ~finished(carry) & ~ample
 
     def advance(carry: Any) -> Any:

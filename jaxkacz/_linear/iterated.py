@@ -82,8 +82,9 @@ class Iterated(StepSolver):
         if self._keeps:
             scales = when(fresh, lambda _: _first_scales(J), memory.scales)
         else:
-            scales = equilibrate(J, with_rows=~damped)
+            scales = equilibrate(J, with_rows=~damped | balanced)
         weights = jnp.where(fresh, jnp.where(balanced, _weights(scales.rows), 1), memory.weights)
+        weights = jnp.where(damped & balanced, scales.rows, weights)
         columns = 1 / scales.columns
         if self._keeps:
             columns = when(damped, lambda _: measured(weights), columns)
@@ -98,7 +99,8 @@ class Iterated(StepSolver):
             scaled = J.scaled(memory.weights, request.scales)
             inverse = self.rough.normal_inverse(J, request.columns) if self.rough else None
             target = -memory.weights * J.image
-            found = damped_least_squares(scaled, target, request.ridge, request.worth, inverse)
+            limits = request.worth, request.radius
+            found = damped_least_squares(scaled, target, request.ridge, *limits, inverse)
             return memory, request.scales * found.solution, found.finished, 2 * found.turns
 
         if self.rough is None:

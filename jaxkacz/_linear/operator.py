@@ -117,19 +117,21 @@ def equilibrate(A: Operator, with_rows: Array | bool = True, probes: int = _PROB
 
     Alternating between the two is slow to undo mixed units. The point and the residual there,
     `A.source` and `A.image`, show the units, so a second round starts from those. Without rows, the
-    columns are scaled however little they differ.
+    columns may differ more and still get one scale.
     """
 
     def balance(carry: tuple[Array, Array, Scales]) -> tuple[Array, Array, Scales]:
         turn, _, (_, columns) = carry
-        x, image = in_turn(turn, (A.source, A.image))
-        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(x), columns), probes * with_rows)
+        x, image, both = in_turn(turn, (A.source, A.image, jnp.asarray(with_rows)))
+        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(x), columns), probes * both)
         rows = reciprocal(norms + jnp.where(turn == 1, jnp.abs(image), 0))
         found = reciprocal(A.T.row_norms(rows, probes))
         # In a small matrix, each column may happen to dominate some row and so look tame.
-        tame = (turn == 0) & with_rows & (spread(found) <= _TAME)
+        most, inverse = totals((), [found, 1 / found])
+        tame = (turn == 0) & (most * inverse <= jnp.where(both, _TAME, _TAME**2))
         tame &= A.entries is None or spread(rows) <= _TAME
-        return turn + 1, tame | jnp.logical_not(with_rows), Scales(rows, jnp.where(tame, 1, found))
+        found = jnp.where(tame, jnp.where(both, 1, 1 / inverse), found)
+        return turn + 1, tame | ~both, Scales(rows, found)
 
     ones = vary(Scales(jnp.ones_like(A.image), jnp.ones_like(A.source)), varying_axes(A.image))
     start = jnp.int32(0), jnp.array(False), ones

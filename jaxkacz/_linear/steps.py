@@ -29,7 +29,8 @@ class Request(NamedTuple):
     fresh: Array  # whether nothing is known from an earlier step
     fall: Array  # of ‖F‖ over the last step
     enough: Array  # the share of ‖F‖ that may be left in any case
-    worth: Array  # for a fit, the least share of ‖F‖² that is worth removing; else 0
+    worth: Array  # the least share of ‖F‖² that is worth removing, or 0 for a thorough solve
+    radius: Array | None  # in scaled columns; a longer step need not be finished
 
     @property
     def scales(self) -> Array:

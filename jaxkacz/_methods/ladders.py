@@ -21,13 +21,17 @@ from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.tactics import (
     CAUTIOUS,
     DAMPED,
+    EVEN,
     FITS,
     FITTING,
     HALVING,
+    HASTY,
+    LIMITED,
     RETRY,
     START,
     WHOLE,
     Tactic,
+    allowing,
     walks,
 )
 from jaxkacz._systems.system import System
@@ -75,6 +79,14 @@ def _solver(system: System, is_root: bool) -> StepSolver:
     return Iterated(None)
 
 
+def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
+    """For a large square system. One that is small enough to factor can afford a longer search."""
+    first = HALVING, HALVING._replace(origin=RETRY)
+    short = allowing(3000, HASTY._replace(origin=START), EVEN, HALVING, DAMPED, after=10_000)
+    long = allowing(200_000, HALVING._replace(origin=START), DAMPED, EVEN._replace(origin=START))
+    return *first, *short, *(long if may_factor else ())
+
+
 def newton_for_root(system: System, solver: StepSolver) -> Attempt:
     """Newton with halving; then whole steps, where those are cheap; then Levenberg-Marquardt."""
     again = DAMPED._replace(origin=START)
@@ -82,10 +94,10 @@ def newton_for_root(system: System, solver: StepSolver) -> Attempt:
         first = (HALVING,) if isinstance(solver, Dense) else ()
         return Attempt(Newton(solver, (*first, DAMPED, again)))
     if not isinstance(solver, Dense):
-        return Attempt(Newton(solver, (HALVING, HALVING._replace(origin=RETRY), DAMPED, again)))
+        return Attempt(Newton(solver, _matrix_free(solver == Iterated(BiCGThenLU()))))
     retry = () if system.is_direct else (HALVING._replace(origin=RETRY),)
     last = (*walks(system.unknowns), DAMPED) if system.is_small else ()
-    return Attempt(Newton(solver, (HALVING, *retry, WHOLE, DAMPED, again, *last)))
+    return Attempt(Newton(solver, (HALVING, *retry, WHOLE, DAMPED, again, LIMITED, *last)))
 
 
 def _first_for_fit(system: System) -> Tactic:

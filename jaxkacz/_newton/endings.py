@@ -5,6 +5,7 @@ cost: each unknown in turn is held while the others are fitted, first where it i
 rest from a kink, and then nudged aside, which leaves a saddle. It is a minimum if nothing helps.
 """
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ class Ending(NamedTuple):
     point: Point
     signs: Signs
     ended: Array
-    spent: Array  # whether the linear solves have used up their allowance
+    wasted: Array  # as a tactic's allowance counts it
     ahead: Prospect
     is_small: Array  # whether the norm is within the goal's tolerance
 
@@ -109,7 +110,10 @@ def origin_of(
 def _of_a_root(
     system: System, course: Course, ending: Ending, tactics: tuple[Tactic, ...], context: Context
 ) -> tuple[Course, Array]:
-    point, signs, ended = ending.point, ending.signs, ending.ended | ending.spent
+    # The allowances never fall, so those that are used up come first.
+    counts = Counter(tactic.allowance for tactic in tactics).items()
+    spent = sum(jnp.where(ending.wasted > allowance, count, 0) for allowance, count in counts)
+    point, signs, ended = ending.point, ending.signs, ending.ended | (spent > course.attempt)
     solved = signs.conclusive | (signs.credible & (not context.goal.by_norm))
     steady = signs.credible | signs.doubtful
     # A step along the null space of a singular J makes x so large that F is all rounding.
@@ -118,14 +122,14 @@ def _of_a_root(
     # A point that is vouched for is better than one whose norm rounding has made smaller.
     best = select(settled((ended & (solved | steady)) | better)[0], point, course.best)
 
-    attempt = course.attempt + 1
+    attempt = jnp.maximum(course.attempt + 1, spent)
     if course.began_at_x0 is not None:
         attempt += (Tactic.look_up(tactics, attempt).origin == RETRY) & course.began_at_x0
     outcome = _outcome(
         ended,
         (solved, Outcome.SOLVED),
         (steady, Outcome.STEADY),
-        (ending.spent | (attempt >= len(tactics)), Outcome.GAVE_UP),
+        (attempt >= len(tactics), Outcome.GAVE_UP),
     )
     course = course._replace(best=best, attempt=jnp.where(ended, attempt, course.attempt))
     return course, outcome
@@ -159,7 +163,8 @@ def _of_a_fit(
         solved = (flat | ((ending.ahead.slope <= 100 * needed) & ~signs.doubtful)) & moved
         failed |= ~solved
     solved = ended & ((solved & ~failed) | (point.norm == 0))
-    failed = ending.spent | (ended & failed)
+    spent = ending.wasted > Tactic.look_up(tactics, course.attempt).allowance
+    failed = spent | (ended & failed)
     attempt = course.attempt + failed
     course = course._replace(
         best=best,

@@ -17,6 +17,11 @@ def by_size(columns: Array, x: Array, x0: Array, eps: float) -> Array:
     return jnp.minimum(jnp.max(columns * sizes) / sizes, columns * eps**-0.25)
 
 
+def limited(move: Array, x: Array, x0: Array, limit: Array) -> Array:
+    most = limit * jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1, jnp.abs(x0)))
+    return jnp.clip(move, -most, most)
+
+
 def after(radius: Array, ahead: Prospect, length: Array, gain: Array, moved: Array) -> Array:
     """After a step that lowered the cost, by how much of its promise it has kept (Moré, 1978)."""
     promised = ahead.promise(length)

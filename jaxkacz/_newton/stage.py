@@ -36,9 +36,6 @@ _SHORTEST_CUT, _FIRST_CUT = 0.3, 0.9
 # A column's size falls at most this fast, so that an unknown which F has ceased to feel is not
 # thrown far; but it must fall, or one that rightly drifts off is held back for ever.
 _REMEMBERED = 0.75
-# The work allowed for passes that do not halve ‖F‖, in products with J. For a root that is about
-# 25,000 evaluations of F. A fit seldom halves ‖F‖, and gets 2000 passes however dear they are.
-_MOST_WASTED = 10_000
 
 
 class _Here(NamedTuple):
@@ -65,6 +62,7 @@ class _Asked(NamedTuple):
     shift: Array
     target: Array
     attempt: Array
+    radius: Array | None
 
 
 class _Planned(NamedTuple):
@@ -75,9 +73,10 @@ class _Planned(NamedTuple):
 
 
 def _unplanned(x: Array, size: Array, linear: Any) -> _Planned:
-    zero, no, zeros = jnp.zeros_like(size), jnp.array(False), jnp.zeros_like(x)
+    """x stands in for the vectors, which nothing reads, since zeros would take kernels."""
+    zero, no = jnp.zeros_like(size), jnp.array(False)
     blank = Prospect(zero, zero, zero, zero), Signs(no, no, no)
-    return _Planned(_Here(x, size, size, zeros, *blank, zero, zeros, linear), zero, no, zero)
+    return _Planned(_Here(x, size, size, x, *blank, zero, x, linear), zero, no, zero)
 
 
 class _Memory(NamedTuple):
@@ -159,6 +158,7 @@ class Newton(Stage):
             tactic.shift * ratio(size, context.first_norm),
             context.target,
             memory.course.attempt,
+            jnp.where(fresh, jnp.inf, radius) if goal.is_root else None,
         )
         plan = partial(self._plan, system, J, memory, goal)
         if self.solver.is_dear:
@@ -182,16 +182,20 @@ class Newton(Stage):
         shorter = radii.shortening(old.ahead, length, gain) * moved
         radius = jnp.where(accepted, radius, jnp.where(memory.zeroed, memory.radius, shorter))
         length = jnp.fmin(radius / (here.ahead.stride * here.merit), 1)
-        trial = system.box.approach(here.x, length * here.step, lands=here.ahead.slope < 1e-3)
+        move = length * here.step
+        if any(own.limit < jnp.inf for own in self.tactics):
+            move = radii.limited(move, here.x, memory.course.x0, tactic.limit)
+        trial = system.box.approach(here.x, move, lands=here.ahead.slope < 1e-3)
 
         # The one rule for giving up: too many steps without progress, or no step left to take.
         worth = goal.shares(system)[0] / 2 if isinstance(goal, Minimum) else 0.1
         progress = accepted & (fresh | polished | (here.merit < (1 - worth) * memory.mark))
         idle = jnp.where(progress, 0, memory.idle + jnp.where(again | ~accepted, 0.05, 1))
-        wasted = memory.wasted + jnp.where(
-            here.norm < old.norm / 2, 0, 2 + products if goal.is_root else 5
+        paid = (here.norm < old.norm / 2) & (here.ahead.stride > 0)
+        wasted = memory.wasted + jnp.where(paid, 0, 2 + products if goal.is_root else 5)
+        invisible = (here.ahead.promise(length) < system.eps) | (
+            blind & (~damped | old.signs.credible)
         )
-        invisible = (here.ahead.promise(length) < system.eps) | (blind & ~damped)
         stuck = (~accepted & ~memory.zeroed & invisible) | ~(here.ahead.stride > 0)
         stuck |= jnp.isinf(here.ahead.stride) | (idle > tactic.patience)
         # F that is deaf to a move is at the rounding level of a constant inside it.
@@ -214,20 +218,20 @@ class Newton(Stage):
             Point(here.x, here.norm),
             here.signs._replace(conclusive=solved, credible=here.signs.credible | deaf),
             ended,
-            wasted > _MOST_WASTED,
+            wasted,
             here.ahead,
             here.norm <= context.target,
         )
         course, outcome = endings.follow(system, memory.course, ending, self.tactics, context)
         outcome, attempt, wasted = settled(outcome, course.attempt, wasted)
         course = course._replace(attempt=attempt)
-        over, anew = outcome != Outcome.GOING, (ended | ending.spent) & (outcome == Outcome.GOING)
+        over = outcome != Outcome.GOING
+        anew = (ended | (wasted > tactic.allowance)) & ~over
         size = jnp.where(over & ~fresh, course.best.norm, here.norm)
         here, length = (
             here._replace(merit=jnp.where(anew, jnp.inf, here.merit)),
             jnp.where(anew, 0, length),
         )
-        wasted = jnp.where(ending.spent, 0.8 * _MOST_WASTED, wasted)  # a later start gets less
         mark = jnp.where(progress, here.merit, memory.mark)
         memory = _Memory(
             here, trial, length, radius, zeroed & ~anew, mark, idle, wasted, course, anew, over
@@ -246,7 +250,9 @@ class Newton(Stage):
             sized = radii.by_size(columns, x, memory.course.x0, system.eps)
             columns = jnp.where(tactic.by_size > 0, sized, columns)
         columns = jnp.where(
-            fresh | ~damped, columns, jnp.maximum(columns, _REMEMBERED * old.columns)
+            fresh | ~damped | (tactic.balanced > 0),
+            columns,
+            jnp.maximum(columns, _REMEMBERED * old.columns),
         )
         weights = solver.weights(linear)
         merit = size if weights is None else norm(weights * J.image)
@@ -262,7 +268,8 @@ class Newton(Stage):
             push = jnp.where(free, system.box.push(x, downhill, columns, merit), 0)
 
         shares = goal.shares(system) if isinstance(goal, Minimum) else jnp.zeros(2, x.dtype)
-        hints = asked.shift, fresh, asked.fall, asked.enough, shares[0]
+        worth = tactic.worth if goal.is_root else shares[0]
+        hints = asked.shift, fresh, asked.fall, asked.enough, worth, asked.radius
         request = Request(columns, free, damped, asked.damping, push, *hints)
         linear, found = solver.solve(J, linear, request, system.eps)
 

@@ -18,9 +18,14 @@ class Tactic(NamedTuple):
     damped: Any = False  # whether a step that is too long is damped, and not merely shortened
     rise: Any = 1.0  # the factor by which a step may raise ‖F‖
     reach: Any = math.inf  # the longest step, or if damped the longest first one, over x
+    limit: Any = math.inf  # the longest move of each unknown by itself, over its size
     shift: Any = 0.0  # adds this share of J's diagonal, as an implicit time step does
     balanced: Any = True  # whether rows in very different units are weighed by their size
     by_size: Any = False  # whether a move counts against the unknown's size, or by its effect on F
+    worth: Any = 0.0  # for a root, a share of ‖F‖² whose removal lets an iteration stop early
+    # The stage's work, over all attempts, on passes that do not halve ‖F‖. For a root it counts
+    # products with J, each about 2.5 evaluations of F. For a fit it counts passes, as 5 each.
+    allowance: Any = 10_000
 
     @staticmethod
     def look_up(tactics: tuple["Tactic", ...], attempt: Array) -> "Tactic":
@@ -35,24 +40,40 @@ class Tactic(NamedTuple):
         return Tactic._make(map(value_of, zip(*tactics, strict=True)))
 
 
+def allowing(each: int, *tactics: Tactic, after: int = 0) -> tuple[Tactic, ...]:
+    """The tactics with an allowance of their own each, and what those before them have left."""
+    return tuple(
+        tactic._replace(allowance=after + each * turn) for turn, tactic in enumerate(tactics, 1)
+    )
+
+
 HALVING = Tactic()
 # Whole steps leave the valleys of ‖F‖ that trap every descent, and do not depend on units.
 WHOLE = Tactic(START, rise=math.inf)
+# Along a chain of equations a whole step multiplies its error at every link. With each move limited
+# by itself, as in circuit simulators, the first links settle while the rest stay in range.
+LIMITED = WHOLE._replace(limit=3.0)
 # Pseudo-transient continuation (Kelley and Keyes, 1998), for flows far from their steady state.
 TRANSIENT = Tactic(START, patience=100, rise=30.0, shift=0.1)
 # Levenberg-Marquardt. MINPACK's first radius of 100 x throws rates far out onto plateaus.
 DAMPED = Tactic(damped=True, reach=1.0, balanced=False)
+# Short solves move only along what F feels most, and so keep clear of places where J is singular.
+HASTY = DAMPED._replace(worth=1e-6)
+# With each row weighed by its slope, no few steep equations hold the others back.
+EVEN = DAMPED._replace(balanced=True)
 # A fit's progress is a fall by a share of one standard error, which few steps can miss.
 FITTING = DAMPED._replace(patience=8)
 # Near its start a model tends to mean what its author had in mind, so the first steps stay there.
 CAUTIOUS = FITTING._replace(by_size=True, reach=0.5)
 # Unless that ends at a regular minimum, the other metric gets a try, and the better one goes on.
 # A fit that crawls down a long curved valley may well pass it by from another start.
-FITS = (
+FITS = allowing(
+    2000,
     CAUTIOUS,
     FITTING._replace(origin=START),
     FITTING,
     *(FITTING._replace(origin=SCATTERED),) * 7,
+    after=8000,
 )
 
 
