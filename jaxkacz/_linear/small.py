@@ -70,7 +70,8 @@ def _eliminate(whole: Array, pivoting: bool) -> tuple[Array, Array]:
             row = lax.dynamic_index_in_dim(matrix, k, 0, False)
         (row,) = settled(row)
         pivot = lax.dynamic_index_in_dim(row, k, 0, False)
-        row = (row / pivot)[None]
+        # XLA multiplies by the reciprocal, and a later pivot would magnify what that left behind.
+        row = jnp.where(jnp.arange(len(row), dtype=k.dtype) == k, 1, row / pivot)[None]
         matrix = jnp.where(chosen[:, None], row, matrix - column[:, None] * row)
         return (matrix, unused & ~chosen, jnp.minimum(least, pivot)), None
 
