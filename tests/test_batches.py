@@ -78,6 +78,21 @@ def test_roots_in_batches_of_any_size(size):
     assert_close(batch.x, np.stack([p**0.5, p**-0.5], axis=1), 1e-7)
 
 
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-5, "max_steps": 5, "bounds": (-1, 7)}])
+def test_roots_that_leave_the_plain_course_end_as_they_would_alone(options):
+    def orbit(mean, shape):
+        return jk.solve(lambda E: E - shape * jnp.sin(E) - mean, 0.5 * mean + 0.2, **options)
+
+    mean, shape = np.random.default_rng(0).uniform(0, [6.28, 0.999], (40_001, 2)).T
+    mean[3], mean[4], shape[::7] = np.nan, 0, 1
+    batch = jax.jit(jax.vmap(orbit))(mean, shape)
+    alone = jax.jit(lambda *members: jax.lax.map(lambda one: orbit(*one), members))(mean, shape)
+    assert len(np.unique(batch.status)) > 1
+    np.testing.assert_array_equal(batch.status, alone.status)
+    assert np.mean(batch.steps == alone.steps) > 0.999
+    np.testing.assert_allclose(batch.x[batch.success], alone.x[alone.success], rtol=1e-6)
+
+
 def test_derivatives_and_covariances():
     values = decays(300)
 

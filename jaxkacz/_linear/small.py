@@ -63,16 +63,17 @@ def _eliminate(whole: Array, pivoting: bool) -> tuple[Array, Array]:
         column, chosen = lax.dynamic_index_in_dim(matrix, k, 1, False), places == k
         if pivoting:
             (sizes,) = settled(jnp.where(unused, jnp.abs(column), -1))
-            chosen = places == jnp.where(sizes == sizes.max(), places, 0).max()
-            (chosen,) = settled(chosen)
+            (best,) = settled(jnp.where(sizes == settled(sizes.max())[0], places, 0).max())
+            chosen = places == best
             row = jnp.where(chosen[:, None], matrix, 0).sum(axis=0)
         else:
             row = lax.dynamic_index_in_dim(matrix, k, 0, False)
         (row,) = settled(row)
         pivot = lax.dynamic_index_in_dim(row, k, 0, False)
         # XLA multiplies by the reciprocal, and a later pivot would magnify what that left behind.
-        row = jnp.where(jnp.arange(len(row), dtype=k.dtype) == k, 1, row / pivot)[None]
-        matrix = jnp.where(chosen[:, None], row, matrix - column[:, None] * row)
+        row = jnp.where(jnp.arange(len(row), dtype=k.dtype) == k, 1, row / pivot)
+        row, column = settled(row, jnp.where(chosen, -1, column))
+        matrix = (~chosen).astype(row.dtype)[:, None] * matrix - column[:, None] * row[None]
         return (matrix, unused & ~chosen, jnp.minimum(least, pivot)), None
 
     start = whole, jnp.ones(len(whole), bool), jnp.full((), jnp.inf, whole.dtype)

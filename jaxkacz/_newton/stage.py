@@ -20,7 +20,7 @@ from jaxkacz._linear.steps import Request, StepSolver
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._newton import endings, verdicts
 from jaxkacz._newton import radius as radii
-from jaxkacz._newton.tactics import Tactic
+from jaxkacz._newton.tactics import HALVING, Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
 from jaxkacz._numerics.control import cond, select
 from jaxkacz._numerics.lanes import settled
@@ -109,6 +109,11 @@ class Newton(Stage):
 
     def point(self, memory: _Memory) -> Array:
         return jnp.where(memory.over, memory.course.best.x, memory.here.x)
+
+    def plain_trial(self, memory: _Memory) -> tuple[Array, Array] | None:
+        if self.tactics[0] != HALVING or not self.solver.shows_rows:
+            return None
+        return memory.trial, (memory.length == 1) & ~memory.zeroed
 
     def best(self, memory: _Memory) -> Point:
         return memory.course.best

@@ -107,7 +107,8 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
     if not any(mapped):
         return bind(*values)
     if name == "jit" and options["name"] == "settled":
-        return _fence(spread())
+        # Single flags cost little to repeat, and a fence would hide those that are constant.
+        return values if all(k.dtype == bool and not k.ndim for k in kinds) else _fence(spread())
     if name == "jit":
         return _evaluate(options["jaxpr"], size, values)
     if name == "cond" and not mapped[0] and not options.get("branches_platforms"):
@@ -185,9 +186,6 @@ def _terms(value: Array, axes: Any) -> list[Array]:
 
 
 def _fence(values: list[Array]) -> list[Array]:
-    """XLA drops a barrier, but cannot see past a branch."""
-    if not values[0].size:
-        return values
-    corner = values[0][(0,) * values[0].ndim].astype(jnp.float32)
-    always = ~(jnp.abs(corner) < 0) & (corner * 0 != 1)
-    return lax.cond(always, lambda: values, lambda: list(map(jnp.zeros_like, values)))
+    """XLA drops a barrier before it fuses, but by then has failed to see through this branch."""
+    always = lax.optimization_barrier(jnp.int32(0))
+    return lax.switch(always, [lambda: values, lambda: lax.optimization_barrier(values)])

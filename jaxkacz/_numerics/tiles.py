@@ -7,7 +7,9 @@ place. The time is then about the sum of the members' own passes.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +20,9 @@ from jaxkacz._numerics.control import is_placed
 from jaxkacz._numerics.lanes import in_lanes
 
 Leaves = list[Any]
+# One more pass of a whole tile's shortcut costs as much as the full loop for this share of it,
+# if there are enough such members in all to fill that.
+_LEFT_BEHIND = 32
 
 
 class Loop(NamedTuple):
@@ -27,6 +32,7 @@ class Loop(NamedTuple):
     proceed: Callable[[Any, Any], Array]
     advance: Callable[[Any, Any], Any]
     end: Callable[[Any, Any], Any]
+    slots: int  # how many members run together
 
 
 class _Batch(NamedTuple):
@@ -34,17 +40,23 @@ class _Batch(NamedTuple):
     spans: list[tuple[bool, ...]]  # for each input, which of those axes it has
 
 
-def in_tiles(alone: Callable[[Any], Any], loop: Loop, inputs: Any, slots: int) -> Any:
-    """`alone(inputs)`, which must be what the `loop` computes. It has no derivative."""
+def in_tiles(alone: Callable[[Any], Any], loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
+    """`alone(inputs)`, which must be what the `loop` computes. It has no derivative.
+
+    A `shortcut` is tried first. Its `end` gives whether it got the answer, and then that answer.
+    """
     leaves, structure = jax.tree.flatten(inputs)
 
     def on_leaves(part: Any) -> Callable[..., Any]:
         return jax.jit(lambda leaves, *rest: part(jax.tree.unflatten(structure, leaves), *rest))
 
-    whole, parts = on_leaves(alone), Loop._make(map(on_leaves, loop))
+    def adapted(own: Loop) -> Loop:
+        return Loop._make([*map(on_leaves, own[:-1]), own.slots])
+
+    run = partial(_run, on_leaves(alone), adapted(loop), shortcut and adapted(shortcut))
 
     def over(batch: _Batch) -> Callable[[Leaves], Any]:
-        function = jax.custom_batching.custom_vmap(partial(_run, whole, parts, batch, slots))
+        function = jax.custom_batching.custom_vmap(partial(run, batch))
 
         @function.def_vmap
         def once_more(size: int, batched: Any, leaves: Leaves) -> Any:
@@ -57,67 +69,123 @@ def in_tiles(alone: Callable[[Any], Any], loop: Loop, inputs: Any, slots: int) -
     return over(_Batch((), [()] * len(leaves)))(leaves)
 
 
-def _run(alone: Callable[..., Any], loop: Loop, batch: _Batch, slots: int, leaves: Leaves) -> Any:
+def _run(
+    alone: Callable[..., Any], loop: Loop, shortcut: Loop | None, batch: _Batch, leaves: Leaves
+) -> Any:
     plain = alone
     for axis in reversed(range(len(batch.shape))):
         plain = jax.vmap(plain, ([0 if span[axis] else None for span in batch.spans],))
     # A batch that may be split between devices must stay where it is.
     placed = is_placed(leaves) or not jax.sharding.get_abstract_mesh().empty
-    if math.prod(batch.shape) <= slots or placed:
+    if math.prod(batch.shape) <= loop.slots or placed:
         return plain(leaves)
     # An accelerator is filled only by the whole batch.
-    return lax.platform_dependent(leaves, cpu=partial(_refilled, loop, batch, slots), default=plain)
+    return lax.platform_dependent(leaves, cpu=partial(_tiled, loop, shortcut, batch), default=plain)
 
 
-def _refilled(loop: Loop, batch: _Batch, slots: int, leaves: Leaves) -> Any:
-    count, mapped = math.prod(batch.shape), [any(span) for span in batch.spans]
+@dataclass(frozen=True)
+class _Tile:
+    batch: _Batch
+    slots: int
+    leaves: Leaves
 
-    def each(part: Callable[..., Any], inputs: Leaves, *carry: Any) -> Any:
-        return in_lanes(part, slots, (mapped, *[True] * len(carry)), inputs, *carry)
+    @property
+    def count(self) -> int:
+        return math.prod(self.batch.shape)
 
-    def inputs_of(members: Array) -> Leaves:
-        places = jnp.unravel_index(members, batch.shape)  # it clips those past the end
-        own = (tuple(p for p, has in zip(places, span, strict=True) if has) for span in batch.spans)
+    def each(self, part: Callable[..., Any], inputs: Leaves, *carry: Any) -> Any:
+        mapped = [any(span) for span in self.batch.spans]
+        return in_lanes(part, self.slots, (mapped, *[True] * len(carry)), inputs, *carry)
+
+    def inputs_of(self, members: Array) -> Leaves:
+        places = jnp.unravel_index(members, self.batch.shape)  # it clips those past the end
+        own = (tuple(compress(places, span)) for span in self.batch.spans)
         return [
             jnp.moveaxis(jnp.asarray(leaf).at[index].get(mode="promise_in_bounds"), 0, -1)
             if index
             else leaf
-            for leaf, index in zip(leaves, own, strict=True)
+            for leaf, index in zip(self.leaves, own, strict=True)
         ]
 
-    def in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
-        return jax.tree.map(
-            lambda a, b: lax.select(jnp.broadcast_to(mask, a.shape), a, b), chosen, otherwise
-        )
+    def run(self, loop: Loop, inputs: Leaves, carry: Any, live: Array, busy: Any) -> Any:
+        """Until no more than `busy` members go on. It gives which do, and the carry."""
+
+        def one_pass(pair: Any) -> Any:
+            carry = _in_slots(pair[0], self.each(loop.advance, inputs, pair[1]), pair[1])
+            return live & self.each(loop.proceed, inputs, carry), carry
+
+        start = live & self.each(loop.proceed, inputs, carry), carry
+        return lax.while_loop(lambda pair: pair[0].sum() > busy, one_pass, start)
+
+
+def _in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: lax.select(jnp.broadcast_to(mask, a.shape), a, b), chosen, otherwise
+    )
+
+
+def _tiled(loop: Loop, shortcut: Loop | None, batch: _Batch, leaves: Leaves) -> Any:
+    tile = _Tile(batch, loop.slots, leaves)
+    if shortcut is None:
+        results = _refilled(loop, tile, lambda turns: turns, tile.count, None)
+    else:
+        even = -(-tile.count // -(-tile.count // shortcut.slots))
+        spare = even // _LEFT_BEHIND if tile.count > _LEFT_BEHIND * loop.slots else 0
+        reached, results = _in_turn(shortcut, _Tile(batch, even, leaves), spare)
+
+        def others(results: Any) -> Any:
+            members, turns = (
+                jnp.arange(tile.count, dtype=jnp.int32),
+                jnp.cumsum(~reached, dtype="i"),
+            )
+            queue = jnp.full(tile.count + 1, tile.count, jnp.int32)
+            queue = queue.at[jnp.where(reached, len(queue), turns - 1)].set(members, mode="drop")
+            return _refilled(loop, tile, partial(jnp.take, queue, mode="clip"), turns[-1], results)
+
+        results = lax.cond(reached.all(), lambda results: results, others, results)
+    return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), results)
+
+
+def _in_turn(loop: Loop, tile: _Tile, spare: int) -> Any:
+    """One tile after another. None waits for its last `spare` members."""
+
+    def one_tile(first: Array) -> Any:
+        members = first + jnp.arange(tile.slots, dtype=jnp.int32)
+        inputs = tile.inputs_of(members)
+        start, live = tile.each(loop.begin, inputs), members < tile.count
+        _, carry = tile.run(loop, inputs, start, live, spare)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tile.each(loop.end, inputs, carry))
+
+    results = lax.map(one_tile, jnp.arange(0, tile.count, tile.slots, dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: tile.count], results)
+
+
+def _refilled(
+    loop: Loop, tile: _Tile, member_of: Callable[[Array], Array], count: Any, results: Any
+) -> Any:
+    """The first `count` of a queue of members, written into `results`."""
 
     def one_round(state: Any) -> Any:
         members, going, waiting, carry, results = state
-        members = jnp.where(going, members, waiting + jnp.cumsum(~going, dtype=jnp.int32) - 1)
-        waiting += jnp.sum(~going, dtype=jnp.int32)
-        inputs, live = inputs_of(members), members < count
-        carry = in_slots(going, carry, each(loop.begin, inputs))
-
-        def one_pass(pair: Any) -> Any:
-            carry = in_slots(pair[0], each(loop.advance, inputs, pair[1]), pair[1])
-            return live & each(loop.proceed, inputs, carry), carry
-
+        turns = waiting + jnp.cumsum(~going, dtype=jnp.int32)
+        members, waiting = jnp.where(going, members, member_of(turns - 1)), turns[-1]
+        inputs = tile.inputs_of(members)
+        carry = _in_slots(going, carry, tile.each(loop.begin, inputs))
         # A refill costs about a pass, so it waits until half the slots are free.
-        busy = jnp.where(waiting < count, slots // 2, 0)
-        start = live & each(loop.proceed, inputs, carry), carry
-        going, carry = lax.while_loop(lambda pair: pair[0].sum() > busy, one_pass, start)
+        busy = jnp.where(waiting < count, tile.slots // 2, 0)
+        going, carry = tile.run(loop, inputs, carry, members < tile.count, busy)
         results = jax.tree.map(
-            lambda every, own: every.at[members].set(
-                jnp.moveaxis(own, -1, 0), mode="drop", unique_indices=True
-            ),
+            lambda every, own: every.at[members].set(jnp.moveaxis(own, -1, 0), mode="drop"),
             results,
-            each(loop.end, inputs, carry),
+            tile.each(loop.end, inputs, carry),
         )
         return members, going, waiting, carry, results
 
-    members = jnp.zeros(slots, jnp.int32)
-    carry = jax.eval_shape(partial(each, loop.begin), inputs_of(members))
-    kinds = jax.eval_shape(partial(each, loop.end), inputs_of(members), carry)
-    results = jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape[:-1]), kind.dtype), kinds)
+    members = jnp.zeros(tile.slots, jnp.int32)
+    inputs = tile.inputs_of(members)
+    carry = jax.eval_shape(partial(tile.each, loop.begin), inputs)
+    if results is None:
+        kinds = jax.eval_shape(partial(tile.each, loop.end), inputs, carry)
+        results = jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape[:-1]), kind.dtype), kinds)
     start = members, members > 0, jnp.int32(0), jax.tree.map(jnp.zeros_like, carry), results
-    results = lax.while_loop(lambda s: s[1].any() | (s[2] < count), one_round, start)[-1]
-    return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), results)
+    return lax.while_loop(lambda s: s[1].any() | (s[2] < count), one_round, start)[-1]
