@@ -34,13 +34,14 @@ def run_plan(
     given = F.first_order, start, bounds, plan
     options = {"history": history, "progress": progress, "padding": padding()}
     spread = F.form.mesh is not None or F.form.shards > 1
+    solve = compiled(_solve, scatters=any(stage.scatters for stage in plan.stages))
     if not is_eager() or progress or spread or len(plan.stages) == 1:
-        result, _ = _solve(*given, None, stage=None, **options)
+        result, _ = solve(*given, None, stage=None, **options)
     else:
-        result, run = _solve(*given, None, stage=0, **options)
+        result, run = solve(*given, None, stage=0, **options)
         while not run.done:
             stage = plan.attempts[int(run.attempt)].stage
-            result, run = _solve(*given, run, stage=stage, **options)
+            result, run = solve(*given, run, stage=stage, **options)
     return with_derivative(F, bounds, result, plan.goal.is_root)
 
 
@@ -58,7 +59,6 @@ def padding() -> bool:
     return is_eager() or not jax.debug_nans.value
 
 
-@compiled
 def _solve(
     F: CapturedF,
     start: Any,

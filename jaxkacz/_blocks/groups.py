@@ -13,7 +13,9 @@ def _products(left: Part, right: Part) -> Array:
 def cross(left: Part, right: Part) -> Array:
     """The dense block of JᵀJ between two sources."""
     height, width = left.labels.size, right.labels.size
-    if left.places is None and right.places is None:
+    if left is right and len(left.values) == 1:
+        block = jnp.diag(left.squares)
+    elif left.places is None and right.places is None:
         block = jnp.einsum("awm,bwm->ab", left.values, right.values)
     elif left.places is None:
         return cross(right, left).T
@@ -32,7 +34,7 @@ def group_inverses(part: Part, ridge: Array) -> Array:
         blocks = cross(part, part)[:, :, None]
     else:
         if size == 1:
-            sums = part.collect(over_width(jnp.square(part.values)))
+            sums = part.squares
         else:
             groups, offsets = jnp.divmod(part.places, size)
             products = jnp.where(groups[:, None] == groups[None], _products(part, part), 0)

@@ -41,22 +41,28 @@ def block_operator(
 
         return list(map(block, range(len(read))))
 
-    def repaired(blocks: list[Array]) -> list[Array]:
-        pairs = zip(blocks, jax.vmap(by_differences, out_axes=-1)(*data), strict=True)
-        return [jnp.where(jnp.isfinite(exact), exact, rough) for exact, rough in pairs]
-
     blocks, residual, places = jax.vmap(exactly, out_axes=-1)(*data)
-    blocks = when(~jnp.isfinite(sum(block.sum() for block in blocks)), repaired, blocks)
     parts = [
         Part(
             block.astype(x.dtype),
             place if taps else None,
             jnp.maximum(labels, 0),
             jnp.where(labels < 0, 0, scale).ravel().astype(x.dtype),
-        )
+        ).measured()
         for block, place, taps, labels, scale in zip(
             blocks, places, reads.taps.values(), reads.labels(x), scales, strict=True
         )
     ]
+
+    def repaired(exact: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+        found = []
+        for part, rough in zip(parts, jax.vmap(by_differences, out_axes=-1)(*data), strict=True):
+            values = jnp.where(jnp.isfinite(part.values), part.values, rough.astype(x.dtype))
+            found.append((values, part._replace(values=values).measured().squares))
+        return found
+
+    broken = ~jnp.isfinite(sum(part.squares.sum() for part in parts))
+    sound = when(broken, repaired, [(part.values, part.squares) for part in parts])
+    parts = [part._replace(values=v, squares=s) for part, (v, s) in zip(parts, sound, strict=True)]
     matrix = Blocks(parts, len(x))
     return Operator(matrix.apply, matrix.transpose, x, residual.ravel(), blocks=matrix)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._numerics.control import fence
+
 _LONGEST_GROUP = 16
 
 
@@ -34,6 +36,7 @@ class Part(NamedTuple):
     places: Array | None  # (reads, rows): in the flat source; None if every row takes all of it
     labels: Array  # shaped like the source: the unknown that each entry depends on
     scales: Array  # flat: the derivative of each entry in its unknown, or 0 if it has none
+    squares: Any = None  # flat: the sum of the squares of each entry's `values`
 
     @property
     def group(self) -> int:
@@ -43,12 +46,19 @@ class Part(NamedTuple):
             return self.labels.size
         return shape[-1] if len(shape) > 1 and shape[-1] <= _LONGEST_GROUP else 1
 
+    def measured(self) -> "Part":
+        if self.places is None:
+            return self._replace(squares=jnp.einsum("awm,awm->a", self.values, self.values))
+        return self._replace(squares=self.collect(over_width(jnp.square(self.values))))
+
     def apply(self, entries: Array) -> Array:
         """Its share of each row's change, as (width, rows), if the entries change by these."""
         terms = jnp.unstack(self.values * self.read(self.scales * entries)[:, None])
         return added(terms)
 
     def transpose(self, weights: Array) -> Array:
+        if self.places is None:
+            return self.scales * jnp.einsum("awm,wm->a", self.values, weights)
         return self.scales * self.collect(over_width(self.values * weights[None]))
 
     def from_unknowns(self, vector: Array) -> Array:
@@ -61,8 +71,7 @@ class Part(NamedTuple):
 
     def collect(self, by_row: Array) -> Array:
         """The transpose of `read`."""
-        if self.places is None:
-            return by_row.sum(axis=1)
+        assert self.places is not None
         return scattered(self.labels.size, self.places, by_row)
 
 
@@ -77,7 +86,7 @@ class Blocks(NamedTuple):
 
     def apply(self, vector: Array) -> Array:
         terms = [part.apply(vector.at[part.labels.ravel()].get(**SURE)) for part in self.parts]
-        return added(terms).ravel()
+        return fence(added(terms).ravel())  # a sum that reads through the places is slow
 
     def transpose(self, weights: Array) -> Array:
         weights = weights.reshape(self.parts[0].values.shape[1:])
@@ -89,8 +98,7 @@ class Blocks(NamedTuple):
 
     def column_norms(self) -> Array:
         """Exact unless a row reads an unknown twice."""
-        squares = [p.scales**2 * p.collect(over_width(jnp.square(p.values))) for p in self.parts]
-        return jnp.sqrt(self.to_unknowns(squares))
+        return jnp.sqrt(self.to_unknowns([part.scales**2 * part.squares for part in self.parts]))
 
     def scaled(self, columns: Array) -> "Blocks":
         parts = [part._replace(scales=part.from_unknowns(columns)) for part in self.parts]

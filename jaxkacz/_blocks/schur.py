@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxkacz._blocks.groups import by_groups, cross, group_inverses
 from jaxkacz._blocks.matrix import SURE, Blocks, Part, added, scattered
 from jaxkacz._linear import lapack
-from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.control import cond, fence
 
 # The most unknowns to factor densely, and the most memory and work for their Schur complement.
 _MOST_KEPT, _MOST_ENTRIES, _MOST_WORK = 2048, 2**25, 2**33
@@ -49,12 +49,16 @@ def _in_groups(part: Part) -> tuple[Array, Array]:
     if part.places is None:
         return jnp.zeros(part.values.shape[-1], jnp.int32), part.values.T
     groups, offsets = jnp.divmod(part.places, part.group)
-    slots = jnp.where(groups == groups[:1], offsets, -1)[:, :, None, None]
-    here = jnp.arange(part.group, dtype=slots.dtype)[None, None]
-    terms = [
-        jnp.where(s == here, v.T[:, :, None], 0) for s, v in zip(slots, part.values, strict=True)
-    ]
-    return groups[0], added(terms)
+    slots = jnp.where(groups == groups[:1], offsets, -1)
+    here = jnp.arange(part.group, dtype=slots.dtype)
+
+    def sorted_in() -> Array:
+        pairs = zip(slots[:, :, None, None] == here[None, None, None], part.values, strict=True)
+        return added([jnp.where(own, values.T[:, :, None], 0) for own, values in pairs])
+
+    if len(slots) != part.group:
+        return groups[0], sorted_in()
+    return groups[0], cond(jnp.any(slots != here[:, None]), sorted_in, lambda: part.values.T)
 
 
 def _dot(left: Array, right: Array) -> Array:
@@ -93,9 +97,9 @@ def _by_pairs(gone: Part, inverses: Array, kept: list[Part]) -> Array:
         # Half of each pair with itself, since the transpose is added.
         middle = jnp.where((left == 1)[:, None, None], identity, 0) - _dot(carried[a], G[b].mT)
         middle *= jnp.clip(left, 0, 2).astype(G.dtype)[:, None, None] / 2
-        sides = product(
-            [(g[a], K[a].mT) for g, K in read], [(g[b], _dot(middle, K[b])) for g, K in read]
-        )
+        middle = fence(middle)
+        right = fence([(g[b], _dot(middle, K[b])) for g, K in read])
+        sides = product([(g[a], K[a].mT) for g, K in read], right)
         totals = [
             total.at[above, beside].add(_dot(Ka, Kb), **SURE)
             for total, ((above, Ka), (beside, Kb)) in zip(totals, sides, strict=True)

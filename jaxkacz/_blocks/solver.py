@@ -19,7 +19,7 @@ from jaxkacz._linear.host import on_host
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
 from jaxkacz._numerics.control import cond
-from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._numerics.vectors import ratio
 
 _MOST_TURNS = 2000
 # With more work than this in a dense Schur complement, a sparse factor is faster.
@@ -104,8 +104,8 @@ class ByBlocks(StepSolver):
     def solve(
         self, J: Operator, memory: Any, request: Request, eps: float
     ) -> tuple[Any, Direction]:
-        blocks, size = J.blocks.scaled(request.scales), norm(J.image)
-        gradient = blocks.transpose(J.image * ratio(-1, size))
+        blocks, size = J.blocks.scaled(request.scales), request.size
+        gradient = blocks.transpose(J.image) * ratio(-1, size)
 
         def iterate(normal: Linear, target: Array, inverse: Linear) -> Any:
             return conjugate_gradients(normal, target, inverse, request.worth, _MOST_TURNS)

@@ -70,6 +70,11 @@ class Stage(ABC):
     # Steps between two tests of the loop on an accelerator, where each test waits for the host.
     stride: ClassVar[int] = 1
 
+    @property
+    def scatters(self) -> bool:
+        """Whether much of its time goes into scatters, which are worth a slower compilation."""
+        return False
+
     def estimates(self, system: System) -> bool:
         """Whether the norms that it reports are estimates, to be confirmed by a survey."""
         return False

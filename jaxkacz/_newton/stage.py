@@ -101,6 +101,10 @@ class Newton(Stage):
 
     judges: ClassVar[bool] = True
 
+    @property
+    def scatters(self) -> bool:
+        return self.solver.form == "blocks"
+
     def is_conclusive(self, system: System) -> bool:
         return self.solver.shows_rows
 
@@ -275,7 +279,7 @@ class Newton(Stage):
         shares = goal.shares(system) if isinstance(goal, Minimum) else jnp.zeros(2, x.dtype)
         worth = tactic.worth if goal.is_root else shares[0]
         hints = asked.shift, fresh, asked.fall, asked.enough, worth, asked.radius
-        request = Request(columns, free, damped, asked.damping, push, *hints)
+        request = Request(size, columns, free, damped, asked.damping, push, *hints)
         linear, found = solver.solve(J, linear, request, system.eps)
 
         unmoved = free & (x == memory.course.x0) & endings.polls(system, goal)

@@ -58,6 +58,18 @@ def in_turn(turn: ArrayLike, values: T) -> T:
     return lax.optimization_barrier((turn, values))[1]
 
 
+def fence(values: T) -> T:
+    """The same values, computed once. XLA would repeat them within each kernel that reads them.
+
+    It drops a barrier before it fuses, but by then has failed to see through this branch. That
+    would wait for the host on an accelerator.
+    """
+    if jax.default_backend() != "cpu":
+        return values
+    always = lax.optimization_barrier(jnp.int32(0))
+    return lax.switch(always, [lambda: values, lambda: lax.optimization_barrier(values)])
+
+
 @jax.custom_batching.custom_vmap
 def _anywhere(condition: Array) -> Array:
     """The condition; under `vmap`, whether it holds for any member."""

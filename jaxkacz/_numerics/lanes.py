@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from jaxkacz._numerics.control import fence
+
 # Longer sums take more time to compile than they save.
 _WRITTEN_OUT = 12
 
@@ -108,7 +110,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         return bind(*values)
     if name == "jit" and options["name"] == "settled":
         # Single flags cost little to repeat, and a fence would hide those that are constant.
-        return values if all(k.dtype == bool and not k.ndim for k in kinds) else _fence(spread())
+        return values if all(k.dtype == bool and not k.ndim for k in kinds) else fence(spread())
     if name == "jit":
         return _evaluate(options["jaxpr"], size, values)
     if name == "cond" and not mapped[0] and not options.get("branches_platforms"):
@@ -185,7 +187,3 @@ def _terms(value: Array, axes: Any) -> list[Array]:
     return terms
 
 
-def _fence(values: list[Array]) -> list[Array]:
-    """XLA drops a barrier before it fuses, but by then has failed to see through this branch."""
-    always = lax.optimization_barrier(jnp.int32(0))
-    return lax.switch(always, [lambda: values, lambda: lax.optimization_barrier(values)])

@@ -17,8 +17,8 @@ T = TypeVar("T")
 
 # A compiled program takes some 20 MB and hundreds of memory maps, of which a process has 65,530.
 _KEPT_PROGRAMS = 40
-# XLA's older CPU code generator takes half the time, for code as fast. Only an outermost `jit` can
-# choose it, and JAX 0.10 is the last to have it.
+# XLA's older CPU code generator takes half the time, and only its scatters are slower. Only an
+# outermost `jit` can choose it, and JAX 0.10 is the last to have it.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 with jax.core.eval_context():
@@ -89,24 +89,24 @@ def _by_derivatives(program: Program, types: tuple[Any, ...], moving: int) -> Pr
 
 @lru_cache(_KEPT_PROGRAMS)
 def _jitted(
-    function: Callable[..., Any], structure: Any, options: tuple[Any, ...], eager: bool
+    function: Callable[..., Any], structure: Any, options: tuple[Any, ...], quick: bool
 ) -> Any:
     def on_leaves(*leaves: Any) -> Any:
         with jax.default_matmul_precision("highest"):
             return function(*jax.tree.unflatten(structure, leaves), **dict(options))
 
     on_leaves.__name__ = function.__name__  # as JAX's logs and profiles show it
-    quick = eager and jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    quick = quick and jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
     return jax.jit(on_leaves, compiler_options=_QUICK_TO_COMPILE if quick else None)
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+def compiled(function: Callable[..., T], scatters: bool = False) -> Callable[..., T]:
     """`jax.jit` with static keywords, which forgets the programs that were used longest ago."""
 
     @wraps(function)
     def call(*arguments: Any, **options: Hashable) -> T:
         leaves, structure = jax.tree.flatten(arguments)
-        program = _jitted(function, structure, tuple(options.items()), is_eager())
+        program = _jitted(function, structure, tuple(options.items()), is_eager() and not scatters)
         if not (jax.debug_nans.value or jax.debug_infs.value):
             return program(*leaves)
         # The solver marks what it does not know yet by infinity, and a history's end by NaN.
