@@ -7,7 +7,7 @@ from jax import Array
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.control import when
+from jaxkacz._numerics.control import fence, when
 
 
 def block_operator(
@@ -42,6 +42,7 @@ def block_operator(
         return list(map(block, range(len(read))))
 
     blocks, residual, places = jax.vmap(exactly, out_axes=-1)(*data)
+    blocks, residual = fence((blocks, residual))
     parts = [
         Part(
             block.astype(x.dtype),
