@@ -7,7 +7,7 @@ from jax import Array
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.control import fence, when
+from jaxkacz._numerics.control import fence, in_turn, when
 
 
 def block_operator(
@@ -18,15 +18,17 @@ def block_operator(
     numbered = [jnp.arange(1, s.size + 1, dtype=s.dtype).reshape(s.shape) for s in sources]
     differentiate = jax.jacfwd if forward else jax.jacrev
 
-    def exactly(*row: Array) -> tuple[list[Array], Array, list[Array]]:
+    def places_of(*row: Array) -> list[Array]:
+        """An index out of range may have read a filler, which has no tangent, and gets -1."""
+        take = reads.of_one_row(list(row))[0]
+        return [p.astype(jnp.int32) - 1 for p in jax.jvp(take, (sources,), (numbered,))[1]]
+
+    def exactly(*row: Array) -> tuple[list[Array], Array]:
         take, rest = reads.of_one_row(list(row))
         blocks, residual = differentiate(lambda read: (rest(read),) * 2, has_aux=True)(
             take(sources)
         )
-        # An index out of range may have read a filler, which has no tangent.
-        places = [p.astype(jnp.int32) - 1 for p in jax.jvp(take, (sources,), (numbered,))[1]]
-        blocks = [jnp.where(p[:, None] < 0, 0, b.T) for b, p in zip(blocks, places, strict=True)]
-        return blocks, residual, [jnp.maximum(p, 0) for p in places]
+        return [block.T for block in blocks], residual
 
     def by_differences(*row: Array) -> list[Array]:
         take, rest = reads.of_one_row(list(row))
@@ -41,12 +43,15 @@ def block_operator(
 
         return list(map(block, range(len(read))))
 
-    blocks, residual, places = jax.vmap(exactly, out_axes=-1)(*data)
+    places = jax.vmap(places_of, out_axes=-1)(*data)
+    # A block that is constant costs less to compute at each step than to keep and copy.
+    blocks, residual = jax.vmap(exactly, out_axes=-1)(*in_turn(x, data))
+    blocks = [jnp.where(p[:, None] < 0, 0, b) for b, p in zip(blocks, places, strict=True)]
     blocks, residual = fence((blocks, residual))
     parts = [
         Part(
             block.astype(x.dtype),
-            place if taps else None,
+            jnp.maximum(place, 0) if taps else None,
             jnp.maximum(labels, 0),
             jnp.where(labels < 0, 0, scale).ravel().astype(x.dtype),
         ).measured()

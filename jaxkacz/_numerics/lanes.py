@@ -185,5 +185,3 @@ def _terms(value: Array, axes: Any) -> list[Array]:
             for i in range(value.shape[axis])
         ]
     return terms
-
-
