@@ -17,8 +17,6 @@ from jaxkacz._linear.solvers import LinearSolver
 
 # With this many entries in a row of the factors, making them costs only a few solves.
 _LITTLE_FILL = 20
-# Factoring this many entries costs less than the extra calls to the host that old factors take.
-_FEW = 2**12
 
 
 @jax.tree_util.register_static
@@ -42,7 +40,7 @@ class SparseLU(LinearSolver):
     @property
     def stale_beyond(self) -> float:
         """After a slow step J has changed much. Dear factors are still worth a try."""
-        return 0 if self.pattern.size <= _FEW else 0.25 if self._is_cheap else math.inf
+        return 0 if self.pattern.size <= superlu.FEW else 0.25 if self._is_cheap else math.inf
 
     def blank(self, source: Array, scales: Scales) -> Any:
         return scales, jnp.zeros(self.pattern.size + 2, source.dtype)

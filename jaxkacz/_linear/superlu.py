@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg.lapack import dgttrf, dgttrs
 from scipy.sparse.csgraph import breadth_first_order, structural_rank
-from scipy.sparse.linalg import spilu
+from scipy.sparse.linalg import spilu, splu
 
 from jaxkacz._linear.keepers import KeptLU
 from jaxkacz._linear.pattern import Pattern
@@ -25,6 +25,8 @@ _MOST_FACTORS, _MOST_ENTRIES = 64, 2**23
 # second. What such small pivots lose, refinement with true products wins back.
 _GOOD_PIVOT, _POOR_PIVOT = 0.01, 1e-6
 _PIECE = 2**12
+# Factoring this many entries costs less than keeping the factors, or calling the host with old ones.
+FEW = 2**12
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -92,11 +94,16 @@ def fill_per_row(pattern: Pattern) -> float:
     return _on_the_diagonal(piece.data, _ordered(piece)).nnz / len(nodes)
 
 
-def _on_the_diagonal(values: np.ndarray, order: _Order) -> KeptLU:
+def _lu(matrix: Any, *arguments: Any, **options: Any) -> Any:
+    """Factors of `FEW` entries are never cached, so the thread that makes them frees them."""
+    return (splu if matrix.nnz <= FEW else KeptLU)(matrix, *arguments, **options)
+
+
+def _on_the_diagonal(values: np.ndarray, order: _Order) -> Any:
     """Pivots that keep to the diagonal keep the low fill of a symmetric ordering."""
     like, options = order.permuted, {"SymmetricMode": True, "Equil": False}
     matrix = scipy.sparse.csc_array((values[like.data], like.indices, like.indptr), like.shape)
-    return KeptLU(matrix, "NATURAL", _POOR_PIVOT, relax=1, panel_size=2, options=options)
+    return _lu(matrix, "NATURAL", _POOR_PIVOT, relax=1, panel_size=2, options=options)
 
 
 def _by_superlu(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
@@ -107,7 +114,7 @@ def _by_superlu(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
         factors, order = _on_the_diagonal(values, _order_of(pattern)), _order_of(pattern)
         forward, backward = order.forward, order.backward
     else:
-        factors = KeptLU(pattern.filled(values).T.tocsc(), "COLAMD", 0.1)
+        factors = _lu(pattern.filled(values).T.tocsc(), "COLAMD", 0.1)
         forward = backward = np.arange(size)
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
@@ -150,7 +157,7 @@ def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
     scaled, ridge = matrix @ scipy.sparse.diags_array(1 / norms), max(damping, 1e-20) ** 0.5
     identities = [scipy.sparse.eye_array(size) * ridge for size in matrix.shape]
     whole = scipy.sparse.block_array([[identities[0], scaled], [scaled.T, -identities[1]]]).tocsc()
-    factors = KeptLU(whole, "COLAMD", 0.1)
+    factors = _lu(whole, "COLAMD", 0.1)
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
         if transposed:
@@ -178,12 +185,8 @@ def _factor(pattern: Pattern, numbers: np.ndarray) -> tuple[Solve, int]:
     return _damped(pattern.filled(values), damping)
 
 
-def solve(pattern: Pattern, transposed: bool, numbers: Any, target: Any) -> np.ndarray:
-    """A⁺ target, or (Aᵀ)⁺ target. `numbers` are A's entries, and then a shift and a damping."""
-    numbers, target = np.asarray(numbers), np.asarray(target)
+def _cached(pattern: Pattern, numbers: np.ndarray) -> Solve:
     bits = numbers.view(f"u{numbers.itemsize}")
-    if not (target.any() and np.isfinite(target).all()):  # a member of a batch with nothing to do
-        return np.zeros(pattern.shape[0 if transposed else 1], target.dtype)
     with _lock:
         candidates = list(_cache)
     sparse = slice(None, None, len(bits) // 64 + 1)
@@ -200,5 +203,14 @@ def solve(pattern: Pattern, transposed: bool, numbers: Any, target: Any) -> np.n
         _cache[:] = [*(other for other in _cache if other is not known), known][-_MOST_FACTORS:]
         while sum(other.size for other in _cache[:-1]) > _MOST_ENTRIES:
             del _cache[0]
+    return known.solve
+
+
+def solve(pattern: Pattern, transposed: bool, numbers: Any, target: Any) -> np.ndarray:
+    """A⁺ target, or (Aᵀ)⁺ target. `numbers` are A's entries, and then a shift and a damping."""
+    numbers, target = np.asarray(numbers), np.asarray(target)
+    if not (target.any() and np.isfinite(target).all()):  # a member of a batch with nothing to do
+        return np.zeros(pattern.shape[0 if transposed else 1], target.dtype)
+    inverse = _factor(pattern, numbers)[0] if pattern.size <= FEW else _cached(pattern, numbers)
     with np.errstate(all="ignore"):
-        return known.solve(np.asarray(target, float), transposed).astype(target.dtype, copy=False)
+        return inverse(np.asarray(target, float), transposed).astype(target.dtype, copy=False)
