@@ -8,7 +8,7 @@ from jax import Array
 from jaxkacz._driver.plan import Plan, Terms
 from jaxkacz._driver.run import Clock, Run, seed_of
 from jaxkacz._driver.solution import Status
-from jaxkacz._goals.goal import Candidate, Point, Verdict
+from jaxkacz._goals.goal import Candidate, Point, Verdict, abridged
 from jaxkacz._methods.method import Outcome
 from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.vectors import totals
@@ -63,7 +63,7 @@ def _judge(system: System, plan: Plan, run: Run) -> tuple[Run, Array, Array]:
             lambda: plan.goal.judge(system, candidate, seed_of(plan)),
             lambda: Verdict(jnp.array(False), point, run.target),
         )
-        judged = select(reached | final, point.x, run.judged)
+        judged = select(reached | final, abridged(point.x), run.judged)
         run = run._replace(target=verdict.target, judged=judged)
         solved, better = solved | verdict.success, better | verdict.success
         point = select(verdict.success, verdict.point, point)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxkacz._checks import key_words
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.solution import Status
-from jaxkacz._goals.goal import Point
+from jaxkacz._goals.goal import Point, abridged
 from jaxkacz._methods.method import Outcome
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of
@@ -68,7 +68,7 @@ class Run(NamedTuple):
     attempt: Array
     from_x0: Array  # whether this attempt began there
     target: Array  # set by a judgement that failed: the norm at which to ask again
-    judged: Array | None  # x at that judgement
+    judged: Array | None  # x at that judgement, abridged
     survey: Survey | None
     status: Array
     done: Array
@@ -106,7 +106,7 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
         attempt=zero,
         from_x0=jnp.array(True),
         target=unknown,
-        judged=x if plan.asks_goal(system) else None,
+        judged=abridged(x) if plan.asks_goal(system) else None,
         survey=system.blank_survey() if plan.surveys else None,
         status=zero + Status.NONFINITE.value,
         done=done,

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._systems.survey import Survey
@@ -14,13 +15,22 @@ class Point(NamedTuple):
     norm: Array  # over all rows
 
 
+def abridged(x: Array) -> Array:
+    """A large x to the two digits that a `Candidate` needs, in a dtype that NumPy can store."""
+    return x.astype(jnp.bfloat16).view(jnp.uint16) if x.size >= 2**20 else x
+
+
+def restored(kept: Array, dtype: Any) -> Array:
+    return kept.view(jnp.bfloat16).astype(dtype) if kept.dtype == jnp.uint16 else kept
+
+
 class Candidate(NamedTuple):
     """A point that a stage has stopped at."""
 
     point: Point
     final: Array  # whether it stalled there, and is not merely too weak to go on
     first_norm: Array
-    previous: Any  # x at the last judgement
+    previous: Any  # x at the last judgement, abridged
     survey: Survey | None
 
 

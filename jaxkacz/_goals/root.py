@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkacz._goals.evidence import NEGLIGIBLE, Evidence, Inquiry, Limits, gather_evidence
-from jaxkacz._goals.goal import Candidate, Goal, Point, Verdict
+from jaxkacz._goals.goal import Candidate, Goal, Point, Verdict, restored
 from jaxkacz._numerics.control import cond, while_loop
 from jaxkacz._numerics.vectors import any_of, largest
 from jaxkacz._systems.system import System
@@ -71,7 +71,7 @@ class Settled(Goal):
 
             def with_zeros() -> tuple[Array, Array]:
                 sizes, step = system.magnitudes(x), found.step
-                guess = 100 * jnp.abs(x - candidate.previous)
+                guess = 100 * jnp.abs(x - restored(candidate.previous, x.dtype))
                 moving = jnp.where(jnp.max(step) > 0, 32 * step, guess)
                 floor = jnp.where(zeroed, NEGLIGIBLE * system.eps * largest(sizes), moving)
                 following = system.box.clip(jnp.where(sizes < floor, 0, x))

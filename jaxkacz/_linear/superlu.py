@@ -25,7 +25,7 @@ _MOST_FACTORS, _MOST_ENTRIES = 64, 2**23
 # second. What such small pivots lose, refinement with true products wins back.
 _GOOD_PIVOT, _POOR_PIVOT = 0.01, 1e-6
 _PIECE = 2**12
-# Factoring this many entries costs less than keeping the factors, or calling the host with old ones.
+# Factoring this many entries costs less than keeping the factors and calling the host with them.
 FEW = 2**12
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]

@@ -5,14 +5,15 @@ several passes over memory.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from functools import reduce
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import cond, select
+from jaxkacz._numerics.control import cond, fence
 from jaxkacz._numerics.vectors import inners, norm, quick_norm, ratio, totals
 from jaxkacz._systems.system import System
 
@@ -32,6 +33,7 @@ class _Secant(NamedTuple):
     change: Array  # divided by `unit`
     unit: Array
     square: Array  # ‖change‖²
+    along: Array  # its product with the heading that followed it
 
 
 class _Memory(NamedTuple):
@@ -43,6 +45,7 @@ class _Memory(NamedTuple):
     least_norm: Array
     older: _Secant
     evaluations: Array
+    span: Array  # ‖move‖ for the first move, and then 0
     plain: Array  # whether F still behaves as x - G(x) for a contraction G
 
 
@@ -52,16 +55,16 @@ def _first_length(x: Array, residual: Array, eps: float) -> Array:
     return ratio(jnp.clip(most, eps**0.5 * reach, reach), most)
 
 
-def _fit(newer: _Secant, older: _Secant, products: Any) -> tuple[Array, Array]:
-    """The multiples of the two changes that come closest to the residual.
+def _fit(newer: _Secant, older: _Secant, overlap: Array, before: Array) -> tuple[Array, Array]:
+    """The multiples of the two changes that come closest to the heading.
 
-    The `products` are those of the changes with each other, and of each with the residual.
+    `overlap` is their product, and `before` that of the older one with the heading.
     """
-    overlap, along = (ratio(product, newer.square) for product in products[:2])
+    overlap, along = ratio(overlap, newer.square), ratio(newer.along, newer.square)
     # Gram-Schmidt on the inner products; the ridge keeps parallel changes harmless.
     ridge = float(jnp.finfo(older.change.dtype).eps) ** 0.6
     across = older.square * (1 + ridge) - overlap**2 * newer.square
-    second = ratio(products[2] - overlap * along * newer.square, across)
+    second = ratio(before - overlap * along * newer.square, across)
     return along - overlap * second, second
 
 
@@ -75,16 +78,17 @@ class Anderson(Stage):
         x = start.x
         zero = jnp.zeros_like(x, jnp.float32 if x.size >= _NARROW_FROM else x.dtype)
         one = jnp.ones((), x.dtype)
-        nothing = _Secant(zero, zero, one, jnp.zeros((), zero.dtype))
+        nothing = _Secant(zero, zero, one, 0 * one, 0 * one)
         yes = jnp.array(True)
-        return _Memory(x, yes, zero, zero, one, jnp.inf * one, nothing, jnp.int32(0), yes)
+        return _Memory(x, yes, zero, zero, one, jnp.inf * one, nothing, jnp.int32(0), one, yes)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         base = memory.x - jnp.where(memory.accepted, 0, memory.older.move).astype(system.dtype)
         x = system.box.move(base, memory.move.astype(system.dtype))
         if system.bounds is not None:
-            memory = memory._replace(move=(x - base).astype(memory.move.dtype))
-        residual = system.residual(x).ravel()
+            span = jnp.where(memory.span > 0, norm(x - base), 0)
+            memory = memory._replace(move=(x - base).astype(memory.move.dtype), span=span)
+        residual = fence(system.residual(x).ravel())
         size = quick_norm(residual)
         memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
         return memory, Report(size, outcome=jnp.where(stalled, Outcome.GAVE_UP, Outcome.GOING))
@@ -96,40 +100,40 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
     fresh, first = memory.evaluations == 0, memory.evaluations == 1
     unit = jnp.maximum(size, memory.least_norm)  # infinite at first, for an empty secant
 
-    def to_heading() -> Array:
-        return (residual * ratio(1, size)).astype(narrow)
-
-    # This branch also keeps XLA from evaluating F again in each kernel that reads the heading.
-    heading, first_length = cond(
-        fresh,
-        lambda: (to_heading(), _first_length(memory.x, residual, eps)),
-        lambda: (to_heading(), jnp.ones((), wide)),
-    )
-    now, before = (size / unit).astype(narrow), (memory.norm / unit).astype(narrow)
-    change = now * heading - before * memory.heading
     accept = size < jnp.where(first, 1, _SLACK) * memory.least_norm
-    heading, kept = select(accept, (heading, size), (memory.heading, memory.norm))
-    pairs = (change, change), (change, memory.move), (change, older.change), (change, heading)
-    square, projection, *products = inners(*pairs, (older.change, heading))
-    newer = _Secant(memory.move, change, unit, square)
+    now, before, kept = size / unit, memory.norm / unit, jnp.where(accept, size, memory.norm)
+    change = (residual * ratio(1, unit)).astype(narrow) - before.astype(narrow) * memory.heading
+    products = inners((change, change), (change, memory.move), (change, older.change))
+    square, projection, overlap = (product.astype(wide) for product in products)
+    # Waiting for the change lets XLA overwrite the old heading, and not copy it first.
+    accept &= ~(square < 0)
+    heading = jnp.where(accept, (residual * ratio(1, size)).astype(narrow), memory.heading)
+    # The headings have unit length, so their products with the changes need no pass over memory.
+    gain = (now - before) * (now + before)
+    along = jnp.where(accept, ratio(gain + square, 2 * now), ratio(gain - square, 2 * before))
+    earlier = jnp.where(accept, ratio(overlap + before * older.along, now), older.along)
+    newer = _Secant(memory.move, change, unit, square, along)
+    first_length = cond(
+        fresh, lambda: _first_length(memory.x, residual, eps), lambda: jnp.ones((), wide)
+    )
 
     # The secant estimates 1/J along the move (Barzilai and Borwein). A contraction does best
     # with the whole residual, and other systems with that multiple of it.
-    inverse = ratio(projection, newer.square).astype(wide) / unit
+    inverse = ratio(projection, square) / unit
     plain = fresh | (memory.plain & (inverse > 2 / 3) & ~(first & (inverse > 5)))
     mixing = jnp.where(plain, first_length, inverse)
-    span = cond(first, lambda: norm(newer.move), lambda: jnp.zeros((), narrow))
-    pays = jnp.abs(projection) > _LEAST_COSINE * span * jnp.sqrt(newer.square)
+    pays = jnp.abs(projection) > _LEAST_COSINE * memory.span * jnp.sqrt(square)
 
-    a, b = _fit(newer, older, products)
+    a, b = _fit(newer, older, overlap, earlier)
     # A contraction gains from a plain step anyway, and one secant from far off tends to overshoot.
     a = jnp.where(plain & first, 0, a)
-    scales = (kept / jnp.stack([newer.unit, older.unit, 1 / mixing])).astype(narrow)
-    left = heading - a * newer.change - b * older.change
-    move = -(a * scales[0] * newer.move + b * scales[1] * older.move + scales[2] * left)
+    units = kept / jnp.stack([newer.unit, older.unit, 1 / mixing])
+    c = jnp.stack([-a * units[0], -b * units[1], a * units[2], b * units[2], -units[2]])
+    vectors = newer.move, older.move, newer.change, older.change, heading
+    move = reduce(jnp.add, map(jnp.multiply, jnp.unstack(c.astype(narrow)), vectors))
 
-    least = jnp.minimum(size, memory.least_norm)
+    least, span = jnp.minimum(size, memory.least_norm), jnp.where(fresh, mixing * size, 0)
     learned = _Memory(
-        memory.x, accept, move, heading, kept, least, newer, memory.evaluations + 1, plain
+        memory.x, accept, move, heading, kept, least, newer, memory.evaluations + 1, span, plain
     )
     return learned, ~fresh & ~pays
