@@ -114,3 +114,19 @@ def test_a_state_of_an_unknown_format_is_refused():
     leaves, structure = jax.tree.flatten(jk.init(F, x0, method))
     with pytest.raises(ValueError, match="format 99"):
         jk.step(F, jax.tree.unflatten(structure, [np.int32(99), *leaves[1:]]))
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_a_state_of_a_million_unknowns_finds_its_zeros():
+    root = np.arange(2**20) % 2.0
+
+    def F(x):
+        return x + 0.1 * x**3 - 1.1 * root
+
+    fresh, file = jk.init(F, root + 0.5), io.BytesIO()
+    np.savez(file, *jax.tree.leaves(jk.step(F, fresh, steps=3)))
+    file.seek(0)
+    solution = jk.finish(F, jk.step(F, restore(file, fresh), steps=200))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, root, rtol=1e-5)
