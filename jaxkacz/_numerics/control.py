@@ -64,10 +64,12 @@ def fence(values: T) -> T:
     It drops a barrier before it fuses, but by then has failed to see through this branch. That
     would wait for the host on an accelerator.
     """
-    if jax.default_backend() != "cpu":
-        return values
-    always = lax.optimization_barrier(jnp.int32(0))
-    return lax.switch(always, [lambda: values, lambda: lax.optimization_barrier(values)])
+
+    def branch(values: T) -> T:
+        always = lax.optimization_barrier(jnp.int32(0))
+        return lax.switch(always, [lambda: values, lambda: lax.optimization_barrier(values)])
+
+    return lax.platform_dependent(values, cpu=branch, default=lambda values: values)
 
 
 @jax.custom_batching.custom_vmap

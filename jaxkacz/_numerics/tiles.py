@@ -134,10 +134,8 @@ def _tiled(loop: Loop, shortcut: Loop | None, batch: _Batch, leaves: Leaves) -> 
         reached, results = _in_turn(shortcut, _Tile(batch, even, leaves), spare)
 
         def others(results: Any) -> Any:
-            members, turns = (
-                jnp.arange(tile.count, dtype=jnp.int32),
-                jnp.cumsum(~reached, dtype="i"),
-            )
+            members = jnp.arange(tile.count, dtype=jnp.int32)
+            turns = jnp.cumsum(~reached, dtype=jnp.int32)
             queue = jnp.full(tile.count + 1, tile.count, jnp.int32)
             queue = queue.at[jnp.where(reached, len(queue), turns - 1)].set(members, mode="drop")
             return _refilled(loop, tile, partial(jnp.take, queue, mode="clip"), turns[-1], results)

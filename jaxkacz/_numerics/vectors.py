@@ -60,7 +60,11 @@ def inners(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
 
 
 def largest(values: Array) -> Array:
-    """Of values that are not negative. Unlike `jnp.max` on the CPU, it never overlooks NaN."""
+    """Of values that are not negative. Unlike `jnp.max` on the CPU, it never overlooks NaN.
+
+    It serves as a scale, and has no derivative.
+    """
+    values = lax.stop_gradient(values)
     most, broken = totals((), [values, jnp.isnan(values)])
     return jnp.where(broken, jnp.nan, most)
 

@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
 
 from jaxkacz._blocks.jacobian import block_operator
 from jaxkacz._blocks.reads import Reads, find_reads
@@ -25,6 +24,7 @@ from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.rows import count_rows
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import Linearization, System
+from jaxkacz._tracing.program import bytes_written
 
 T = TypeVar("T")
 
@@ -43,19 +43,6 @@ _MOST_READS = 64
 # Reading f's trace takes as long as a small fit, so the answer is kept for some programs.
 _REMEMBERED = 16
 _reads_few: dict[Any, bool] = {}
-
-
-def _bytes_written(jaxpr: Any) -> int:
-    def written(equation: Any) -> int:
-        kinds = (variable.aval for variable in equation.outvars)
-        own = sum(kind.size * kind.dtype.itemsize for kind in kinds if hasattr(kind, "dtype"))
-        return own + sum(map(_bytes_written, jaxprs_in_params(equation.params)))
-
-    return sum(map(written, jaxpr.eqns))
-
-
-def _cost(function: Callable[[Array], Any], x: Array) -> int:
-    return _bytes_written(jax.make_jaxpr(function)(x).jaxpr)
 
 
 def _cover(total: int, parts: int) -> tuple[int, Array]:
@@ -120,7 +107,7 @@ class RowSystem(System):
         """What one more row in each shard adds to the memory of an evaluation."""
 
         def cost(size: int) -> int:
-            return _cost(lambda x: self._by_shard(x, self._window(0, size)), self.origin)
+            return bytes_written(lambda x: self._by_shard(x, self._window(0, size)), self.origin)
 
         return max(1, (cost(min(2, self.shard_rows)) - cost(1)) // self.shards)
 
@@ -136,7 +123,7 @@ class RowSystem(System):
     def _fits_whole(self) -> bool:
         """Whether all rows at once take little memory beside the data. Chunks must copy it."""
         data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.F.data))
-        needed = _cost(lambda x: self._by_shard(x, self.F.data), self.origin)
+        needed = bytes_written(lambda x: self._by_shard(x, self.F.data), self.origin)
         return needed <= max(_AT_ONCE_BYTES * self.shards, data // 8)
 
     def _in_chunks(self, x: Array, count: int, fetch: Callable[[Any, int], Any]) -> Array:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
 
 @dataclass(frozen=True)
@@ -83,3 +84,15 @@ class Captured:
     def __call__(self, *arguments: Any) -> Any:
         leaves = self.program.jitted(self.values, jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def bytes_written(function: Callable[..., Any], *arguments: Any) -> int:
+    """The size of all the results of its operations, as a measure of its cost."""
+
+    def total(jaxpr: Any) -> int:
+        kinds = (variable.aval for equation in jaxpr.eqns for variable in equation.outvars)
+        own = sum(kind.size * kind.dtype.itemsize for kind in kinds if hasattr(kind, "dtype"))
+        inner = (part for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
+        return own + sum(map(total, inner))
+
+    return total(jax.make_jaxpr(function)(*arguments).jaxpr)
