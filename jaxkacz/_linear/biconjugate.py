@@ -44,11 +44,11 @@ def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
 
 
 def biconjugate_gradients(
-    A: Operator, scales: Scales, target: Array, tolerance: ArrayLike
+    A: Operator, scales: Scales, target: Array, tolerance: ArrayLike, limit: int = 2**30
 ) -> tuple[Array, Array]:
     """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the turns taken.
 
-    The scales are a diagonal preconditioner; if both sides have some, the norm is in scaled
+    It takes at most `limit` products. The scales are a diagonal preconditioner; if both sides have some, the norm is in scaled
     rows. For a symmetric A these are the steps of CG. Restarted GMRES stagnates on such systems
     when they are ill-conditioned, and BiCGSTAB does when A has eigenvalues far from the real axis.
     """
@@ -59,8 +59,8 @@ def biconjugate_gradients(
     promising, symmetric = _inspect(
         A.scaled(left, right), jnp.where(same, weights, 1), probe_vector(0, target)
     )
-    most = jnp.where(symmetric & same, _most_turns(target.size, 1), _most_turns(target.size, 2))
-    max_turns = jnp.where(promising, most, 0)
+    most = (min(_most_turns(target.size, products), limit // products) for products in (1, 2))
+    max_turns = jnp.where(promising, jnp.where(symmetric & same, *most), 0)
     # Rescale so that no product of residuals can overflow.
     size = norm(left * target)
     target = ratio(target, size)

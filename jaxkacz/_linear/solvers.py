@@ -110,7 +110,9 @@ class BiCGThenLU(LinearSolver):
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
-        found, products = BiCG().solve(factors, A, target, tolerance, transposed)
+        # A 1D grid needs about n turns, and an LU takes longer than twice that many products.
+        B, scales = (A.T, factors.T) if transposed else (A, factors)
+        found, turns = biconjugate_gradients(B, scales, target, tolerance, 2 * target.size)
 
         def by_normal_equations(nothing: Array) -> Array:
             """For a spectrum that BiCG declines, in about the time that LU would take."""
@@ -124,10 +126,10 @@ class BiCGThenLU(LinearSolver):
             left = (A.T if transposed else A).apply(exact) - target
             return jnp.where(norm(rows * left) < 0.1 * norm(rows * target), exact, nothing)
 
-        found = when(jnp.asarray(products == 0), by_normal_equations, found)
+        found = when(turns == 0, by_normal_equations, found)
         failed = all_of(found == 0)
         found = one_at_a_time(lambda pair: when(pair[0], directly, pair[1]), (failed, found))
-        return found, products + jnp.where(failed, target.size, 0)
+        return found, 2 * turns + jnp.where(failed, target.size, 0)
 
 
 @jax.tree_util.register_static

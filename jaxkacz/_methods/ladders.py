@@ -83,7 +83,7 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
     """For a large square system. One that is small enough to factor can afford a longer search."""
     first = HALVING, HALVING._replace(origin=RETRY)
     short = allowing(3000, HASTY._replace(origin=START), EVEN, HALVING, DAMPED, after=10_000)
-    long = allowing(200_000, HALVING._replace(origin=START), DAMPED, EVEN._replace(origin=START))
+    long = allowing(250_000, HALVING._replace(patience=8), DAMPED, EVEN._replace(origin=START))
     return *first, *short, *(long if may_factor else ())
 
 

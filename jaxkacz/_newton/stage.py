@@ -36,6 +36,9 @@ _SHORTEST_CUT, _FIRST_CUT = 0.3, 0.9
 # A column's size falls at most this fast, so that an unknown which F has ceased to feel is not
 # thrown far; but it must fall, or one that rightly drifts off is held back for ever.
 _REMEMBERED = 0.75
+# A long solve that removes less than this share of ‖F‖² counts as many idle steps, since near a
+# local minimum J is singular and every solve is long.
+_FUTILE, _PRODUCTS_A_STEP = 2e-3, 300
 
 
 class _Here(NamedTuple):
@@ -199,7 +202,8 @@ class Newton(Stage):
         # The one rule for giving up: too many steps without progress, or no step left to take.
         worth = goal.shares(system)[0] / 2 if isinstance(goal, Minimum) else 0.1
         progress = accepted & (fresh | polished | (here.merit < (1 - worth) * memory.mark))
-        idle = jnp.where(progress, 0, memory.idle + jnp.where(again | ~accepted, 0.05, 1))
+        futile = jnp.where(~again & (gain < _FUTILE) & goal.is_root, products / _PRODUCTS_A_STEP, 0)
+        idle = jnp.where(progress, 0, memory.idle + jnp.where(again | ~accepted, 0.05, 1) + futile)
         paid = (here.norm < old.norm / 2) & (here.ahead.stride > 0)
         wasted = memory.wasted + jnp.where(paid, 0, 2 + products if goal.is_root else 5)
         invisible = (here.ahead.promise(length) < system.eps) | (
