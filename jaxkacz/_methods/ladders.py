@@ -82,8 +82,9 @@ def _solver(system: System, is_root: bool) -> StepSolver:
 def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
     """For a large square system. One that is small enough to factor can afford a longer search."""
     first = HALVING, HALVING._replace(origin=RETRY)
-    short = allowing(3000, HASTY._replace(origin=START), EVEN, HALVING, DAMPED, after=10_000)
-    long = allowing(250_000, HALVING._replace(patience=8), DAMPED, EVEN._replace(origin=START))
+    anew = EVEN._replace(origin=START), HASTY._replace(origin=START)
+    short = allowing(2400, *anew, EVEN, HALVING, DAMPED, after=10_000)
+    long = allowing(250_000, HALVING._replace(patience=8), DAMPED, anew[0])
     return *first, *short, *(long if may_factor else ())
 
 
