@@ -244,12 +244,13 @@ def test_factors_that_leave_the_cache_are_freed(monkeypatch):
 def test_python_ends_quietly_with_factors_in_the_cache():
     program = (
         "import numpy as np; from jaxkacz._linear import pattern, superlu; "
-        "print(superlu.solve(pattern.Pattern(np.ones((4, 4))), False, np.r_[[1.] * 16, 1, 0], "
-        "np.full(4, 5.)).round(9))"
+        "ones = pattern.Pattern(np.ones((70, 70))); "
+        "found = superlu.solve(ones, False, np.r_[[1.] * 4900, 1, 0], np.full(70, 71.)); "
+        "print(found[:4].round(9), len(superlu._cache))"
     )
     command = [sys.executable, "-c", program]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert (ended.returncode, ended.stdout, ended.stderr) == (0, "[1. 1. 1. 1.]\n", "")
+    assert (ended.returncode, ended.stdout, ended.stderr) == (0, "[1. 1. 1. 1.] 1\n", "")
 
 
 def test_a_new_graph_gets_a_new_pattern():

@@ -48,9 +48,10 @@ def biconjugate_gradients(
 ) -> tuple[Array, Array]:
     """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the turns taken.
 
-    It takes at most `limit` products. The scales are a diagonal preconditioner; if both sides have some, the norm is in scaled
-    rows. For a symmetric A these are the steps of CG. Restarted GMRES stagnates on such systems
-    when they are ill-conditioned, and BiCGSTAB does when A has eigenvalues far from the real axis.
+    It takes at most `limit` products. The scales are a diagonal preconditioner; if both sides have
+    some, the norm is in scaled rows. For a symmetric A these are the steps of CG. Restarted GMRES
+    stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when A has
+    eigenvalues far from the real axis.
     """
     # With its rows and columns in the same units, a symmetric A stays symmetric.
     in_rows, in_columns = totals((), [side != 1 for side in scales])
