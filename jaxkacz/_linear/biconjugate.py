@@ -60,8 +60,8 @@ def biconjugate_gradients(
     promising, symmetric = _inspect(
         A.scaled(left, right), jnp.where(same, weights, 1), probe_vector(0, target)
     )
-    most = (min(_most_turns(target.size, products), limit // products) for products in (1, 2))
-    max_turns = jnp.where(promising, jnp.where(symmetric & same, *most), 0)
+    one, two = (min(_most_turns(target.size, products), limit // products) for products in (1, 2))
+    max_turns = jnp.where(promising, jnp.where(symmetric & same, one, two), 0)
     # Rescale so that no product of residuals can overflow.
     size = norm(left * target)
     target = ratio(target, size)
