@@ -144,6 +144,7 @@ def test_h_equation_mean():
     assert_close(jax.grad(mean)(0.9), jax.grad(lambda c: 2 / c * (1 - jnp.sqrt(1 - c)))(0.9))
 
 
+@pytest.mark.slow
 def test_a_million_unknowns_in_linear_memory():
     def total(p):
         return jk.solve(lambda x: x**3 + x - p, jnp.ones_like(p), RGFBK).x.sum()

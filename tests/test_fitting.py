@@ -100,7 +100,12 @@ def test_any_units_complex_residuals_and_pytrees():
 
 
 @pytest.mark.parametrize(
-    ("m", "options"), [(30, {}), (30, {"loss": "cauchy"}), (100_000, {"tol": 1e-7})]
+    ("m", "options"),
+    [
+        (30, {}),
+        (30, {"loss": "cauchy"}),
+        pytest.param(100_000, {"tol": 1e-7}, marks=pytest.mark.slow),
+    ],
 )
 def test_derivative_in_the_data(m, options):
     times, values = decay_data(m, noise=0.5)

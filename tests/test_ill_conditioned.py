@@ -35,6 +35,7 @@ def flow_by_factoring(drift, load):
     return u, scipy.sparse.linalg.spsolve(jacobian, np.ones(N))
 
 
+@pytest.mark.slow
 def test_a_batch_of_boundary_value_problems_and_their_gradients():
     def total(drift, load):
         solution = jk.solve(flow, jnp.zeros(N), args=(drift, load))
@@ -60,6 +61,7 @@ def test_complex_rows_of_unlike_scales():
     assert_close(solution.x, flow_by_factoring(0, 30 + 10j)[0], 1e-6)
 
 
+@pytest.mark.slow
 def test_bounds_under_shard_map():
     def solve(upper):
         return jk.solve(flow, jnp.zeros(N), jk.accelerated(), args=(0, 100), bounds=(0, upper))

@@ -126,6 +126,7 @@ def test_an_implicit_integrator():
 
 
 @pytest.mark.parametrize("kind", [jnp.asarray, float])
+@pytest.mark.slow
 def test_new_args_of_an_ode_do_not_compile(kind):
     def rate(start):
         def F(rate, start):
@@ -167,6 +168,7 @@ def test_a_callback_that_closes_over_a_loop_variable():
     assert_close([*sweep(), *sweep()], [2, 3, 2, 3])
 
 
+@pytest.mark.slow
 def test_rules_of_the_third_order_are_read_anew():
     def curvature(rate):
         grow = jax.custom_jvp(lambda x: jnp.exp(rate * x))

@@ -108,7 +108,11 @@ def test_sharded_unknowns_and_stepping(mode):
 
 @pytest.mark.parametrize(
     ("how", "form"),
-    [("auto", "whole"), ("explicit", "rows"), ("shard_map", "rows")],
+    [
+        ("auto", "whole"),
+        pytest.param("explicit", "rows", marks=pytest.mark.slow),
+        ("shard_map", "rows"),
+    ],
 )
 def test_a_sharded_batch_of_seeds(how, form):
     data = bent_system(2000, N)[:2]

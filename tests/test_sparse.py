@@ -130,6 +130,7 @@ def test_far_from_the_root(problem):
     )
 
 
+@pytest.mark.slow
 def test_the_cavity_from_starts_a_hair_apart():
     problem, random = sparse_systems.cavity(40, 1000), np.random.default_rng(0)
     for _ in range(4):

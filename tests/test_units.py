@@ -132,6 +132,7 @@ def test_float32_at_rounding_level_is_a_success():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_float32_bratu_and_its_gradient():
     def F(u, strength):
         framed = jnp.pad(u, 1)
