@@ -15,7 +15,7 @@ from jaxkacz._linear.checked import Factored, checked_solve
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
 from jaxkacz._numerics.control import one_at_a_time, when
-from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._numerics.vectors import norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF
@@ -203,7 +203,7 @@ def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -
     """Σ weightsᵢ ∇²Fᵢ. Where JAX's is not finite, as for 0ᵇ, a difference of J stands in."""
 
     def repaired(exact: Array) -> Array:
-        steps = system.eps**0.25 * jnp.where(x == 0, 1, jnp.abs(x))
+        steps = system.eps**0.25 * jnp.abs(typical(x))
 
         def column(unit: Array) -> Array:
             ends = jnp.stack([system.box.move(x, way * unit * steps) for way in (1, -1)])

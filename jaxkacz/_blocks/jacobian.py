@@ -7,7 +7,8 @@ from jax import Array
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.control import fence, in_turn, when
+from jaxkacz._numerics.control import cond, fence, in_turn
+from jaxkacz._numerics.vectors import typical
 
 
 def block_operator(
@@ -35,7 +36,7 @@ def block_operator(
         read = take(sources)
 
         def block(index: int) -> Array:
-            steps = eps**0.5 * jnp.where(read[index] == 0, 1, read[index])
+            steps = eps**0.5 * typical(read[index])
             moved = jax.vmap(
                 lambda move: rest([*read[:index], read[index] + move, *read[index + 1 :]])
             )
@@ -60,7 +61,7 @@ def block_operator(
         )
     ]
 
-    def repaired(exact: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    def repaired() -> list[tuple[Array, Array]]:
         found = []
         for part, rough in zip(parts, jax.vmap(by_differences, out_axes=-1)(*data), strict=True):
             values = jnp.where(jnp.isfinite(part.values), part.values, rough.astype(x.dtype))
@@ -68,7 +69,7 @@ def block_operator(
         return found
 
     broken = ~jnp.isfinite(sum(part.squares.sum() for part in parts))
-    sound = when(broken, repaired, [(part.values, part.squares) for part in parts])
+    sound = cond(broken, repaired, lambda: [(part.values, part.squares) for part in parts])
     parts = [part._replace(values=v, squares=s) for part, (v, s) in zip(parts, sound, strict=True)]
     matrix = Blocks(parts, len(x))
     return Operator(matrix.apply, matrix.transpose, x, residual.ravel(), blocks=matrix)

@@ -23,9 +23,10 @@ class _Iterate(NamedTuple):
     overlap: Array
 
 
-def _most_turns(size: int, products: int) -> int:
+def _most_turns(size: int, products: int, limit: int) -> int:
     """A 1D grid takes about n turns, which is affordable only so far. A 2D one takes a few √n."""
-    return min(3 * size, 20_000 // products) if size <= 20_000 else max(3000, int(4 * size**0.5))
+    turns = min(3 * size, 20_000 // products) if size <= 20_000 else max(3000, int(4 * size**0.5))
+    return min(turns, limit * size // products)
 
 
 def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
@@ -44,14 +45,14 @@ def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
 
 
 def biconjugate_gradients(
-    A: Operator, scales: Scales, target: Array, tolerance: ArrayLike, limit: int = 2**30
+    A: Operator, scales: Scales, target: Array, tolerance: ArrayLike, limit: int = 6
 ) -> tuple[Array, Array]:
     """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the turns taken.
 
-    It takes at most `limit` products. The scales are a diagonal preconditioner; if both sides have
-    some, the norm is in scaled rows. For a symmetric A these are the steps of CG. Restarted GMRES
-    stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when A has
-    eigenvalues far from the real axis.
+    It takes at most `limit` products for each unknown. The scales are a diagonal preconditioner; if
+    both sides have some, the norm is in scaled rows. For a symmetric A these are the steps of CG.
+    Restarted GMRES stagnates on such systems when they are ill-conditioned, and BiCGSTAB does when
+    A has eigenvalues far from the real axis.
     """
     # With its rows and columns in the same units, a symmetric A stays symmetric.
     in_rows, in_columns = totals((), [side != 1 for side in scales])
@@ -60,7 +61,7 @@ def biconjugate_gradients(
     promising, symmetric = _inspect(
         A.scaled(left, right), jnp.where(same, weights, 1), probe_vector(0, target)
     )
-    one, two = (min(_most_turns(target.size, products), limit // products) for products in (1, 2))
+    one, two = (_most_turns(target.size, products, limit) for products in (1, 2))
     max_turns = jnp.where(promising, jnp.where(symmetric & same, one, two), 0)
     # Rescale so that no product of residuals can overflow.
     size = norm(left * target)

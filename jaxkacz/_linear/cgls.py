@@ -88,21 +88,19 @@ def damped_least_squares(
     worth: Array,
     radius: Array | None,
     inverse: Linear | None,
-) -> LeastSquares:
-    """The u that minimises ‖Au - target‖² + Σ ridgeⱼuⱼ², for columns of at most unit norm.
+) -> tuple[Array, Array, Array]:
+    """The u that minimises ‖Au - target‖² + Σ ridgeⱼuⱼ², for a unit target and columns of norm ≤ 1.
 
     `inverse` is about that of the normal matrix. The rest is as in `conjugate_gradients`.
     """
-    size = norm(target)
-    found, turns, finished = conjugate_gradients(
+    return conjugate_gradients(
         lambda u: A.transpose(A.apply(u)) + ridge * u,
-        A.transpose(ratio(target, size)),
+        A.transpose(target),
         inverse or (lambda gradient: gradient / (1 + ridge) if ridge.ndim else gradient),
         worth,
         min(4 * min(A.source.size, A.image.size) + 20, _MOST_TURNS),
-        None if radius is None else radius / size,
+        radius,
     )
-    return LeastSquares(size * found, target - size * A.apply(found), turns, finished)
 
 
 def conjugate_gradients(

@@ -98,10 +98,15 @@ class Iterated(StepSolver):
         def by_gradients() -> tuple[_Memory, Array, Array, Array]:
             scaled = J.scaled(memory.weights, request.scales)
             inverse = self.rough.normal_inverse(J, request.columns) if self.rough else None
-            target = -memory.weights * J.image
-            limits = request.worth, request.radius
-            found = damped_least_squares(scaled, target, request.ridge, *limits, inverse)
-            return memory, request.scales * found.solution, found.finished, 2 * found.turns
+            unit = memory.weights * J.image * ratio(-1, request.size)
+            limits = (
+                request.worth,
+                None if request.radius is None else request.radius / request.size,
+            )
+            found, turns, finished = damped_least_squares(
+                scaled, unit, request.ridge, *limits, inverse
+            )
+            return memory, request.size * request.scales * found, finished, 2 * turns
 
         if self.rough is None:
             memory, step, finished, products = by_gradients()
@@ -111,7 +116,7 @@ class Iterated(StepSolver):
             directly() if self.rough.damps else cond(request.damped, by_gradients, directly)
         )
         scale = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
-        scale = ratio(scale, norm(memory.weights * J.image))
+        scale = ratio(scale, request.size)
         exact = least & finished & (request.shift < 1e-6)
         memory = memory if self._keeps else memory._replace(scales=None)
         return memory, Direction(step, exact, products, ~finished, scale=scale)

@@ -94,25 +94,28 @@ class LU(LinearSolver):
 class BiCG(LinearSolver):
     """For a square A. It does not square the condition number, but declines some spectra."""
 
+    limit: ClassVar[int] = 6  # products for each unknown
+
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
         A, scales = (A.T, factors.T) if transposed else (A, factors)
-        found, turns = biconjugate_gradients(A, scales, target, tolerance)
+        found, turns = biconjugate_gradients(A, scales, target, tolerance, self.limit)
         return found, 2 * turns
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class BiCGThenLU(LinearSolver):
+class BiCGThenLU(BiCG):
     """For a square A that fits in memory, with LU as the last resort."""
+
+    # A 1D grid needs about n turns, and an LU takes longer than twice that many products.
+    limit: ClassVar[int] = 2
 
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
-        # A 1D grid needs about n turns, and an LU takes longer than twice that many products.
-        B, scales = (A.T, factors.T) if transposed else (A, factors)
-        found, turns = biconjugate_gradients(B, scales, target, tolerance, 2 * target.size)
+        found, products = super().solve(factors, A, target, tolerance, transposed)
 
         def by_normal_equations(nothing: Array) -> Array:
             """For a spectrum that BiCG declines, in about the time that LU would take."""
@@ -126,10 +129,10 @@ class BiCGThenLU(LinearSolver):
             left = (A.T if transposed else A).apply(exact) - target
             return jnp.where(norm(rows * left) < 0.1 * norm(rows * target), exact, nothing)
 
-        found = when(turns == 0, by_normal_equations, found)
+        found = when(jnp.equal(products, 0), by_normal_equations, found)
         failed = all_of(found == 0)
         found = one_at_a_time(lambda pair: when(pair[0], directly, pair[1]), (failed, found))
-        return found, 2 * turns + jnp.where(failed, target.size, 0)
+        return found, products + jnp.where(failed, target.size, 0)
 
 
 @jax.tree_util.register_static

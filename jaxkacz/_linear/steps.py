@@ -20,7 +20,7 @@ from jaxkacz._numerics.vectors import column_norms
 
 
 class Request(NamedTuple):
-    size: Array  # ‖F‖
+    size: Array  # ‖F‖, in the solver's weights
     columns: Array
     free: Array
     damped: Array  # if not, the damping is the least, and a square J is solved with as it is

@@ -7,7 +7,7 @@ factors up by them. They depend on nothing else, so the cache never changes a re
 import contextlib
 import threading
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,30 +91,25 @@ def fill_per_row(pattern: Pattern) -> float:
     nodes = breadth_first_order(pattern.matrix, pattern.shape[0] // 2, False, False)[:_PIECE]
     identity = scipy.sparse.eye_array(len(nodes))
     piece = (pattern.matrix[nodes][:, nodes] + 2 * len(nodes) * identity).tocsc()
-    return _on_the_diagonal(piece.data, _ordered(piece)).nnz / len(nodes)
+    return _on_the_diagonal(piece.data, _ordered(piece), splu).nnz / len(nodes)
 
 
-def _lu(matrix: Any, *arguments: Any, **options: Any) -> Any:
-    """Factors of `FEW` entries are never cached, so the thread that makes them frees them."""
-    return (splu if matrix.nnz <= FEW else KeptLU)(matrix, *arguments, **options)
-
-
-def _on_the_diagonal(values: np.ndarray, order: _Order) -> Any:
+def _on_the_diagonal(values: np.ndarray, order: _Order, lu: Any) -> Any:
     """Pivots that keep to the diagonal keep the low fill of a symmetric ordering."""
     like, options = order.permuted, {"SymmetricMode": True, "Equil": False}
     matrix = scipy.sparse.csc_array((values[like.data], like.indices, like.indptr), like.shape)
-    return _lu(matrix, "NATURAL", _POOR_PIVOT, relax=1, panel_size=2, options=options)
+    return lu(matrix, "NATURAL", _POOR_PIVOT, relax=1, panel_size=2, options=options)
 
 
-def _by_superlu(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
+def _by_superlu(pattern: Pattern, values: np.ndarray, lu: Any) -> tuple[Solve, int]:
     """It factors Aᵀ, since SuperLU's transposed solve is up to twice as fast as its plain one."""
     size = pattern.shape[0]
     # As many weak pivots as a grid has boundary points cause little fill.
     if size - np.sum(abs(values[pattern.diagonal]) >= _GOOD_PIVOT) <= 4 * size**0.5:
-        factors, order = _on_the_diagonal(values, _order_of(pattern)), _order_of(pattern)
+        factors, order = _on_the_diagonal(values, _order_of(pattern), lu), _order_of(pattern)
         forward, backward = order.forward, order.backward
     else:
-        factors = _lu(pattern.filled(values).T.tocsc(), "COLAMD", 0.1)
+        factors = lu(pattern.filled(values).T.tocsc(), "COLAMD", 0.1)
         forward = backward = np.arange(size)
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
@@ -135,10 +130,10 @@ def _as_tridiagonal(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
     return solve, sum(map(len, factors))
 
 
-def _square(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
+def _square(pattern: Pattern, values: np.ndarray, lu: Any) -> tuple[Solve, int]:
     sums = np.bincount(pattern.rows, abs(values), pattern.shape[0])
     rows = 1 / np.where(sums > 0, sums, 1)
-    factor = _as_tridiagonal if pattern.is_tridiagonal else _by_superlu
+    factor = _as_tridiagonal if pattern.is_tridiagonal else partial(_by_superlu, lu=lu)
     scaled, size = factor(pattern, values * rows[pattern.rows])
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
@@ -147,7 +142,7 @@ def _square(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
     return solve, size
 
 
-def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
+def _damped(matrix: Any, damping: float, lu: Any) -> tuple[Solve, int]:
     """Least squares, by [[αI, A], [Aᵀ, -βI]], which stays sparse where AᵀA would not."""
     height, width = matrix.shape
     norms = np.sqrt(matrix.multiply(matrix).sum(axis=0))
@@ -157,7 +152,7 @@ def _damped(matrix: Any, damping: float) -> tuple[Solve, int]:
     scaled, ridge = matrix @ scipy.sparse.diags_array(1 / norms), max(damping, 1e-20) ** 0.5
     identities = [scipy.sparse.eye_array(size) * ridge for size in matrix.shape]
     whole = scipy.sparse.block_array([[identities[0], scaled], [scaled.T, -identities[1]]]).tocsc()
-    factors = _lu(whole, "COLAMD", 0.1)
+    factors = lu(whole, "COLAMD", 0.1)
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
         if transposed:
@@ -175,14 +170,14 @@ def _may_be_regular(pattern: Pattern) -> bool:
     return height == width and (full or structural_rank(pattern.matrix) == width)
 
 
-def _factor(pattern: Pattern, numbers: np.ndarray) -> tuple[Solve, int]:
+def _factor(pattern: Pattern, numbers: np.ndarray, lu: Any) -> tuple[Solve, int]:
     values, (shift, damping) = numbers[:-2].astype(float), numbers[-2:].tolist()
     values[~np.isfinite(values)] = 0
     values[pattern.diagonal] *= 1 + shift
     if damping == 0 and _may_be_regular(pattern):
         with contextlib.suppress(RuntimeError):  # it is singular
-            return _square(pattern, values)
-    return _damped(pattern.filled(values), damping)
+            return _square(pattern, values, lu)
+    return _damped(pattern.filled(values), damping, lu)
 
 
 def _cached(pattern: Pattern, numbers: np.ndarray) -> Solve:
@@ -198,7 +193,7 @@ def _cached(pattern: Pattern, numbers: np.ndarray) -> Solve:
         ):
             break
     else:
-        known = _Factors(pattern, bits.copy(), *_factor(pattern, numbers))
+        known = _Factors(pattern, bits.copy(), *_factor(pattern, numbers, KeptLU))
     with _lock:
         _cache[:] = [*(other for other in _cache if other is not known), known][-_MOST_FACTORS:]
         while sum(other.size for other in _cache[:-1]) > _MOST_ENTRIES:
@@ -211,6 +206,7 @@ def solve(pattern: Pattern, transposed: bool, numbers: Any, target: Any) -> np.n
     numbers, target = np.asarray(numbers), np.asarray(target)
     if not (target.any() and np.isfinite(target).all()):  # a member of a batch with nothing to do
         return np.zeros(pattern.shape[0 if transposed else 1], target.dtype)
-    inverse = _factor(pattern, numbers)[0] if pattern.size <= FEW else _cached(pattern, numbers)
+    few = pattern.size <= FEW
+    inverse = _factor(pattern, numbers, splu)[0] if few else _cached(pattern, numbers)
     with np.errstate(all="ignore"):
         return inverse(np.asarray(target, float), transposed).astype(target.dtype, copy=False)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import cond, fence
+from jaxkacz._numerics.control import cond, fence, when
 from jaxkacz._numerics.vectors import inners, norm, quick_norm, ratio, totals
 from jaxkacz._systems.system import System
 
@@ -86,7 +86,7 @@ class Anderson(Stage):
         base = memory.x - jnp.where(memory.accepted, 0, memory.older.move).astype(system.dtype)
         x = system.box.move(base, memory.move.astype(system.dtype))
         if system.bounds is not None:
-            span = jnp.where(memory.span > 0, norm(x - base), 0)
+            span = when(memory.span > 0, lambda _: norm(x - base), memory.span)
             memory = memory._replace(move=(x - base).astype(memory.move.dtype), span=span)
         residual = fence(system.residual(x).ravel())
         size = quick_norm(residual)

@@ -19,7 +19,7 @@ from jaxkacz._newton.verdicts import Prospect, Signs
 from jaxkacz._numerics.control import select
 from jaxkacz._numerics.lanes import settled
 from jaxkacz._numerics.permutation import random_signs
-from jaxkacz._numerics.vectors import all_of
+from jaxkacz._numerics.vectors import all_of, typical
 from jaxkacz._systems.system import System
 
 # A poll takes two short fits for each unknown.
@@ -49,6 +49,7 @@ class Ending(NamedTuple):
     signs: Signs
     ended: Array
     wasted: Array  # as a tactic's allowance counts it
+    spent: Array  # whether that is beyond this tactic's
     ahead: Prospect
     is_small: Array  # whether the norm is within the goal's tolerance
 
@@ -96,11 +97,11 @@ def origin_of(
     origin, x = Tactic.look_up(tactics, course.attempt).origin, course.x0
     if any(tactic.origin == SCATTERED for tactic in tactics):
         lots = random_signs(context.seed, course.attempt.astype(jnp.int32), x)
-        aside = (2 * lots - jnp.sign(lots)) * jnp.where(x == 0, 1, x)
+        aside = (2 * lots - jnp.sign(lots)) * typical(x)
         x = jnp.where(origin == SCATTERED, system.box.move(x, aside), x)
     best = course.best.x
     if polls(system, context.goal):
-        aside = _NUDGE * jnp.where(best == 0, 1, jnp.abs(best))
+        aside = _NUDGE * jnp.abs(typical(best))
         aside = jnp.where(system.box.unblocked(best, aside), aside, -aside)
         nudged = jnp.arange(len(x), 2 * len(x), dtype=course.poll.dtype) == course.poll
         best = system.box.move(best, jnp.where(nudged, aside, 0))
@@ -112,8 +113,8 @@ def _of_a_root(
 ) -> tuple[Course, Array]:
     # The allowances never fall, so those that are used up come first.
     counts = Counter(tactic.allowance for tactic in tactics).items()
-    spent = sum(jnp.where(ending.wasted > allowance, count, 0) for allowance, count in counts)
-    point, signs, ended = ending.point, ending.signs, ending.ended | (spent > course.attempt)
+    passed = sum(jnp.where(ending.wasted > allowance, count, 0) for allowance, count in counts)
+    point, signs, ended = ending.point, ending.signs, ending.ended | ending.spent
     solved = signs.conclusive | (signs.credible & (not context.goal.by_norm))
     steady = signs.credible | signs.doubtful
     # A step along the null space of a singular J makes x so large that F is all rounding.
@@ -122,7 +123,7 @@ def _of_a_root(
     # A point that is vouched for is better than one whose norm rounding has made smaller.
     best = select(settled((ended & (solved | steady)) | better)[0], point, course.best)
 
-    attempt = jnp.maximum(course.attempt + 1, spent)
+    attempt = jnp.maximum(course.attempt + 1, passed)
     if course.began_at_x0 is not None:
         attempt += (Tactic.look_up(tactics, attempt).origin == RETRY) & course.began_at_x0
     outcome = _outcome(
@@ -163,8 +164,7 @@ def _of_a_fit(
         solved = (flat | ((ending.ahead.slope <= 100 * needed) & ~signs.doubtful)) & moved
         failed |= ~solved
     solved = ended & ((solved & ~failed) | (point.norm == 0))
-    spent = ending.wasted > Tactic.look_up(tactics, course.attempt).allowance
-    failed = spent | (ended & failed)
+    failed = ending.spent | (ended & failed)
     attempt = course.attempt + failed
     course = course._replace(
         best=best,

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._newton.verdicts import Prospect
+from jaxkacz._numerics.vectors import typical
 
 
 def by_size(columns: Array, x: Array, x0: Array, eps: float) -> Array:
@@ -12,13 +13,13 @@ def by_size(columns: Array, x: Array, x0: Array, eps: float) -> Array:
     An unknown that F barely feels is then not thrown across a pole or through 0. A large start
     says nothing of the scale, as for the place of a peak, so it counts as 1 until x has moved.
     """
-    sizes = jnp.maximum(jnp.where(x0 == 0, 1, jnp.minimum(jnp.abs(x0), 1)), jnp.abs(x - x0))
+    sizes = jnp.maximum(jnp.minimum(jnp.abs(typical(x0)), 1), jnp.abs(x - x0))
     # The cap keeps rounding from hiding a column, whatever the units.
     return jnp.minimum(jnp.max(columns * sizes) / sizes, columns * eps**-0.25)
 
 
 def limited(move: Array, x: Array, x0: Array, limit: Array) -> Array:
-    most = limit * jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1, jnp.abs(x0)))
+    most = limit * jnp.maximum(jnp.abs(x), jnp.abs(typical(x0)))
     return jnp.clip(move, -most, most)
 
 

@@ -232,6 +232,7 @@ class Newton(Stage):
             here.signs._replace(conclusive=solved, credible=here.signs.credible | deaf),
             ended,
             wasted,
+            wasted > tactic.allowance,
             here.ahead,
             here.norm <= context.target,
         )
@@ -239,7 +240,7 @@ class Newton(Stage):
         outcome, attempt, wasted = settled(outcome, course.attempt, wasted)
         course = course._replace(attempt=attempt)
         over = outcome != Outcome.GOING
-        anew = (ended | (wasted > tactic.allowance)) & ~over
+        anew = (ended | ending.spent) & ~over
         size = jnp.where(over & ~fresh, course.best.norm, here.norm)
         here, length = (
             here._replace(merit=jnp.where(anew, jnp.inf, here.merit)),
@@ -281,9 +282,20 @@ class Newton(Stage):
             push = jnp.where(free, system.box.push(x, downhill, columns, merit), 0)
 
         shares = goal.shares(system) if isinstance(goal, Minimum) else jnp.zeros(2, x.dtype)
-        worth = tactic.worth if goal.is_root else shares[0]
-        hints = asked.shift, fresh, asked.fall, asked.enough, worth, asked.radius
-        request = Request(size, columns, free, damped, asked.damping, push, *hints)
+        request = Request(
+            size=merit,
+            columns=columns,
+            free=free,
+            damped=damped,
+            damping=asked.damping,
+            push=push,
+            shift=asked.shift,
+            fresh=fresh,
+            fall=asked.fall,
+            enough=asked.enough,
+            worth=tactic.worth if goal.is_root else shares[0],
+            radius=asked.radius,
+        )
         linear, found = solver.solve(J, linear, request, system.eps)
 
         unmoved = free & (x == memory.course.x0) & endings.polls(system, goal)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxkacz._numerics.control import is_placed
+from jaxkacz._numerics.deferred import deferred
 from jaxkacz._numerics.lanes import in_lanes
 
 Leaves = list[Any]
@@ -80,7 +81,9 @@ def _run(
     if math.prod(batch.shape) <= loop.slots or placed:
         return plain(leaves)
     # An accelerator is filled only by the whole batch.
-    return lax.platform_dependent(leaves, cpu=partial(_tiled, loop, shortcut, batch), default=plain)
+    tiled = jax.jit(partial(_tiled, loop, shortcut, batch))
+    whole = partial(deferred, plain, tiled.eval_shape(leaves))
+    return lax.platform_dependent(leaves, cpu=tiled, default=whole)
 
 
 @dataclass(frozen=True)

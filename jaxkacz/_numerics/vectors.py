@@ -30,6 +30,11 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     return jnp.where(empty, 0, jnp.divide(numerator, jnp.where(empty, 1, denominator)))
 
 
+def typical(x: Array) -> Array:
+    """Each entry as a guide to its own scale. A zero says nothing of that, and counts as 1."""
+    return jnp.where(x == 0, 1, x)
+
+
 def _is_joint(sums: Sequence[Array], maxima: Sequence[Array]) -> bool:
     narrow = any(part.dtype.itemsize < 8 and part.size > _LONGEST_NARROW_SUM for part in sums)
     return not (narrow or is_placed((sums, maxima)))

@@ -13,7 +13,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._numerics.control import vary, when
 from jaxkacz._numerics.lanes import settled
-from jaxkacz._numerics.vectors import any_of, column_norms, norm, quick_norm, ratio
+from jaxkacz._numerics.vectors import any_of, column_norms, norm, quick_norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
 from jaxkacz._systems.function import CapturedF
@@ -187,7 +187,7 @@ class System:
         return J.image, derivatives.over_units(J.apply, x, size).T
 
     def _differences(self, x: Array, residual: Array) -> Array:
-        step = self.eps**0.5 * jnp.where(x == 0, 1, jnp.abs(x))
+        step = self.eps**0.5 * jnp.abs(typical(x))
         step = jnp.where(self.box.unblocked(x + step, step), step, -step)
 
         def change(unit: Array) -> Array:
