@@ -88,7 +88,7 @@ def _solve(
     def compute(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Result, Any]:
         inputs = F, start, bounds, plan
         if not progress and suits_tiles(build_system(F), plan):
-            summary = tiled(lambda inputs: drive(*inputs)[0].summary, inputs, history)
+            summary = tiled(inputs, history)
             return conclude(F, plan, summary, {}, padding), None
         run, memories = drive(*inputs, run)
         return conclude(F, plan, run.summary, memories, padding), None if stage is None else run

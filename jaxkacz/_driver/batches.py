@@ -1,6 +1,5 @@
 """A solve that is one lap of a small stage, in the parts that tiles of a batch need."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,8 +26,8 @@ def suits_tiles(system: System, plan: Plan) -> bool:
     return plain and system.is_small and plan.is_one_lap and not plan.asks_goal(system)
 
 
-def tiled(alone: Callable[[Any], Summary], inputs: Any, history: int) -> Summary:
-    """`alone(inputs)`, for the inputs F, x0, the bounds and the plan."""
+def tiled(inputs: Any, history: int) -> Summary:
+    """The solve, for the inputs F, x0, the bounds and the plan."""
 
     def turn(inputs: Any) -> Turn:
         F, start, bounds, plan = inputs
@@ -55,4 +54,4 @@ def tiled(alone: Callable[[Any], Summary], inputs: Any, history: int) -> Summary
         end,
         min(slots, most),
     )
-    return in_tiles(alone, loop, None if history else plain_steps(turn, inputs, slots), inputs)
+    return in_tiles(loop, None if history else plain_steps(turn, inputs, slots), inputs)

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
@@ -43,6 +44,24 @@ def settled(*values: Any) -> Any:
         leaves = [root > 0 for root in jnp.sqrt(jnp.stack(leaves).astype(jnp.float32))]
     else:  # JAX would hand the inputs on behind the call's back
         leaves = list(map(jnp.copy, leaves))
+    return jax.tree.unflatten(structure, leaves)
+
+
+def jointly(tree: Any) -> Any:
+    """The same values, by one kernel for each shape. Only a reduction can have several results on
+    the CPU, so each value is reduced with a copy of itself."""
+
+    def either(left: list[Array], right: list[Array]) -> list[Array]:
+        return [lax.select(a.astype(bool), a, b) for a, b in zip(left, right, strict=True)]
+
+    leaves, structure = jax.tree.flatten(tree)
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves if leaf.size):
+        places = [place for place, leaf in enumerate(leaves) if leaf.shape == shape]
+        if len(places) > 1:
+            pairs = [lax.broadcast(leaves[place], (2,)) for place in places]
+            zeros = [np.zeros((), pair.dtype) for pair in pairs]
+            for place, leaf in zip(places, lax.reduce(pairs, zeros, either, (0,)), strict=True):
+                leaves[place] = leaf
     return jax.tree.unflatten(structure, leaves)
 
 

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._numerics.control import is_placed
+from jaxkacz._numerics.control import is_placed, strided_loop
 from jaxkacz._numerics.deferred import deferred
-from jaxkacz._numerics.lanes import in_lanes
+from jaxkacz._numerics.lanes import in_lanes, jointly
 
 Leaves = list[Any]
 # One more pass of a whole tile's shortcut costs as much as the full loop for this share of it,
@@ -41,8 +41,8 @@ class _Batch(NamedTuple):
     spans: list[tuple[bool, ...]]  # for each input, which of those axes it has
 
 
-def in_tiles(alone: Callable[[Any], Any], loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
-    """`alone(inputs)`, which must be what the `loop` computes. It has no derivative.
+def in_tiles(loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
+    """What the `loop` computes from the `inputs`. It has no derivative.
 
     A `shortcut` is tried first. Its `end` gives whether it got the answer, and then that answer.
     """
@@ -54,7 +54,7 @@ def in_tiles(alone: Callable[[Any], Any], loop: Loop, shortcut: Loop | None, inp
     def adapted(own: Loop) -> Loop:
         return Loop._make([*map(on_leaves, own[:-1]), own.slots])
 
-    run = partial(_run, on_leaves(alone), adapted(loop), shortcut and adapted(shortcut))
+    run = partial(_run, adapted(loop), shortcut and adapted(shortcut))
 
     def over(batch: _Batch) -> Callable[[Leaves], Any]:
         function = jax.custom_batching.custom_vmap(partial(run, batch))
@@ -70,10 +70,13 @@ def in_tiles(alone: Callable[[Any], Any], loop: Loop, shortcut: Loop | None, inp
     return over(_Batch((), [()] * len(leaves)))(leaves)
 
 
-def _run(
-    alone: Callable[..., Any], loop: Loop, shortcut: Loop | None, batch: _Batch, leaves: Leaves
-) -> Any:
-    plain = alone
+def _alone(loop: Loop, leaves: Leaves) -> Any:
+    proceed, advance = partial(loop.proceed, leaves), partial(loop.advance, leaves)
+    return loop.end(leaves, strided_loop(proceed, advance, loop.begin(leaves), 1))
+
+
+def _run(loop: Loop, shortcut: Loop | None, batch: _Batch, leaves: Leaves) -> Any:
+    plain: Callable[[Leaves], Any] = partial(_alone, loop)
     for axis in reversed(range(len(batch.shape))):
         plain = jax.vmap(plain, ([0 if span[axis] else None for span in batch.spans],))
     # A batch that may be split between devices must stay where it is.
@@ -122,9 +125,10 @@ class _Tile:
 
 
 def _in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: lax.select(jnp.broadcast_to(mask, a.shape), a, b), chosen, otherwise
-    )
+    def pick(a: Array, b: Array) -> Array:
+        return lax.select(jnp.broadcast_to(mask, a.shape), a, b)
+
+    return jointly(jax.tree.map(pick, chosen, otherwise))
 
 
 def _tiled(loop: Loop, shortcut: Loop | None, batch: _Batch, leaves: Leaves) -> Any:
