@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxkacz._blocks.solver import ByBlocks
+from jaxkacz._driver.batches import slots_for
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.cgls import conjugate_gradients
 from jaxkacz._linear.lapack import solve_triangular
 from jaxkacz._linear.operator import Linear, reciprocal
+from jaxkacz._numerics.tiles import by_tiles
 from jaxkacz._numerics.vectors import column_norms, norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
@@ -85,7 +87,8 @@ def _covariance(F: CapturedF, x: Any, of: Captured | None, *, absolute: bool, ea
         sigma = 1 if absolute else size / max(freedom, 1) ** 0.5
         return jnp.where(determined, found(sigma), jnp.inf)
 
-    return in_auto_mode(compute, F.form.mesh)(F, x, of)
+    slots = slots_for(build_system(F)) if of is None else 0
+    return by_tiles(partial(in_auto_mode(compute, F.form.mesh), F, x, of), slots)
 
 
 # The covariance as a function of σ, which keeps products in range; where it is finite; and ‖F‖.

@@ -10,11 +10,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxkacz._blocks.solver import ByBlocks
+from jaxkacz._driver.batches import slots_for
 from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored, checked_solve
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
-from jaxkacz._numerics.control import one_at_a_time, when
+from jaxkacz._numerics.control import when
+from jaxkacz._numerics.tiles import by_tiles
 from jaxkacz._numerics.vectors import norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
@@ -24,8 +26,6 @@ from jaxkacz._systems.system import System
 
 # Masking an array that a batch shares makes a copy for each member, so larger ones go unmasked.
 _MASK_UP_TO = 2**16
-# A batch takes its second derivatives in groups with this many entries of J, which stay in cache.
-_GROUP_ENTRIES = 2**15
 
 SystemAt = Callable[[Any], System]
 
@@ -120,17 +120,24 @@ def _tangent(
 
     # A dense J is quicker where it is small, and is finite wherever F is.
     is_dense = system.is_small and not system.sharded and known is None
+    slots = slots_for(system) if is_dense else 0
     if is_dense:
-        J = system.model(x, "matrix")
+        image, matrix = by_tiles(partial(system.jacobian, x), slots)
+        J = Operator.of(matrix, x, image)
     else:
         J = Operator(*_jacobian(lambda x: residual(x, point), x), x, residual(x, point))
     target = -_jacobian(lambda point: residual(x, point), point)[0](change)
     if system.equations == system.unknowns and is_root:
 
-        def solver(transposed: bool) -> Callable[[Any, Array], Array]:
-            return lambda _, b: checked_solve(J, wanted(b), system.eps, transposed, known)
+        def inverted(transposed: bool, _: Any, b: Array) -> Array:
+            def work() -> Array:
+                own = system.model(x, "matrix") if is_dense else J  # a tile's own stays in cache
+                return checked_solve(own, wanted(b), system.eps, transposed, known)
 
-        return lax.custom_linear_solve(J.apply, target, solver(False), solver(True))
+            return by_tiles(work, slots)
+
+        solvers = (partial(inverted, transposed) for transposed in (False, True))
+        return lax.custom_linear_solve(J.apply, target, *solvers)
 
     def solve(problem: Saddle, curvature: Linear, b: Array, c: Array) -> tuple[Array, Array]:
         def apply(pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -140,12 +147,11 @@ def _tangent(
 
         # JAX can transpose the solve only if both halves depend on the change.
         given = tuple(jnp.where(False, target.sum(), half) for half in (b, c))
-        return lax.custom_linear_solve(
-            apply,
-            given,
-            lambda _, given: checked_saddle_solve(problem, wanted(given), system.eps),
-            symmetric=True,
-        )
+
+        def inverted(_: Any, given: Any) -> Any:
+            return by_tiles(lambda: checked_saddle_solve(problem, wanted(given), system.eps), slots)
+
+        return lax.custom_linear_solve(apply, given, inverted, symmetric=True)
 
     wide = system.equations < system.unknowns
     inverse = None if known is None else normal_inverse(J, known, wide)
@@ -177,11 +183,8 @@ def _tangent(
         bend, drift = jnp.zeros_like, jnp.zeros_like(x)
 
     if is_dense and not is_root:
-        S = (
-            _finite_curvature(system, x, weights, lambda x: pulled(x, point))
-            * free[None]
-            * free[:, None]
-        )
+        hessian = partial(_finite_curvature, system, x, weights, lambda x: pulled(x, point))
+        S = by_tiles(hessian, slots) * free[None] * free[:, None]
         bend = partial(jnp.matmul, S)
         used = jnp.any(S != 0, axis=0) | jnp.any(J.matrix() != 0, axis=0)
     else:
@@ -213,10 +216,7 @@ def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -
         rough = derivatives.over_units(column, x, system.entries)
         return jnp.where(jnp.isfinite(exact), exact, (rough + rough.T) / 2)
 
-    def differentiated(x: Array) -> Array:
-        return derivatives.over_units(_jacobian(slope, x)[0], x, system.equations)
-
-    exact = one_at_a_time(differentiated, x, max(_GROUP_ENTRIES // system.entries, 1))
+    exact = derivatives.over_units(_jacobian(slope, x)[0], x, system.equations)
     return when(~jnp.isfinite(exact.sum()), repaired, exact)
 
 

@@ -19,11 +19,17 @@ _TILE_BYTES, _FEWEST = 2**18, 8
 _MOST_ROOTS, _MOST_FITS = 1024, 128
 
 
+def slots_for(system: System) -> int:
+    """The members in a tile, or 0 if tiles do not suit the system."""
+    if not system.is_small or system.form.mesh is not None or system.sharded or system.form.varying:
+        return 0
+    if system.F.function.program.is_open or jax.make_jaxpr(system.residual)(system.origin).effects:
+        return 0
+    return max(_TILE_BYTES // (system.entries * system.dtype.itemsize) // 8 * 8, _FEWEST)
+
+
 def suits_tiles(system: System, plan: Plan) -> bool:
-    program = system.F.function.program
-    plain = system.form.mesh is None and not (system.sharded or system.form.varying)
-    plain &= not (program.is_open or jax.make_jaxpr(system.residual)(system.origin).effects)
-    return plain and system.is_small and plan.is_one_lap and not plan.asks_goal(system)
+    return plan.is_one_lap and not plan.asks_goal(system) and slots_for(system) > 0
 
 
 def tiled(inputs: Any, history: int) -> Summary:
@@ -45,8 +51,8 @@ def tiled(inputs: Any, history: int) -> Summary:
         return review(own.system, own.plan, own.end(carry)).summary
 
     # Fits differ more in their steps.
-    most, system = _MOST_ROOTS if inputs[-1].goal.is_root else _MOST_FITS, build_system(inputs[0])
-    slots = max(_TILE_BYTES // (system.entries * system.dtype.itemsize) // 8 * 8, _FEWEST)
+    most = _MOST_ROOTS if inputs[-1].goal.is_root else _MOST_FITS
+    slots = slots_for(build_system(inputs[0]))
     loop = Loop(
         start,
         lambda given, carry: turn(given).proceed(carry),

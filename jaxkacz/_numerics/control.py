@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxkacz._numerics.packing import Packed, pack
 
 T = TypeVar("T")
+OnLeaves = Callable[[list[Any]], list[Any]]
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -113,40 +114,44 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return cond(condition, lambda: change(value), lambda: value)
 
 
-def one_at_a_time(function: Callable[[Any], T], value: Any, group: int | None = None) -> T:
-    """`function(value)`. Under `vmap` the members take turns, and so share its work memory.
+def run_by(runner: Callable[[OnLeaves, list[Any]], list[Any]], function: Callable[[], T]) -> T:
+    """`function()`, which `runner` gets as a function of all the arrays that it reads.
 
-    With `group`, that many go together. Its derivative takes all at once.
+    A batching rule can then reach those. Its derivative does without the runner.
     """
-    traced, result = jax.make_jaxpr(function, return_shape=True)(value)
-    jaxpr = traced.jaxpr  # the rule outlives this trace, so it must not hold the constants
+    traced, result = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr = traced.jaxpr  # the rules outlive this trace, so they must not hold the constants
 
-    def evaluate(constants: list[Any], leaves: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+    def evaluate(leaves: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(jaxpr, leaves)
 
-    in_turns = jax.custom_batching.custom_vmap(evaluate)
+    call = jax.custom_jvp(lambda leaves: runner(evaluate, leaves))
+    call.defjvp(partial(jax.jvp, evaluate))
+    return jax.tree.unflatten(jax.tree.structure(result), call(list(traced.consts)))
 
-    @in_turns.def_vmap
-    def over_batch(size: int, batched: Any, *operands: Any) -> Any:
-        leaves, structure = jax.tree.flatten(operands)
-        pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
-        own = {index: leaf for index, (leaf, mapped) in enumerate(pairs) if mapped}
+
+def _in_turns(evaluate: OnLeaves, leaves: list[Any]) -> list[Any]:
+    function = jax.custom_batching.custom_vmap(evaluate)
+
+    @function.def_vmap
+    def over_batch(size: int, batched: Any, leaves: list[Any]) -> Any:
+        own = {index: leaf for index, leaf in enumerate(leaves) if batched[0][index]}
         # A batch that is split between devices cannot be walked through.
         split = any(jax.typeof(leaf).sharding.spec[0] for leaf in own.values())
 
         def member(mine: dict[int, Any]) -> list[Any]:
-            inputs = jax.tree.unflatten(structure, [mine.get(*pair) for pair in enumerate(leaves)])
-            return (evaluate if split or group else in_turns)(*inputs)
+            inputs = [mine.get(*pair) for pair in enumerate(leaves)]
+            return (evaluate if split else function)(inputs)
 
-        elsewhere = is_placed(own) or jax.default_backend() != "cpu"
-        whole = split or (group and (size <= group or elsewhere))
-        results = jax.vmap(member)(own) if whole else lax.map(member, own, batch_size=group)
+        results = jax.vmap(member)(own) if split else lax.map(member, own)
         return results, [True] * len(results)
 
-    call = jax.custom_jvp(lambda *operands: in_turns(*operands))
-    call.defjvp(partial(jax.jvp, evaluate))
-    results = call(list(traced.consts), jax.tree.leaves(value))
-    return jax.tree.unflatten(jax.tree.structure(result), results)
+    return function(leaves)
+
+
+def one_at_a_time(function: Callable[[Any], T], value: Any) -> T:
+    """`function(value)`. Under `vmap` the members take turns, and so share its work memory."""
+    return run_by(_in_turns, lambda: function(value))
 
 
 def strided_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T, stride: int) -> T:

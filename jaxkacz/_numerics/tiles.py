@@ -7,19 +7,20 @@ place. The time is then about the sum of the members' own passes.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._numerics.control import is_placed, strided_loop
+from jaxkacz._numerics.control import OnLeaves, is_placed, run_by, strided_loop
 from jaxkacz._numerics.deferred import deferred
 from jaxkacz._numerics.lanes import in_lanes, jointly
 
+T = TypeVar("T")
 Leaves = list[Any]
 # One more pass of a whole tile's shortcut costs as much as the full loop for this share of it,
 # if there are enough such members in all to fill that.
@@ -54,7 +55,48 @@ def in_tiles(loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
     def adapted(own: Loop) -> Loop:
         return Loop._make([*map(on_leaves, own[:-1]), own.slots])
 
-    run = partial(_run, adapted(loop), shortcut and adapted(shortcut))
+    def alone(leaves: Leaves) -> Any:
+        proceed, advance = partial(own.proceed, leaves), partial(own.advance, leaves)
+        return own.end(leaves, strided_loop(proceed, advance, own.begin(leaves), 1))
+
+    own = adapted(loop)
+    return _batched(alone, partial(_tiled, own, shortcut and adapted(shortcut)), own.slots, leaves)
+
+
+def by_tiles(function: Callable[[], T], slots: int) -> T:
+    """`function()`. Under `vmap` it takes this many members at a time, or all for 0."""
+
+    def runner(evaluate: OnLeaves, leaves: Leaves) -> Leaves:
+        def tiled(tile: _Tile) -> Leaves:
+            return _in_turn(tile, lambda inputs, _: tile.each(evaluate, inputs))
+
+        return _batched(evaluate, tiled, slots, leaves)
+
+    return run_by(runner, function) if slots else function()
+
+
+def _batched(
+    alone: Callable[[Leaves], Any], tiled: Callable[["_Tile"], Any], slots: int, leaves: Leaves
+) -> Any:
+    """`alone(leaves)`. For a batch on the CPU, `tiled` gives its results along one axis."""
+
+    def run(batch: _Batch, leaves: Leaves) -> Any:
+        plain = alone
+        for axis in reversed(range(len(batch.shape))):
+            plain = jax.vmap(plain, ([0 if span[axis] else None for span in batch.spans],))
+        # A batch that may be split between devices must stay where it is.
+        placed = is_placed(leaves) or not jax.sharding.get_abstract_mesh().empty
+        if math.prod(batch.shape) <= slots or placed:
+            return plain(leaves)
+
+        @jax.jit
+        def on_cpu(leaves: Leaves) -> Any:
+            results = tiled(_Tile(batch, slots, leaves))
+            return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), results)
+
+        # An accelerator is filled only by the whole batch.
+        whole = partial(deferred, plain, on_cpu.eval_shape(leaves))
+        return lax.platform_dependent(leaves, cpu=on_cpu, default=whole)
 
     def over(batch: _Batch) -> Callable[[Leaves], Any]:
         function = jax.custom_batching.custom_vmap(partial(run, batch))
@@ -68,25 +110,6 @@ def in_tiles(loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
         return function
 
     return over(_Batch((), [()] * len(leaves)))(leaves)
-
-
-def _alone(loop: Loop, leaves: Leaves) -> Any:
-    proceed, advance = partial(loop.proceed, leaves), partial(loop.advance, leaves)
-    return loop.end(leaves, strided_loop(proceed, advance, loop.begin(leaves), 1))
-
-
-def _run(loop: Loop, shortcut: Loop | None, batch: _Batch, leaves: Leaves) -> Any:
-    plain: Callable[[Leaves], Any] = partial(_alone, loop)
-    for axis in reversed(range(len(batch.shape))):
-        plain = jax.vmap(plain, ([0 if span[axis] else None for span in batch.spans],))
-    # A batch that may be split between devices must stay where it is.
-    placed = is_placed(leaves) or not jax.sharding.get_abstract_mesh().empty
-    if math.prod(batch.shape) <= loop.slots or placed:
-        return plain(leaves)
-    # An accelerator is filled only by the whole batch.
-    tiled = jax.jit(partial(_tiled, loop, shortcut, batch))
-    whole = partial(deferred, plain, tiled.eval_shape(leaves))
-    return lax.platform_dependent(leaves, cpu=tiled, default=whole)
 
 
 @dataclass(frozen=True)
@@ -131,35 +154,35 @@ def _in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
     return jointly(jax.tree.map(pick, chosen, otherwise))
 
 
-def _tiled(loop: Loop, shortcut: Loop | None, batch: _Batch, leaves: Leaves) -> Any:
-    tile = _Tile(batch, loop.slots, leaves)
+def _tiled(loop: Loop, shortcut: Loop | None, tile: _Tile) -> Any:
     if shortcut is None:
-        results = _refilled(loop, tile, lambda turns: turns, tile.count, None)
-    else:
-        even = -(-tile.count // -(-tile.count // shortcut.slots))
-        spare = even // _LEFT_BEHIND if tile.count > _LEFT_BEHIND * loop.slots else 0
-        reached, results = _in_turn(shortcut, _Tile(batch, even, leaves), spare)
+        return _refilled(loop, tile, lambda turns: turns, tile.count, None)
+    first = replace(tile, slots=-(-tile.count // -(-tile.count // shortcut.slots)))
+    # No tile waits for its last few members.
+    spare = first.slots // _LEFT_BEHIND if tile.count > _LEFT_BEHIND * loop.slots else 0
 
-        def others(results: Any) -> Any:
-            members = jnp.arange(tile.count, dtype=jnp.int32)
-            turns = jnp.cumsum(~reached, dtype=jnp.int32)
-            queue = jnp.full(tile.count + 1, tile.count, jnp.int32)
-            queue = queue.at[jnp.where(reached, len(queue), turns - 1)].set(members, mode="drop")
-            return _refilled(loop, tile, partial(jnp.take, queue, mode="clip"), turns[-1], results)
+    def quickly(inputs: Leaves, live: Array) -> Any:
+        _, carry = first.run(shortcut, inputs, first.each(shortcut.begin, inputs), live, spare)
+        return first.each(shortcut.end, inputs, carry)
 
-        results = lax.cond(reached.all(), lambda results: results, others, results)
-    return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), results)
+    def others(results: Any) -> Any:
+        members = jnp.arange(tile.count, dtype=jnp.int32)
+        turns = jnp.cumsum(~reached, dtype=jnp.int32)
+        queue = jnp.full(tile.count + 1, tile.count, jnp.int32)
+        queue = queue.at[jnp.where(reached, len(queue), turns - 1)].set(members, mode="drop")
+        return _refilled(loop, tile, partial(jnp.take, queue, mode="clip"), turns[-1], results)
+
+    reached, results = _in_turn(first, quickly)
+    return lax.cond(reached.all(), lambda results: results, others, results)
 
 
-def _in_turn(loop: Loop, tile: _Tile, spare: int) -> Any:
-    """One tile after another. None waits for its last `spare` members."""
+def _in_turn(tile: _Tile, work: Callable[[Leaves, Array], Any]) -> Any:
+    """One tile after another. `work` gets the inputs, and which slots hold members."""
 
     def one_tile(first: Array) -> Any:
         members = first + jnp.arange(tile.slots, dtype=jnp.int32)
-        inputs = tile.inputs_of(members)
-        start, live = tile.each(loop.begin, inputs), members < tile.count
-        _, carry = tile.run(loop, inputs, start, live, spare)
-        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tile.each(loop.end, inputs, carry))
+        results = work(tile.inputs_of(members), members < tile.count)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
 
     results = lax.map(one_tile, jnp.arange(0, tile.count, tile.slots, dtype=jnp.int32))
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: tile.count], results)
