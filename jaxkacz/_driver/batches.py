@@ -12,6 +12,7 @@ from jaxkacz._driver.run import Summary, begin
 from jaxkacz._numerics.tiles import Loop, in_tiles
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.system import System
+from jaxkacz._tracing.program import bytes_written
 
 # A tile's Jacobians take this much, so that all its arrays stay in cache. It has enough members to
 # spread the cost of starting each kernel, and few enough that the last slow ones run cheaply.
@@ -50,9 +51,11 @@ def tiled(inputs: Any, history: int) -> Summary:
         own = turn(inputs)
         return review(own.system, own.plan, own.end(carry)).summary
 
-    # Fits differ more in their steps.
-    most = _MOST_ROOTS if inputs[-1].goal.is_root else _MOST_FITS
-    slots = slots_for(build_system(inputs[0]))
+    system = build_system(inputs[0])
+    slots, most = slots_for(system), _MOST_FITS
+    if inputs[-1].goal.is_root:  # they differ less in their steps, and a cheap F needs more slots
+        written = bytes_written(system.residual, system.origin)
+        most = min(max(4 * _TILE_BYTES // (written + 1) // 8 * 8, most), _MOST_ROOTS)
     loop = Loop(
         start,
         lambda given, carry: turn(given).proceed(carry),

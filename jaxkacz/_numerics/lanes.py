@@ -141,7 +141,13 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
     if name in ELEMENTWISE:
         return bind(*spread(shape))
     if name in ("concatenate", "stack"):
-        return bind(*spread())
+        axis = options["axis" if name == "stack" else "dimension"]
+        if not 2 < len(values) == shape[axis] <= _WRITTEN_OUT or not all(k.size for k in kinds):
+            return bind(*spread())
+        # XLA's own kernel would branch at every entry, and so not be vectorised.
+        layers = [jnp.expand_dims(v, axis) if name == "stack" else v for v in spread()]
+        which = lax.broadcasted_iota("int32", (*shape, size), axis)
+        return lax.select_n(which, *(jnp.broadcast_to(layer, which.shape) for layer in layers))
     if name == "broadcast_in_dim":
         return lax.broadcast_in_dim(
             values[0], (*shape, size), (*options["broadcast_dimensions"], len(shape))
@@ -156,6 +162,10 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
             *(_terms(value, options["dimensions"]) for value in spread()[:count]), strict=True
         )
         return reduce(lambda a, b: tuple(_spread_results(options["jaxpr"], size, *a, *b)), terms)
+    if name == "dot_general" and math.prod(shape) <= 2 * _WRITTEN_OUT**2:
+        numbers = options["dimension_numbers"]
+        if _is_short(kinds[0].shape, numbers[0][0]):
+            return fence(_product(*spread(), numbers, equation.outvars[0].aval))
     if name == "dynamic_slice" and not any(mapped[1:]):
         return lax.dynamic_slice(
             values[0], (*values[1:], jnp.zeros_like(values[-1])), (*shape, size)
@@ -167,6 +177,20 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         except ValueError:
             pass
     return jax.vmap(bind, axes, -1)(*values)
+
+
+def _product(left: Array, right: Array, numbers: Any, kind: Any) -> Array:
+    """A `dot_general`, written out. Its axes are the shared ones, the left's, and the right's."""
+    sides, taken = [], len(numbers[1][0])
+    for value, summed, shared in zip((left, right), *numbers, strict=True):
+        own = [axis for axis in range(value.ndim - 1) if axis not in (*summed, *shared)]
+        value = value.astype(kind.dtype).transpose(*summed, *shared, *own, -1)
+        axes = *range(len(shared)), *range(taken, taken + len(own)), kind.ndim
+        spread = partial(lax.broadcast_in_dim, shape=(*kind.shape, value.shape[-1]))
+        terms = _terms(value, range(len(summed)))
+        sides.append([spread(term, broadcast_dimensions=axes) for term in terms])
+        taken += len(own)
+    return reduce(jnp.add, map(jnp.multiply, *sides))
 
 
 def _is_plain(scan: Any) -> bool:
