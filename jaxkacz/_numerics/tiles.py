@@ -157,7 +157,9 @@ def _in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
 def _tiled(loop: Loop, shortcut: Loop | None, tile: _Tile) -> Any:
     if shortcut is None:
         return _refilled(loop, tile, lambda turns: turns, tile.count, None)
-    first = replace(tile, slots=-(-tile.count // -(-tile.count // shortcut.slots)))
+    # Tiles of equal size waste no slots, and XLA vectorises well only a round one.
+    tiles = math.ceil(tile.count / shortcut.slots)
+    first = replace(tile, slots=32 * math.ceil(tile.count / tiles / 32))
     # No tile waits for its last few members.
     spare = first.slots // _LEFT_BEHIND if tile.count > _LEFT_BEHIND * loop.slots else 0
 
