@@ -61,18 +61,20 @@ def _is_affordable(upper: Any) -> bool:
 class _Structure:
     def __init__(self, columns: np.ndarray, size: int) -> None:
         self.columns, self.size, self.lock = columns.copy(), size, threading.Lock()
-        first, second = (columns[side].astype(np.int64) for side in np.triu_indices(len(columns)))
-        keys = (np.maximum(first, second) * size + np.minimum(first, second)).ravel()
-        keys, places = np.unique(np.append(keys, np.arange(size) * (size + 1)), return_inverse=True)
-        self.diagonal = places[-size:]
+        first, second = np.triu_indices(len(columns))
+        low, high = (end(columns[first], columns[second]) for end in (np.minimum, np.maximum))
         # Two reads of one unknown meet on the diagonal from both sides.
-        twice = (first == second) & np.not_equal(*np.triu_indices(len(columns)))[:, None]
-        summing = 1.0 + twice.ravel(), places[:-size].astype(np.int32), np.arange(twice.size + 1)
-        self.assemble = scipy.sparse.csc_array(summing, (len(keys), twice.size))
-        starts = np.searchsorted(keys, np.arange(size + 1) * size)
-        self.upper = scipy.sparse.csc_matrix(
-            (np.ones(len(keys)), keys % size, starts), (size, size)
-        )
+        twice = ((low == high) & (first != second)[:, None]).ravel()
+        places = low.ravel(), high.ravel()
+        pattern = scipy.sparse.csc_array((np.ones(low.size, bool), places), (size, size))
+        pattern = (pattern + scipy.sparse.eye_array(size, dtype=bool)).sorted_indices()
+        index = np.int32 if low.size + size < 2**31 else np.int64
+        pattern.data = np.arange(pattern.nnz, dtype=index)
+        self.diagonal, starts = pattern.diagonal(), np.arange(low.size + 1, dtype=index)
+        summing = 1.0 + twice, pattern[places], starts
+        self.assemble = scipy.sparse.csc_array(summing, (pattern.nnz, low.size))
+        self.upper = scipy.sparse.csc_matrix(pattern, dtype=float)
+        self.upper.data[:] = 1
         self.is_affordable = _is_affordable(self.upper)
         self.factors: Any = None
 

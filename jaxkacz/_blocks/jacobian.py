@@ -7,7 +7,9 @@ from jax import Array
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.control import cond, fence, in_turn
+from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.fusion import fence, in_turn
+from jaxkacz._numerics.lanes import in_lanes
 from jaxkacz._numerics.vectors import typical
 
 
@@ -46,7 +48,8 @@ def block_operator(
 
     places = jax.vmap(places_of, out_axes=-1)(*data)
     # A block that is constant costs less to compute at each step than to keep and copy.
-    blocks, residual = jax.vmap(exactly, out_axes=-1)(*in_turn(x, data))
+    rows = [jnp.moveaxis(leaf, 0, -1) for leaf in in_turn(x, data)]
+    blocks, residual = in_lanes(exactly, len(data[0]), True, *rows)
     blocks = [jnp.where(p[:, None] < 0, 0, b) for b, p in zip(blocks, places, strict=True)]
     blocks, residual = fence((blocks, residual))
     parts = [

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._numerics.control import fence
+from jaxkacz._numerics.fusion import fence
 
 _LONGEST_GROUP = 16
 

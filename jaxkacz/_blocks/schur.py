@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxkacz._blocks.groups import by_groups, cross, group_inverses
 from jaxkacz._blocks.matrix import SURE, Blocks, Part, added, scattered
 from jaxkacz._linear import lapack
-from jaxkacz._numerics.control import cond, fence
+from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.fusion import fence
 
 # The most unknowns to factor densely, and the most memory and work for their Schur complement.
 _MOST_KEPT, _MOST_ENTRIES, _MOST_WORK = 2048, 2**25, 2**33

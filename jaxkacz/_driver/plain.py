@@ -14,7 +14,7 @@ from jaxkacz._driver.run import Summary, seed_of
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point
 from jaxkacz._methods.method import Context, Outcome, Start
-from jaxkacz._numerics.lanes import settled
+from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.tiles import Loop
 from jaxkacz._numerics.vectors import all_of
 from jaxkacz._tracing.program import bytes_written

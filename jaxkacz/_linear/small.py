@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxkacz._linear import lapack
 from jaxkacz._numerics.control import cond, is_placed, select, vary, varying_axes
-from jaxkacz._numerics.lanes import in_lanes, settled
+from jaxkacz._numerics.fusion import settled
+from jaxkacz._numerics.lanes import in_lanes
 from jaxkacz._numerics.vectors import ratio
 
 # From here on LAPACK is as fast.

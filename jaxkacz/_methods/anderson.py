@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import cond, fence, when
+from jaxkacz._numerics.control import cond, when
+from jaxkacz._numerics.fusion import fence
 from jaxkacz._numerics.vectors import inners, norm, quick_norm, ratio, totals
 from jaxkacz._systems.system import System
 

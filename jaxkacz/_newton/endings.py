@@ -17,7 +17,7 @@ from jaxkacz._methods.method import Context, Outcome, Start
 from jaxkacz._newton.tactics import BEST, RETRY, SCATTERED, Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
 from jaxkacz._numerics.control import select
-from jaxkacz._numerics.lanes import settled
+from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.permutation import random_signs
 from jaxkacz._numerics.vectors import all_of, typical
 from jaxkacz._systems.system import System

@@ -23,7 +23,7 @@ from jaxkacz._newton import radius as radii
 from jaxkacz._newton.tactics import HALVING, Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
 from jaxkacz._numerics.control import cond, select
-from jaxkacz._numerics.lanes import settled
+from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.packing import pack
 from jaxkacz._numerics.vectors import all_of, norm, ratio
 from jaxkacz._systems.system import System

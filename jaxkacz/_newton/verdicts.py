@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._linear.steps import Direction
-from jaxkacz._numerics.lanes import settled
+from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import totals
 from jaxkacz._systems.system import System
 

@@ -51,28 +51,6 @@ def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T) ->
     return lax.while_loop(proceed, lambda carry: vary(body(carry), axes), vary(start, axes))
 
 
-def in_turn(turn: ArrayLike, values: T) -> T:
-    """The same values, but XLA cannot move work on them out of the loop whose `turn` this is.
-
-    What it moves out takes kernels and memory of its own.
-    """
-    return lax.optimization_barrier((turn, values))[1]
-
-
-def fence(values: T) -> T:
-    """The same values, computed once. XLA would repeat them within each kernel that reads them.
-
-    It drops a barrier before it fuses, but by then has failed to see through this branch. That
-    would wait for the host on an accelerator.
-    """
-
-    def branch(values: T) -> T:
-        always = lax.optimization_barrier(jnp.int32(0))
-        return lax.switch(always, [lambda: values, lambda: lax.optimization_barrier(values)])
-
-    return lax.platform_dependent(values, cpu=branch, default=lambda values: values)
-
-
 @jax.custom_batching.custom_vmap
 def _anywhere(condition: Array) -> Array:
     """The condition; under `vmap`, whether it holds for any member."""

@@ -12,14 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxkacz._numerics.control import fence
-
-# Longer sums take more time to compile than they save.
-_WRITTEN_OUT = 12
+from jaxkacz._numerics.fusion import fence, jointly
+from jaxkacz._numerics.sums import WRITTEN_OUT, is_short, long_sum, short_product, terms_of
 
 ELEMENTWISE = frozenset(
     "abs add add_any and atan2 convert_element_type copy cos div eq erf exp expm1 ge gt "
@@ -33,36 +30,6 @@ _JOINS: dict[str, Callable[..., Any]] = {
     "reduce_and": jnp.bitwise_and,
     "reduce_or": jnp.bitwise_or,
 }
-
-
-@jax.jit
-def settled(*values: Any) -> Any:
-    """The same values. XLA repeats cheap work, even a sine, in each kernel that needs it; this asks
-    for them to be computed once. A branch does that for a batch, and a square root for flags."""
-    leaves, structure = jax.tree.flatten(values)
-    if all(leaf.dtype == bool and leaf.ndim == 0 for leaf in leaves):
-        leaves = [root > 0 for root in jnp.sqrt(jnp.stack(leaves).astype(jnp.float32))]
-    else:  # JAX would hand the inputs on behind the call's back
-        leaves = list(map(jnp.copy, leaves))
-    return jax.tree.unflatten(structure, leaves)
-
-
-def jointly(tree: Any) -> Any:
-    """The same values, by one kernel for each shape. Only a reduction can have several results on
-    the CPU, so each value is reduced with a copy of itself."""
-
-    def either(left: list[Array], right: list[Array]) -> list[Array]:
-        return [lax.select(a.astype(bool), a, b) for a, b in zip(left, right, strict=True)]
-
-    leaves, structure = jax.tree.flatten(tree)
-    for shape in dict.fromkeys(leaf.shape for leaf in leaves if leaf.size):
-        places = [place for place, leaf in enumerate(leaves) if leaf.shape == shape]
-        if len(places) > 1:
-            pairs = [lax.broadcast(leaves[place], (2,)) for place in places]
-            zeros = [np.zeros((), pair.dtype) for pair in pairs]
-            for place, leaf in zip(places, lax.reduce(pairs, zeros, either, (0,)), strict=True):
-                leaves[place] = leaf
-    return jax.tree.unflatten(structure, leaves)
 
 
 def in_lanes(function: Callable[..., Any], size: int, mapped: Any, *arguments: Any) -> Any:
@@ -142,7 +109,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         return bind(*spread(shape))
     if name in ("concatenate", "stack"):
         axis = options["axis" if name == "stack" else "dimension"]
-        if not 2 < len(values) == shape[axis] <= _WRITTEN_OUT or not all(k.size for k in kinds):
+        if not 2 < len(values) == shape[axis] <= WRITTEN_OUT or not all(k.size for k in kinds):
             return bind(*spread())
         # XLA's own kernel would branch at every entry, and so not be vectorised.
         layers = [jnp.expand_dims(v, axis) if name == "stack" else v for v in spread()]
@@ -154,18 +121,23 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         )
     if name == "reshape" and options["dimensions"] is None:
         return values[0].reshape(*shape, size)
-    if name in _JOINS and _is_short(kinds[0].shape, options["axes"]):
-        return reduce(_JOINS[name], _terms(values[0], options["axes"]))
-    if name == "reduce" and shape == () and _is_short(kinds[0].shape, options["dimensions"]):
+    if name in _JOINS and is_short(kinds[0].shape, options["axes"]):
+        return reduce(_JOINS[name], terms_of(values[0], options["axes"]))
+    if name == "reduce" and shape == () and is_short(kinds[0].shape, options["dimensions"]):
         count = len(equation.outvars)
         terms = zip(
-            *(_terms(value, options["dimensions"]) for value in spread()[:count]), strict=True
+            *(terms_of(value, options["dimensions"]) for value in spread()[:count]), strict=True
         )
         return reduce(lambda a, b: tuple(_spread_results(options["jaxpr"], size, *a, *b)), terms)
-    if name == "dot_general" and math.prod(shape) <= 2 * _WRITTEN_OUT**2:
+    if name == "reduce_sum" and options["axes"] == tuple(range(len(options["axes"]))):
+        return long_sum(values[0], shape)
+    if name == "reduce" and shape == ():  # XLA would compute its terms a member at a time
+        count = len(equation.outvars)
+        values[:count], mapped[:count] = jointly(spread()[:count]), [True] * count
+    if name == "dot_general" and math.prod(shape) <= 2 * WRITTEN_OUT**2:
         numbers = options["dimension_numbers"]
-        if _is_short(kinds[0].shape, numbers[0][0]):
-            return fence(_product(*spread(), numbers, equation.outvars[0].aval))
+        if is_short(kinds[0].shape, numbers[0][0]):
+            return fence(short_product(spread(), numbers, equation.outvars[0].aval))
     if name == "dynamic_slice" and not any(mapped[1:]):
         return lax.dynamic_slice(
             values[0], (*values[1:], jnp.zeros_like(values[-1])), (*shape, size)
@@ -177,20 +149,6 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         except ValueError:
             pass
     return jax.vmap(bind, axes, -1)(*values)
-
-
-def _product(left: Array, right: Array, numbers: Any, kind: Any) -> Array:
-    """A `dot_general`, written out. Its axes are the shared ones, the left's, and the right's."""
-    sides, taken = [], len(numbers[1][0])
-    for value, summed, shared in zip((left, right), *numbers, strict=True):
-        own = [axis for axis in range(value.ndim - 1) if axis not in (*summed, *shared)]
-        value = value.astype(kind.dtype).transpose(*summed, *shared, *own, -1)
-        axes = *range(len(shared)), *range(taken, taken + len(own)), kind.ndim
-        spread = partial(lax.broadcast_in_dim, shape=(*kind.shape, value.shape[-1]))
-        terms = _terms(value, range(len(summed)))
-        sides.append([spread(term, broadcast_dimensions=axes) for term in terms])
-        taken += len(own)
-    return reduce(jnp.add, map(jnp.multiply, *sides))
 
 
 def _is_plain(scan: Any) -> bool:
@@ -213,18 +171,3 @@ def _scan(equation: Any, size: int, values: list[Any]) -> list[Array]:
     return lax.scan(
         advance, [_spread(v, kind.shape, kind.ndim, size) for v, kind in pairs], values[-1]
     )[0]
-
-
-def _is_short(shape: tuple[int, ...], axes: Any) -> bool:
-    return 0 < math.prod(shape[axis] for axis in axes) <= _WRITTEN_OUT
-
-
-def _terms(value: Array, axes: Any) -> list[Array]:
-    terms = [value]
-    for axis in sorted(axes, reverse=True):
-        terms = [
-            lax.index_in_dim(term, i, axis, False)
-            for term in terms
-            for i in range(value.shape[axis])
-        ]
-    return terms

@@ -18,7 +18,8 @@ from jax import Array, lax
 
 from jaxkacz._numerics.control import OnLeaves, is_placed, run_by, strided_loop
 from jaxkacz._numerics.deferred import deferred
-from jaxkacz._numerics.lanes import in_lanes, jointly
+from jaxkacz._numerics.fusion import jointly
+from jaxkacz._numerics.lanes import in_lanes
 
 T = TypeVar("T")
 Leaves = list[Any]

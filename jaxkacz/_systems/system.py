@@ -12,7 +12,7 @@ from jax import Array
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._numerics.control import vary, when
-from jaxkacz._numerics.lanes import settled
+from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import any_of, column_norms, norm, quick_norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box

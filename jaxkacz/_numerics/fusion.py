@@ -1,0 +1,63 @@
+"""Steer how XLA groups work into kernels. Each of these gives back the values that it takes."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def in_turn(turn: ArrayLike, values: T) -> T:
+    """The same values, but XLA cannot move work on them out of the loop whose `turn` this is.
+
+    What it moves out takes kernels and memory of its own.
+    """
+    return lax.optimization_barrier((turn, values))[1]
+
+
+def fence(values: T) -> T:
+    """The same values, computed once. XLA would repeat them within each kernel that reads them.
+
+    It drops a barrier before it fuses, but by then has failed to see through this branch. That
+    would wait for the host on an accelerator.
+    """
+
+    def branch(values: T) -> T:
+        always = lax.optimization_barrier(jnp.int32(0))
+        return lax.switch(always, [lambda: values, lambda: lax.optimization_barrier(values)])
+
+    return lax.platform_dependent(values, cpu=branch, default=lambda values: values)
+
+
+@jax.jit
+def settled(*values: Any) -> Any:
+    """The same values. XLA repeats cheap work, even a sine, in each kernel that needs it; this asks
+    for them to be computed once. A branch does that for a batch, and a square root for flags."""
+    leaves, structure = jax.tree.flatten(values)
+    if all(leaf.dtype == bool and leaf.ndim == 0 for leaf in leaves):
+        leaves = [root > 0 for root in jnp.sqrt(jnp.stack(leaves).astype(jnp.float32))]
+    else:  # JAX would hand the inputs on behind the call's back
+        leaves = list(map(jnp.copy, leaves))
+    return jax.tree.unflatten(structure, leaves)
+
+
+def jointly(tree: Any) -> Any:
+    """The same values, by one kernel for each shape. Only a reduction can have several results on
+    the CPU, so each value is reduced with a copy of itself."""
+
+    def either(left: list[Array], right: list[Array]) -> list[Array]:
+        return [lax.select(a.astype(bool), a, b) for a, b in zip(left, right, strict=True)]
+
+    leaves, structure = jax.tree.flatten(tree)
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves if leaf.size):
+        places = [place for place, leaf in enumerate(leaves) if leaf.shape == shape]
+        if len(places) > 1:
+            pairs = [lax.broadcast(leaves[place], (2,)) for place in places]
+            zeros = [np.zeros((), pair.dtype) for pair in pairs]
+            for place, leaf in zip(places, lax.reduce(pairs, zeros, either, (0,)), strict=True):
+                leaves[place] = leaf
+    return jax.tree.unflatten(structure, leaves)
