@@ -1,6 +1,7 @@
 """Under `vmap` each member ends as it would alone, though the batch runs in tiles."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import pytest
 import scipy.optimize
 
 import jaxkacz as jk
+from jaxkacz._numerics.lanes import in_lanes
+from jaxkacz._numerics.vectors import totals
 from tests.support import assert_close
 
 TIMES = np.linspace(0.1, 3, 12)
@@ -139,3 +142,50 @@ def test_memory_follows_the_tile_and_a_gpu_takes_the_whole_batch():
     text = jax.export.export(batch, platforms=["cuda"])(values).mlir_module()
     sizes = {shape.split("x")[0] for shape in re.findall(r"exponential .*tensor<(\w+)>", text)}
     assert sizes == {"1000000"}
+
+
+def test_memory_of_derivatives_and_covariances_follows_the_tile():
+    def root(p):
+        return jk.solve(lambda x: x**3 + jnp.roll(x, 1) / 2 + x - p, np.ones(12)).x.sum()
+
+    values = jax.ShapeDtypeStruct((10**6, 12), float)
+    for function, columns in [
+        (jax.grad(root), 12),
+        (lambda values: jk.covariance(decay, values[:2], args=(values,)), 2),
+    ]:
+        program = jax.jit(jax.vmap(function)).lower(values).compile()
+        assert program.memory_analysis().temp_size_in_bytes < columns * 8 * values.size
+
+
+def test_a_gpu_program_keeps_the_precision_that_it_was_traced_in():
+    def narrow(values):
+        with jax.enable_x64(False):
+            return jax.vmap(lambda v: jk.solve(lambda x: x**3 + x - v, jnp.ones(())).x)(values)
+
+    exported = jax.export.export(jax.jit(narrow), platforms=["cuda"])(np.ones(5000, "float32"))
+    assert "f64" not in exported.mlir_module()
+
+
+OPERATIONS = {
+    "product": lambda a, b: a[0, :, :3] @ b[0, :3],
+    "product with shared axes": lambda a, b: jnp.einsum("ijk,ikl->lji", a, b),
+    "product over two axes": lambda a, b: jnp.einsum("ijk,ikl->lj", a, b),
+    "outer product": lambda a, b: jnp.einsum("j,l->jl", a[0, 0], b[0, 0]),
+    "complex product": lambda a, b: (1j * a[0]) @ b[1],
+    "stack": lambda a, b: jnp.stack([a[0], a[1], jnp.ones((3, 4)), jnp.log(a[0])], axis=1),
+    "matrix of numbers": lambda a, b: jnp.array([[a[0, 0, 0], 0, 1], [2, b[0, 0, 0], 3]]),
+    "uneven join": lambda a, b: jnp.concatenate([a[0, 0, :2], a[0, 0, :0], a[1, 1, :1]]),
+    "long sums": lambda a, b: (a.sum(), b.sum(), (a > 0).sum(), jnp.tile(a, (7, 1, 1)).sum(0)),
+    "joint reductions": lambda a, b: totals([a, a**2], [jnp.log(a), a > 2]),
+}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("shared", [False, True])
+def test_lanes_compute_what_vmap_does(name, shared):
+    random = np.random.default_rng(0)
+    a, b = random.normal(size=(2, 3, 4, 9)), random.normal(size=(2, 4, 5, 9))
+    b = b[..., 0] if shared else b
+    found = jax.jit(partial(in_lanes, OPERATIONS[name], 9, (True, not shared)))(a, b)
+    expected = jax.vmap(OPERATIONS[name], (-1, None if shared else -1), -1)(a, b)
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-13), found, expected)
