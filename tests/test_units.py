@@ -1,5 +1,7 @@
 """Success and derivatives that do not depend on units, or on how large rounding makes F."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -231,3 +233,25 @@ def test_an_unused_last_resort_takes_no_memory_for_each_member():
 
     program = jax.jit(jax.vmap(jax.grad(total))).lower(np.ones((100, 1000))).compile()
     assert program.memory_analysis().temp_size_in_bytes < 100 * 8 * 1000**2 / 4
+
+
+@pytest.mark.parametrize("way", ["matrix-free", "sparse", "blocks"])
+def test_units_in_which_the_squares_of_j_leave_the_range(way):
+    true, levels = np.linspace(1, 2, 600), np.arange(2400) % 600
+
+    def chain(x):
+        framed = jnp.pad(x, 1)
+        return 2 * x - framed[:-2] - framed[2:] + 1e-3 * x**3
+
+    for unit in jnp.array([1e-200, 1e200]):
+        if way == "blocks":
+            F = jk.rows(
+                lambda x, i, unit=unit: unit * (x[i] ** 2 - jnp.array(true)[i] ** 2), levels
+            )
+            solution = jk.least_squares(F, np.ones(600))
+        else:
+            method = jk.newton() if way == "sparse" else None
+            F = partial(lambda unit, x: unit * (chain(x) - chain(true)), unit)
+            solution = jk.solve(F, np.ones(600), method)
+        assert solution.steps < 100
+        assert_relatively_close(solution.x, true)

@@ -13,6 +13,10 @@ from jaxkacz._numerics.lanes import in_lanes
 from jaxkacz._numerics.vectors import typical
 
 
+def _numbers(part: Part) -> tuple[Array, Array, Array]:
+    return part.values, part.scales, part.squares
+
+
 def block_operator(
     reads: Reads, x: Array, data: list[Array], forward: bool, eps: float
 ) -> Operator:
@@ -64,15 +68,20 @@ def block_operator(
         )
     ]
 
-    def repaired() -> list[tuple[Array, Array]]:
+    def repaired() -> list[tuple[Array, Array, Array]]:
         found = []
         for part, rough in zip(parts, jax.vmap(by_differences, out_axes=-1)(*data), strict=True):
             values = jnp.where(jnp.isfinite(part.values), part.values, rough.astype(x.dtype))
-            found.append((values, part._replace(values=values).measured().squares))
+            found.append(_numbers(part._replace(values=values).normalised()))
         return found
 
-    broken = ~jnp.isfinite(sum(part.squares.sum() for part in parts))
-    sound = cond(broken, repaired, lambda: [(part.values, part.squares) for part in parts])
-    parts = [part._replace(values=v, squares=s) for part, (v, s) in zip(parts, sound, strict=True)]
+    # Products of blocks must stay in range, whatever the units.
+    sums, limit = jnp.stack([part.squares.sum() for part in parts]), jnp.finfo(x.dtype).max ** 0.5
+    broken = ~jnp.all((sums < limit) & (sums > 1 / limit))
+    sound = cond(broken, repaired, lambda: list(map(_numbers, parts)))
+    parts = [
+        part._replace(values=values, scales=scales, squares=squares)
+        for part, (values, scales, squares) in zip(parts, sound, strict=True)
+    ]
     matrix = Blocks(parts, len(x))
     return Operator(matrix.apply, matrix.transpose, x, residual.ravel(), blocks=matrix)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._numerics.fusion import fence
+from jaxkacz._numerics.vectors import typical
 
 _LONGEST_GROUP = 16
 
@@ -50,6 +51,13 @@ class Part(NamedTuple):
         if self.places is None:
             return self._replace(squares=jnp.einsum("awm,awm->a", self.values, self.values))
         return self._replace(squares=self.collect(over_width(jnp.square(self.values))))
+
+    def normalised(self) -> "Part":
+        """The same, with the size of each entry's `values` moved to its scale."""
+        sizes = over_width(jnp.abs(self.values))
+        sizes = typical(sizes.sum(axis=1) if self.places is None else self.collect(sizes))
+        values = self.values / self.read(sizes)[:, None]
+        return self._replace(values=values, scales=self.scales * sizes).measured()
 
     def apply(self, entries: Array) -> Array:
         """Its share of each row's change, as (width, rows), if the entries change by these."""
@@ -98,7 +106,11 @@ class Blocks(NamedTuple):
 
     def column_norms(self) -> Array:
         """Exact unless a row reads an unknown twice."""
-        return jnp.sqrt(self.to_unknowns([part.scales**2 * part.squares for part in self.parts]))
+        norms = [jnp.abs(part.scales) * jnp.sqrt(part.squares) for part in self.parts]
+        sums = typical(self.to_unknowns(norms))  # their squares might overflow
+        pairs = zip(norms, self.parts, strict=True)
+        shares = [jnp.square(own / sums[part.labels.ravel()]) for own, part in pairs]
+        return sums * jnp.sqrt(self.to_unknowns(shares))
 
     def scaled(self, columns: Array) -> "Blocks":
         parts = [part._replace(scales=part.from_unknowns(columns)) for part in self.parts]

@@ -16,16 +16,18 @@ from jaxkacz._linear.operator import (
     equilibrate,
     probe_vector,
     reciprocal,
-    spread,
+    extent,
 )
 from jaxkacz._linear.refinement import Refined, accelerate
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
 from jaxkacz._numerics.control import cond, vary, varying_axes, when, while_loop
-from jaxkacz._numerics.vectors import any_of, norm, ratio
+from jaxkacz._numerics.vectors import norm, ratio
 
 # Old factors are given up once an application leaves this much of the residual.
 _SLOWEST = 0.9
+# Rows of one kind differ by less than this, even on a stretched grid.
+_SAME_UNITS = 1e6
 
 
 class _Memory(NamedTuple):
@@ -34,15 +36,16 @@ class _Memory(NamedTuple):
     factors: Any
 
 
-def _weights(rows: Array) -> Array:
-    """The plain norm is the better guide, unless the rows are in very different units."""
-    return jnp.where(spread(rows) <= 1e6, 1, rows)
+def _weights(rows: Array, balanced: Array | bool = True) -> Array:
+    """One weight for all is the better guide, unless the rows are in very different units."""
+    most, spread = extent(rows)
+    return jnp.where((spread > _SAME_UNITS) & balanced, rows, most)
 
 
 def _first_scales(J: Operator) -> Scales:
     """To their order of magnitude. A start near 0 looks like mixed units, so J must agree."""
     plain = Scales(reciprocal(J.row_norms(jnp.ones_like(J.source), 3)), jnp.ones_like(J.source))
-    return when(any_of(_weights(plain.rows) != 1), lambda _: equilibrate(J, probes=3), plain)
+    return when(~(extent(plain.rows)[1] <= _SAME_UNITS), lambda _: equilibrate(J, probes=3), plain)
 
 
 @jax.tree_util.register_dataclass
@@ -83,7 +86,7 @@ class Iterated(StepSolver):
             scales = when(fresh, lambda _: _first_scales(J), memory.scales)
         else:
             scales = equilibrate(J, with_rows=~damped | balanced)
-        weights = jnp.where(fresh, jnp.where(balanced, _weights(scales.rows), 1), memory.weights)
+        weights = jnp.where(fresh, _weights(scales.rows, balanced), memory.weights)
         weights = jnp.where(damped & balanced, scales.rows, weights)
         columns = 1 / scales.columns
         if self._keeps:

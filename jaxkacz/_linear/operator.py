@@ -107,10 +107,10 @@ def reciprocal(norms: Array) -> Array:
     return 1 / jnp.where(usable, norms, jnp.where(most > 0, most, 1))
 
 
-def spread(scales: Array) -> Array:
-    """The largest over the least."""
+def extent(scales: Array) -> tuple[Array, Array]:
+    """The largest, and that over the least."""
     most, inverse = totals((), [scales, 1 / scales])
-    return most * inverse
+    return most, most * inverse
 
 
 def equilibrate(A: Operator, with_rows: Array | bool = True, probes: int = _PROBES) -> Scales:
@@ -128,10 +128,10 @@ def equilibrate(A: Operator, with_rows: Array | bool = True, probes: int = _PROB
         rows = reciprocal(norms + jnp.where(turn == 1, jnp.abs(image), 0))
         found = reciprocal(A.T.row_norms(rows, probes))
         # In a small matrix, each column may happen to dominate some row and so look tame.
-        most, inverse = totals((), [found, 1 / found])
-        tame = (turn == 0) & (most * inverse <= jnp.where(both, _TAME, _TAME**2))
-        tame &= A.entries is None or spread(rows) <= _TAME
-        found = jnp.where(tame, jnp.where(both, 1, 1 / inverse), found)
+        most, spread = extent(found)
+        tame = (turn == 0) & (spread <= jnp.where(both, _TAME, _TAME**2))
+        tame &= A.entries is None or extent(rows)[1] <= _TAME
+        found = jnp.where(tame, jnp.where(both, 1, most / spread), found)
         return turn + 1, tame | ~both, Scales(rows, found)
 
     ones = vary(Scales(jnp.ones_like(A.image), jnp.ones_like(A.source)), varying_axes(A.image))
