@@ -76,18 +76,20 @@ def public_row(name, folder, ceres, rounds):
     return [name, *ours, 1e3 * seconds, evaluations, *theirs]
 
 
-def made_row(name, shrink, rounds):
+def work_memory(F, x0, tol):
+    """XLA's, in bytes for each row. A factor on the host comes on top."""
+    fit = jax.jit(lambda F, x0: jk.least_squares(F, x0, tol=tol, method=jk.newton()))
+    return fit.lower(F, x0).compile().memory_analysis().temp_size_in_bytes / len(F.data[0])
+
+
+def made_rows(name, shrink, rounds):
     make, rows, tol = MADE[name]
-    tenth, whole = (measure(*make(count // shrink), tol, rounds) for count in (rows // 10, rows))
-    solution, seconds, evaluations = whole
-    return [
-        name,
-        f"{rows // shrink:,}",
-        int(solution.steps),
-        1e3 * seconds,
-        evaluations,
-        seconds / tenth[1],
-    ]
+    for count, turns in ((rows // shrink, rounds), (10 * rows // shrink, min(rounds, 2))):
+        F, x0 = make(count)
+        solution, seconds, evaluations = measure(F, x0, tol, turns)
+        assert solution.success
+        memory = work_memory(F, x0, tol)
+        yield [name, f"{count:,}", int(solution.steps), 1e3 * seconds, evaluations, memory]
 
 
 def main():
@@ -97,7 +99,7 @@ def main():
         ceres={"type": Path, "help": "the prefix of Ceres 2.2, such as a conda environment"},
         only={"default": "", "help": "run the problems that match this"},
     )
-    shrink, rounds = (8, 1) if options.quick else (1, 4)
+    shrink, rounds = (80, 1) if options.quick else (1, 4)
     public, made = ([n for n in names if re.search(options.only, n)] for names in (PUBLIC, MADE))
     if options.folder:
         with tempfile.TemporaryDirectory() as scratch:
@@ -107,8 +109,8 @@ def main():
             rows = [public_row(name, options.folder, ceres, rounds) for name in public]
         heads = ["problem", "n", "steps", "Σr²", "time (ms)", "in evaluations of F"]
         table("Public problems", [*heads, "Ceres's Σr²", "time over Ceres's"], rows)
-    heads = ["problem", "rows", "steps", "time (ms)", "in evaluations of F", "over a tenth of it"]
-    table("Made here", heads, [made_row(name, shrink, rounds) for name in made])
+    heads = ["problem", "rows", "steps", "time (ms)", "in evaluations of F", "bytes for each row"]
+    table("Made here", heads, [row for name in made for row in made_rows(name, shrink, rounds)])
 
 
 if __name__ == "__main__":

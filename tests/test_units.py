@@ -1,7 +1,5 @@
 """Success and derivatives that do not depend on units, or on how large rounding makes F."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -237,21 +235,42 @@ def test_an_unused_last_resort_takes_no_memory_for_each_member():
 
 @pytest.mark.parametrize("way", ["matrix-free", "sparse", "blocks"])
 def test_units_in_which_the_squares_of_j_leave_the_range(way):
-    true, levels = np.linspace(1, 2, 600), np.arange(2400) % 600
+    true, levels = jnp.linspace(1, 2, 600), np.arange(2400) % 600
 
     def chain(x):
-        framed = jnp.pad(x, 1)
-        return 2 * x - framed[:-2] - framed[2:] + 1e-3 * x**3
+        return 1e-3 * x**3 - jnp.diff(jnp.pad(x, 1), 2)
 
-    for unit in jnp.array([1e-200, 1e200]):
+    def solve(unit):
         if way == "blocks":
-            F = jk.rows(
-                lambda x, i, unit=unit: unit * (x[i] ** 2 - jnp.array(true)[i] ** 2), levels
-            )
-            solution = jk.least_squares(F, np.ones(600))
-        else:
-            method = jk.newton() if way == "sparse" else None
-            F = partial(lambda unit, x: unit * (chain(x) - chain(true)), unit)
-            solution = jk.solve(F, np.ones(600), method)
-        assert solution.steps < 100
+            F = jk.rows(lambda x, level: unit * (x[level] ** 2 - true[level] ** 2), levels)
+            return jk.least_squares(F, np.ones(600))
+        method = jk.newton() if way == "sparse" else None
+        return jk.solve(lambda x: unit * (chain(x) - chain(true)), np.ones(600), method)
+
+    usual, *extreme = map(solve, jnp.array([1, 1e-200, 1e200]))
+    for solution in extreme:
+        assert solution.steps <= usual.steps + 3
         assert_relatively_close(solution.x, true)
+
+
+@pytest.mark.parametrize(
+    ("rows", "unknowns", "by_rows"),
+    [
+        (5, 20, False),
+        (300, 600, False),
+        pytest.param(1200, 600, False, marks=pytest.mark.slow),
+        (1200, 600, True),
+    ],
+)
+def test_roots_of_systems_that_are_not_square_in_mixed_units(rows, unknowns, by_rows):
+    random = np.random.default_rng(0)
+    reads = np.stack([np.arange(rows) % unknowns, random.integers(unknowns, size=rows)], axis=1)
+    units, true = 10 ** random.uniform(-9, 9, rows), random.uniform(1, 2, unknowns)
+
+    def model(x, read):
+        return 3 * x[read[0]] + x[read[1]] + 0.3 * jnp.sin(x[read[1]])
+
+    wanted, sizes = model(true, reads.T), 10 ** random.uniform(-5, 5, unknowns)
+    F = jk.rows(lambda x, row: row[0] * (model(x / sizes, row[1]) - row[2]), (units, reads, wanted))
+    solution = jk.solve(F if by_rows else lambda x: F(x), sizes / 2)
+    assert_relatively_close(model(solution.x / sizes, reads.T), wanted)

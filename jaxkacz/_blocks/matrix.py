@@ -112,6 +112,13 @@ class Blocks(NamedTuple):
         shares = [jnp.square(own / sums[part.labels.ravel()]) for own, part in pairs]
         return sums * jnp.sqrt(self.to_unknowns(shares))
 
+    def weighted(self, rows: Array | None) -> "Blocks":
+        if rows is None:
+            return self
+        rows = rows.reshape(1, *self.parts[0].values.shape[1:])
+        parts = [part._replace(values=rows * part.values).normalised() for part in self.parts]
+        return self._replace(parts=parts)
+
     def scaled(self, columns: Array) -> "Blocks":
         parts = [part._replace(scales=part.from_unknowns(columns)) for part in self.parts]
         return self._replace(parts=parts)

@@ -16,7 +16,7 @@ from jaxkacz._blocks.schur import source_to_eliminate
 from jaxkacz._linear.cgls import conjugate_gradients
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.host import on_host
-from jaxkacz._linear.operator import Linear, Operator
+from jaxkacz._linear.operator import Linear, Operator, row_weights
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
 from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.vectors import ratio
@@ -44,11 +44,18 @@ class ByBlocks(StepSolver):
     factor fits; else conjugate gradients."""
 
     may_call_host: bool
+    weighs: bool = False  # whether a tactic may weigh the rows; those weights are then its memory
 
     form: ClassVar[str] = "blocks"
 
     def least_damping(self, eps: float) -> float:
         return max(eps**1.25, 1e-13)  # JᵀJ is singular wherever the data leaves a symmetry
+
+    def blank(self, x: Array, equations: int) -> Any:
+        return jnp.ones(equations, x.dtype) if self.weighs else None
+
+    def weights(self, memory: Any) -> Array | None:
+        return memory
 
     def factored(self, memory: Any) -> Factored | None:
         """The derivative may call the host too."""
@@ -73,7 +80,8 @@ class ByBlocks(StepSolver):
     def prepare(
         self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
     ) -> tuple[Any, Array]:
-        return None, column_sizes(J, J.blocks.column_norms())
+        weights = row_weights(J, balanced) if self.weighs else None
+        return weights, column_sizes(J, J.blocks.weighted(weights).column_norms(), balanced)
 
     def solve_normal(
         self, blocks: Blocks, ridge: Array, targets: Array, iterate: Callable[..., Any]
@@ -104,8 +112,9 @@ class ByBlocks(StepSolver):
     def solve(
         self, J: Operator, memory: Any, request: Request, eps: float
     ) -> tuple[Any, Direction]:
-        blocks, size = J.blocks.scaled(request.scales), request.size
-        gradient = blocks.transpose(J.image) * ratio(-1, size)
+        blocks, size = J.blocks.weighted(memory).scaled(request.scales), request.size
+        image = J.image if memory is None else memory * J.image
+        gradient = blocks.transpose(image) * ratio(-1, size)
 
         def iterate(normal: Linear, target: Array, inverse: Linear) -> Any:
             return conjugate_gradients(normal, target, inverse, request.worth, _MOST_TURNS)
@@ -114,4 +123,4 @@ class ByBlocks(StepSolver):
             blocks, request.ridges, gradient[None], iterate
         )
         exact = finished & (request.damping <= self.least_damping(eps))
-        return None, Direction(size * request.scales * found, exact, 2 * turns, ~finished)
+        return memory, Direction(size * request.scales * found, exact, 2 * turns, ~finished)

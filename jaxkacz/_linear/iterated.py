@@ -1,6 +1,6 @@
 """Newton steps from products with J: by a rough solver that true products correct, or damped CG."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jaxkacz._linear.operator import (
     equilibrate,
     probe_vector,
     reciprocal,
+    row_weights,
     extent,
 )
 from jaxkacz._linear.refinement import Refined, accelerate
@@ -54,6 +55,7 @@ class Iterated(StepSolver):
     """`rough` takes the undamped steps, and the damped ones too if it can. None is for CG alone."""
 
     rough: LinearSolver | None
+    weighs: bool = field(default=True, metadata={"static": True})  # a fit's rows stay as they are
 
     @property
     def _keeps(self) -> bool:
@@ -69,7 +71,7 @@ class Iterated(StepSolver):
         return _Memory(scales, scales.rows, self.rough.blank(x, scales))
 
     def weights(self, memory: _Memory) -> Array | None:
-        return None if self.rough is None else memory.weights
+        return memory.weights if self.weighs else None
 
     def factored(self, memory: _Memory) -> Factored | None:
         return Factored(self.rough, memory.factors) if self.rough and self._keeps else None
@@ -78,10 +80,11 @@ class Iterated(StepSolver):
         self, J: Operator, memory: _Memory, fresh: Array, damped: Array, balanced: Array
     ) -> tuple[_Memory, Array]:
         def measured(weights: Array) -> Array:
-            return column_sizes(J, J.T.row_norms(weights))
+            return column_sizes(J, J.T.row_norms(weights), balanced)
 
         if self.rough is None:
-            return memory, measured(memory.weights)
+            weights = row_weights(J, balanced) if self.weighs else memory.weights
+            return memory._replace(weights=weights), measured(weights)
         if self._keeps:
             scales = when(fresh, lambda _: _first_scales(J), memory.scales)
         else:

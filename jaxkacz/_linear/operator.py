@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.control import vary, varying_axes, while_loop
+from jaxkacz._numerics.control import vary, varying_axes, when, while_loop
 from jaxkacz._numerics.fusion import in_turn
 from jaxkacz._numerics.permutation import as_key, random_signs
 from jaxkacz._numerics.vectors import column_norms, largest, totals
@@ -111,6 +111,11 @@ def extent(scales: Array) -> tuple[Array, Array]:
     """The largest, and that over the least."""
     most, inverse = totals((), [scales, 1 / scales])
     return most, most * inverse
+
+
+def row_weights(A: Operator, balanced: Array) -> Array:
+    """Those of `equilibrate` if they are wanted, and else 1."""
+    return when(balanced, lambda _: equilibrate(A).rows, jnp.ones_like(A.image))
 
 
 def equilibrate(A: Operator, with_rows: Array | bool = True, probes: int = _PROBES) -> Scales:

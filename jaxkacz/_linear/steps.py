@@ -92,10 +92,11 @@ class StepSolver(ABC):
     ) -> tuple[Any, Direction]: ...
 
 
-def column_sizes(J: Operator, norms: Array) -> Array:
-    """With more unknowns than equations, scaled columns would not lead to the nearest root."""
+def column_sizes(J: Operator, norms: Array, balanced: Array | bool = False) -> Array:
+    """With more unknowns than equations, scaled columns would not lead to the nearest root. So
+    they are scaled only once the user's units have been given up."""
     sizes = 1 / reciprocal(norms)
-    return jnp.full_like(sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
+    return jnp.where(balanced, sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
 
 
 @jax.tree_util.register_static
@@ -139,6 +140,9 @@ class Dense(StepSolver):
         terms = (jnp.abs(matrix) * (jnp.abs(J.source) + faint)[None]).sum(axis=1)
         backward = jnp.where(J.image == 0, 0, jnp.abs(J.image) / terms)
         whole = jnp.column_stack([matrix * request.scales[None], -J.image])
+        if J.image.size < J.source.size:  # the shortest step to a root is the same in any units
+            rows = reciprocal(column_norms(whole[:, :-1].T))
+            whole *= jnp.where(request.damped, 1, rows)[:, None]
         if self.shape != "square":
             step, pivot = small.least_squares(whole, request.ridges)
             exact = least | (pivot**2 > 16 * request.damping)

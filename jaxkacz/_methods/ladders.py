@@ -69,14 +69,14 @@ def dense_solver(system: System, is_root: bool) -> Dense:
 def _solver(system: System, is_root: bool) -> StepSolver:
     # JᵀJ would square the condition number of a square system.
     if system.reads_few and not system.is_small and not (is_root and system.is_square):
-        return ByBlocks(may_call_host=is_eager())
+        return ByBlocks(may_call_host=is_eager(), weighs=is_root)
     # A matrix-free step sends n numbers between devices, and a dense one n².
     fits = dense.fits(system.equations, system.unknowns) and not (system.sharded and is_root)
     if system.unknowns <= _MODERATE and (fits or system.separable):
         return dense_solver(system, is_root)
     if is_root and system.is_square:
         return Iterated(BiCGThenLU() if fits else BiCG())
-    return Iterated(None)
+    return Iterated(None, weighs=is_root)
 
 
 def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
@@ -91,9 +91,13 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
 def newton_for_root(system: System, solver: StepSolver) -> Attempt:
     """Newton with halving; then whole steps, where those are cheap; then Levenberg-Marquardt."""
     again = DAMPED._replace(origin=START)
-    if not system.is_square or solver == Iterated(None) or isinstance(solver, ByBlocks):
-        first = (HALVING,) if isinstance(solver, Dense) else ()
-        return Attempt(Newton(solver, (*first, DAMPED, again)))
+    if solver == Iterated(None) or isinstance(solver, ByBlocks):
+        # Weights come second, since they mislead where a row's slope passes through 0.
+        first = allowing(10_000, DAMPED, EVEN._replace(origin=START))
+        return Attempt(Newton(solver, (*first, *allowing(1000, DAMPED, again, after=20_000))))
+    if not system.is_square:
+        whole = (WHOLE,) if system.equations < system.unknowns else ()
+        return Attempt(Newton(solver, (HALVING, *whole, DAMPED, again)))
     if not isinstance(solver, Dense):
         return Attempt(Newton(solver, _matrix_free(solver == Iterated(BiCGThenLU()))))
     retry = () if system.is_direct else (HALVING._replace(origin=RETRY),)
@@ -126,7 +130,11 @@ def _after_kaczmarz(system: System, before_newton: tuple[Attempt, ...] = ()) -> 
         return [*twice(Anderson()), *before_newton, newton]
     # A large J takes n products to form, and a well-conditioned one far fewer to solve with.
     large = isinstance(solver, Dense) and system.unknowns > dense.SMALL and not system.is_small
-    iterated = [Attempt(Newton(Iterated(None), (DAMPED._replace(patience=3),)))] if large else []
+    iterated = (
+        [Attempt(Newton(Iterated(None, weighs=False), (DAMPED._replace(patience=3),)))]
+        if large
+        else []
+    )
     return [*before_newton, *iterated, newton]
 
 

@@ -120,7 +120,7 @@ class NewtonMethod(Method):
                 f"`sparsity` takes the shape of J, here {shape}; got {self.pattern.shape}."
             )
         if self.pattern is None and system.reads_few and not _is_small(system):
-            return ByBlocks(may_call_host=True)
+            return ByBlocks(may_call_host=True, weighs=is_root)
         if self.pattern is None or system.unknowns <= dense.SMALL:
             return dense_solver(system, is_root)
         return Iterated(SparseLU(self.pattern))
