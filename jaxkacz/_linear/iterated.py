@@ -14,10 +14,10 @@ from jaxkacz._linear.operator import (
     Operator,
     Scales,
     equilibrate,
+    extent,
     probe_vector,
     reciprocal,
     row_weights,
-    extent,
 )
 from jaxkacz._linear.refinement import Refined, accelerate
 from jaxkacz._linear.solvers import LinearSolver

@@ -1,6 +1,7 @@
 """Inner products and norms of real arrays, safe from overflow."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -82,14 +83,24 @@ def all_of(mask: Array) -> Array:
     return ~any_of(~mask)
 
 
-@jax.jit
-def norm(vector: Array) -> Array:
-    """The 2-norm of all entries, right even where their squares overflow or vanish (Blue, 1978)."""
+@partial(jax.jit, static_argnames="stacked")
+def norm(vector: Array, stacked: bool = False) -> Array:
+    """The 2-norm of all entries, right even where their squares overflow or vanish (Blue, 1978).
+
+    Its three sums take fewer kernels on an accelerator if they are `stacked`.
+    """
     limits = jnp.finfo(vector.dtype)
     up = 2.0 ** (limits.maxexp * 5 // 8)
-    # The minimum keeps XLA from squaring the scales first.
-    scaled = (jnp.minimum(jnp.abs(vector) * scale, limits.max) for scale in (up, 1 / up))
-    plain, raised, lowered = totals([jnp.square(v) for v in (vector, *scaled)])
+
+    def squares(scale: ArrayLike) -> Array:
+        # The minimum keeps XLA from squaring the scales first.
+        return jnp.square(jnp.minimum(jnp.abs(vector) * scale, limits.max))
+
+    if stacked:
+        scales = jnp.array([1, up, 1 / up], vector.dtype)
+        plain, raised, lowered = jax.vmap(lambda scale: squares(scale).sum())(scales)
+    else:
+        plain, raised, lowered = totals([jnp.square(vector), squares(up), squares(1 / up)])
     large_enough, small_enough = _is_in_range(plain, vector.size)
     square = jnp.where(small_enough, jnp.where(large_enough, plain, raised), lowered)
     scale = jnp.where(small_enough, jnp.where(large_enough, 1, 1 / up), up).astype(square.dtype)
@@ -113,7 +124,7 @@ def quick_norm(vector: Array) -> Array:
     if vector.size < _BRANCH_FROM:
         return norm(vector)
     # On an accelerator a branch waits for the host.
-    return lax.platform_dependent(vector, cpu=_by_branching, default=norm)
+    return lax.platform_dependent(vector, cpu=_by_branching, default=partial(norm, stacked=True))
 
 
 def to_finite(tree: T) -> T:
