@@ -7,6 +7,7 @@ a Ladybug problem from Bundle Adjustment in the Large (Agarwal, Snavely, Seitz a
 import re
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -29,6 +30,7 @@ PUBLIC = {
 MADE = {
     "fluxes": (problems.fluxes, 10**6, 0.1),
     "ranges": (problems.ranges, 400_000, 0.1),
+    "ranges, 2000 stations": (partial(problems.ranges, stations=2000), 400_000, 0.1),
     "rare levels": (problems.rare_levels, 10**6, 0.01),
 }
 
@@ -99,7 +101,7 @@ def main():
         ceres={"type": Path, "help": "the prefix of Ceres 2.2, such as a conda environment"},
         only={"default": "", "help": "run the problems that match this"},
     )
-    shrink, rounds = (80, 1) if options.quick else (1, 4)
+    shrink, rounds = (20, 1) if options.quick else (1, 4)
     public, made = ([n for n in names if re.search(options.only, n)] for names in (PUBLIC, MADE))
     if options.folder:
         with tempfile.TemporaryDirectory() as scratch:

@@ -106,9 +106,9 @@ def fluxes(m):
     return jk.rows(f, (star, night, seen + random.normal(size=len(seen)))), x0
 
 
-def ranges(m):
-    """Distances from each of m/200 stations to its 20 nearest, each measured ten times."""
-    random, count = np.random.default_rng(0), m // 200
+def ranges(m, stations=None):
+    """Distances from each station to its 20 nearest. By default there are m/200 stations."""
+    random, count = np.random.default_rng(0), stations or m // 200
     places = random.uniform(0, count**0.5, (count, 2))
     start = random.integers(count, size=m)
     end = cKDTree(places).query(places, 21)[1][start, random.integers(1, 21, m)]

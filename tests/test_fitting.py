@@ -195,7 +195,11 @@ def test_a_rare_direction_that_is_no_single_parameter():
     assert errors_left(features, F(jk.least_squares(F, np.zeros(4)).x)) < 1e-3
 
 
-@pytest.mark.parametrize("method", [None, jk.accelerated()], ids=["default", "accelerated"])
+@pytest.mark.parametrize(
+    "method",
+    [None, pytest.param(jk.accelerated(), marks=pytest.mark.slow)],
+    ids=["default", "accelerated"],
+)
 def test_solve_by_rows_is_blind_to_conditioning(method):
     random = np.random.default_rng(0)
     mixing = np.geomspace(1, 1e-5, 20)[:, None] * np.linalg.qr(random.normal(size=(20, 20)))[0]
