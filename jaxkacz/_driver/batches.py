@@ -45,7 +45,7 @@ def tiled(inputs: Any, history: int) -> Summary:
 
     def start(inputs: Any) -> Carry:
         own = turn(inputs)
-        return own.run.lap, own.begin()
+        return own.carrying(own.begin())
 
     def end(inputs: Any, carry: Carry) -> Summary:
         own = turn(inputs)

@@ -54,9 +54,15 @@ class Turn:
         run = self.run
         return self.stage.init(self.system, Start(run.x, run.x0, run.survey, seed_of(self.plan)))
 
+    def carrying(self, memory: Any) -> Carry:
+        """A stage that judges has no clock and its own best point, so the loop leaves those out."""
+        unused: dict[str, Any] = {"best": None, "clock": None} if self.stage.judges else {}
+        return self.run.lap._replace(**unused), memory
+
     def proceed(self, carry: Carry) -> Array:
-        due = is_due(self.system, self.plan, self.run._replace(lap=carry[0]), self.index)
-        return ~due & ~is_paused(carry[0], self.pause)
+        lap = carry[0]._replace(clock=carry[0].clock or self.run.lap.clock)
+        due = is_due(self.system, self.plan, self.run._replace(lap=lap), self.index)
+        return ~due & ~is_paused(lap, self.pause)
 
     def advance(self, carry: Carry) -> Carry:
         (lap, memory), system, plan, stage = carry, self.system, self.plan, self.stage
@@ -83,11 +89,11 @@ class Turn:
         return lap._replace(fresh=jnp.array(False), outcome=outcome), memory
 
     def end(self, carry: Carry) -> Run:
-        lap, memory = carry
-        if (own := self.stage.best(memory)) is not None:
-            lap = lap._replace(
-                best=select(own.norm < self.run.lap.best.norm, own, self.run.lap.best)
-            )
+        (lap, memory), before = carry, self.run.lap
+        if self.stage.judges:
+            own = self.stage.best(memory) or before.best
+            best = select(own.norm < before.best.norm, own, before.best)
+            lap = lap._replace(best=best, clock=before.clock)
         return self.run._replace(x=self.stage.point(memory), lap=lap)
 
 

@@ -84,5 +84,5 @@ class Driver:
         turn = Turn(self.system, self.plan, run, index, self._last_step, self.watch)
         resumes = held is not None and self.pause is not None
         memory = cond(run.lap.fresh, turn.begin, lambda: held) if resumes else turn.begin()
-        end = strided_loop(turn.proceed, turn.advance, (run.lap, memory), turn.stage.stride)
+        end = strided_loop(turn.proceed, turn.advance, turn.carrying(memory), turn.stage.stride)
         return pack(turn.end(end)), end[1]

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxkacz._numerics.control import vary, varying_axes, when, while_loop
 from jaxkacz._numerics.fusion import in_turn
 from jaxkacz._numerics.permutation import as_key, random_signs
-from jaxkacz._numerics.vectors import column_norms, largest, totals
+from jaxkacz._numerics.vectors import column_norms, maximum, totals
 
 Linear = Callable[[Array], Array]
 
@@ -100,11 +100,16 @@ class Scales(NamedTuple):
         return Scales(self.columns, self.rows)
 
 
-def reciprocal(norms: Array) -> Array:
-    """Weights that bring each norm to 1. A zero keeps the smallest weight."""
+def positive(norms: Array) -> Array:
+    """The norms, with the largest in the place of any that is 0 or not finite."""
     usable = (norms > jnp.finfo(norms.dtype).tiny) & jnp.isfinite(norms)
-    most = largest(jnp.where(usable, norms, 0))
-    return 1 / jnp.where(usable, norms, jnp.where(most > 0, most, 1))
+    most = maximum(jnp.where(usable, norms, 0))
+    return jnp.where(usable, norms, jnp.where(most > 0, most, 1))
+
+
+def reciprocal(norms: Array) -> Array:
+    """Weights that bring each norm to 1."""
+    return 1 / positive(norms)
 
 
 def extent(scales: Array) -> tuple[Array, Array]:

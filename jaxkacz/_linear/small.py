@@ -108,10 +108,22 @@ def _by_pivoting(whole: Array) -> Array:
     return _written_out(whole) if len(whole) <= _FEWEST else _eliminate(whole, pivoting=True)[0]
 
 
+def _substituted(rows: Array) -> Array:
+    """The u with Uu = b, for the upper triangle of [U b]."""
+    size = len(rows)
+    if size > _FEWEST:
+        return lapack.solve_triangular(rows[:, :-1], rows[:, -1])
+    found: list[Array] = []
+    for index in reversed(range(size)):
+        row = jnp.unstack(rows[index])
+        known = sum(a * b for a, b in zip(row[index + 1 :], found, strict=False))
+        found.insert(0, (row[-1] - known) / row[index])
+    return jnp.stack(found)
+
+
 def _by_lu(whole: Array) -> Array:
     """Elimination carries b along, so the order of the rows need not be known."""
-    both = lapack.lu(whole)[0]
-    return lapack.solve_triangular(both[:, :-1], both[:, -1])
+    return _substituted(lapack.lu(whole)[0])
 
 
 def _stacked(whole: Array, ridge: Array) -> Array:
@@ -122,7 +134,7 @@ def _stacked(whole: Array, ridge: Array) -> Array:
 def _by_qr(whole: Array, ridge: Array) -> tuple[Array, Array]:
     R = lapack.qr(_stacked(whole, ridge))[:-1]
     pivots = jnp.where(np.eye(len(R), len(R) + 1) > 0, jnp.abs(R), jnp.inf)
-    return lapack.solve_triangular(R[:, :-1], R[:, -1]), jnp.min(pivots)
+    return _substituted(R), jnp.min(pivots)
 
 
 def by_gram_schmidt(matrix: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
-from jaxkacz._linear.operator import Operator, reciprocal
+from jaxkacz._linear.operator import Operator, positive, reciprocal
 from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.vectors import column_norms
 
@@ -95,7 +95,7 @@ class StepSolver(ABC):
 def column_sizes(J: Operator, norms: Array, balanced: Array | bool = False) -> Array:
     """With more unknowns than equations, scaled columns would not lead to the nearest root. So
     they are scaled only once the user's units have been given up."""
-    sizes = 1 / reciprocal(norms)
+    sizes = positive(norms)
     return jnp.where(balanced, sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
 
 

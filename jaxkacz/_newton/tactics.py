@@ -1,11 +1,11 @@
 """The Newton stage's attempts, as values: each is tried when the one before gives up."""
 
 import math
-from itertools import pairwise
+from functools import cache
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 # Where an attempt begins: at the best point, at x0 unless that was the best point, at x0, or at a
 # random point around x0.
@@ -31,10 +31,12 @@ class Tactic(NamedTuple):
     def look_up(tactics: tuple["Tactic", ...], attempt: Array) -> "Tactic":
         """What all share costs no code."""
 
-        def value_of(column: tuple[Any, ...]) -> Array:
-            value = jnp.asarray(column[0], attempt.dtype)
-            for index, (before, own) in enumerate(pairwise(column), 1):
-                value = value if own == before else jnp.where(attempt >= index, float(own), value)
+        reached = cache(lambda index: lax.ge(attempt, np.array(index, attempt.dtype)))
+
+        def value_of(column: tuple[Any, ...]) -> Any:
+            value, *_ = numbers = np.array(column, attempt.dtype)
+            for index in np.flatnonzero(numbers[1:] != numbers[:-1]) + 1:
+                value = lax.select(reached(index), numbers[index], value)
             return value
 
         return Tactic._make(map(value_of, zip(*tactics, strict=True)))

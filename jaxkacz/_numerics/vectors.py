@@ -75,6 +75,12 @@ def largest(values: Array) -> Array:
     return jnp.where(broken, jnp.nan, most)
 
 
+def maximum(values: Array) -> Array:
+    """The same, for values without NaN."""
+    values = lax.stop_gradient(values)
+    return jnp.max(values) if values.size <= _ONE_KERNEL else largest(values)
+
+
 def any_of(mask: Array) -> Array:
     return jnp.any(mask) if mask.size <= _ONE_KERNEL else largest(mask.astype(jnp.float32)) > 0
 

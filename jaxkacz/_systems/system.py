@@ -200,12 +200,13 @@ class System:
 
         JAX's derivative may not be finite where F is, as in 0ᵇ. A difference of F stands in there.
         """
-        residual, exact = settled(*self._differentiated(x))
+        residual, exact = self._differentiated(x)
+        residual, columns = settled(residual, exact.T)  # as they lie in memory, which saves a copy
 
         def repaired(exact: Array) -> Array:
-            return jnp.where(jnp.isfinite(exact), exact, self._differences(x, residual))
+            return jnp.where(jnp.isfinite(exact), exact, self._differences(x, residual).T)
 
-        return residual, when(~jnp.isfinite(exact.sum()), repaired, exact)
+        return residual, when(~jnp.isfinite(columns.sum()), repaired, columns).T
 
     def _quick_jacobian(self, x: Array) -> tuple[Array, Array]:
         """With a vjp alone, a tall J takes a pass for each row. Differences take one for each
