@@ -32,6 +32,21 @@ def test_cuda_program_has_no_callback_and_full_precision(name, form):
     assert not any(f"x{m}x" in sort for sort in sorts)
 
 
+@pytest.mark.parametrize(("unknowns", "members"), [(3, 5000), (16, 10)])
+def test_a_batch_of_fits_and_its_derivatives_have_full_precision(unknowns, members):
+    def spread(A, b):
+        x = jk.least_squares(bent, np.zeros(unknowns, "f"), args=(A, b)).x
+        return x.sum() + jk.covariance(bent, x, args=(A, b)).sum()
+
+    shapes = (members, 30, unknowns), (members, 30)
+    program = jax.jit(jax.vmap(jax.grad(spread, 1)))
+    exported = jax.export.export(program, platforms=["cuda"])
+    text = exported(*(jax.ShapeDtypeStruct(shape, "float32") for shape in shapes)).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
 @pytest.mark.parametrize("name", ["rgfbk", "accelerated"])
 def test_the_gpu_forms_take_the_same_steps(name, monkeypatch):
     """Runs on the CPU the branches that a GPU would get."""

@@ -18,6 +18,8 @@ from jaxkacz._numerics.control import vary, varying_axes
 
 # jaxlib's limit is 200,000 operations, and it counts at most two for each of our units of work.
 _LITTLE_WORK = 100_000
+# JAX calls a derivative rule outside our context of precision.
+_product = partial(jnp.matmul, precision="highest")
 
 
 def _in_groups(
@@ -62,7 +64,7 @@ def _cubic(matrix: Array) -> int:
 
 def _change_of_triangle(R: Array, change: Array) -> Array:
     """How R changes, if RᵀR does by Rᵀ · change · R. JAX's own rules call LAPACK unguarded."""
-    return (jnp.triu(change) - jnp.diag(jnp.diagonal(change)) / 2) @ R
+    return _product(jnp.triu(change) - jnp.diag(jnp.diagonal(change)) / 2, R)
 
 
 @jax.custom_jvp
@@ -75,7 +77,8 @@ def qr(matrix: Array) -> Array:
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     R = qr(*primals)
     basis, moved = (solve_triangular(R, A.T, transposed=True) for A in (*primals, *tangents))
-    return R, _change_of_triangle(R, basis @ moved.T + moved @ basis.T)
+    half = _product(basis, moved.T)
+    return R, _change_of_triangle(R, half + half.T)
 
 
 @jax.custom_jvp
@@ -107,7 +110,7 @@ def solve_triangular(
 
     def apply(found: Array) -> Array:
         part = jnp.tril(matrix, -unit_diagonal) if lower else jnp.triu(matrix, +unit_diagonal)
-        return (part.T if transposed else part) @ found + (found if unit_diagonal else 0)
+        return _product(part.T if transposed else part, found) + (found if unit_diagonal else 0)
 
     target = vary(target, varying_axes(matrix))
     return lax.custom_linear_solve(apply, target, solver(transposed), solver(not transposed))

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxkacz._linear import lapack
 from jaxkacz._numerics.control import cond, is_placed, select, vary, varying_axes
+from jaxkacz._numerics.deferred import as_traced
 from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.lanes import in_lanes
 from jaxkacz._numerics.vectors import ratio
@@ -26,27 +27,20 @@ _FEWEST = 4
 def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Callable[..., Any]:
     """`alone`, but under `vmap` and for few unknowns `together`. Neither has a derivative."""
 
-    @jax.custom_batching.custom_vmap
-    def either(*operands: Array) -> Any:
-        return alone(*operands)
-
-    @either.def_vmap
     def over_batch(size: int, batched: list[bool], *operands: Array) -> Any:
         if is_placed(operands) or jax.default_backend() != "cpu":
             results = jax.vmap(together, [0 if own else None for own in batched])(*operands)
         else:
-            last = (
-                jnp.moveaxis(a, 0, -1) if own else a
-                for a, own in zip(operands, batched, strict=True)
-            )
+            pairs = zip(operands, batched, strict=True)
+            last = (jnp.moveaxis(a, 0, -1) if own else a for a, own in pairs)
             results = in_lanes(together, size, tuple(batched), *last)
             results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
-    def call(whole: Array, *others: Array) -> Any:
-        return (either if whole.shape[1] <= TINY + 1 else alone)(
-            *lax.stop_gradient((whole, *others))
-        )
+    def call(*operands: Array) -> Any:
+        either = jax.custom_batching.custom_vmap(alone)
+        either.def_vmap(as_traced(over_batch))
+        return (either if operands[0].shape[1] <= TINY + 1 else alone)(*lax.stop_gradient(operands))
 
     return call
 

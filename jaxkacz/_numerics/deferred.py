@@ -4,11 +4,13 @@
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
+
+T = TypeVar("T")
 
 _call = Primitive("deferred")
 _call.multiple_results = True
@@ -19,14 +21,20 @@ mlir.register_lowering(
 )
 
 
+def as_traced(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, in the dtypes and precision of this moment: JAX calls a rule much later."""
+    wide, precision = jax.enable_x64.value, jax.default_matmul_precision.value
+
+    def call(*arguments: Any) -> T:
+        with jax.enable_x64(wide), jax.default_matmul_precision(precision):
+            return function(*arguments)
+
+    return call
+
+
 def deferred(function: Callable[[list[Any]], Any], like: Any, leaves: list[Any]) -> Any:
     """`function(leaves)`, which has the types of `like`. It has no derivative or batching rule."""
     kinds, structure = jax.tree.flatten(like)
-    wide, precision = jax.enable_x64.value, jax.default_matmul_precision.value
-
-    def flat(*leaves: Any) -> list[Any]:
-        with jax.enable_x64(wide), jax.default_matmul_precision(precision):
-            return jax.tree.leaves(function(list(leaves)))
-
+    flat = as_traced(lambda *leaves: jax.tree.leaves(function(list(leaves))))
     kinds = [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in kinds]
     return jax.tree.unflatten(structure, _call.bind(*leaves, function=flat, kinds=tuple(kinds)))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxkacz._numerics.control import OnLeaves, is_placed, run_by, strided_loop
-from jaxkacz._numerics.deferred import deferred
+from jaxkacz._numerics.deferred import as_traced, deferred
 from jaxkacz._numerics.fusion import jointly
 from jaxkacz._numerics.lanes import in_lanes
 
@@ -103,6 +103,7 @@ def _batched(
         function = jax.custom_batching.custom_vmap(partial(run, batch))
 
         @function.def_vmap
+        @as_traced
         def once_more(size: int, batched: Any, leaves: Leaves) -> Any:
             spans = [(own, *old) for own, old in zip(batched[0], batch.spans, strict=True)]
             results = over(_Batch((size, *batch.shape), spans))(leaves)
