@@ -100,11 +100,16 @@ def _of_all(system: System, x: Array) -> Found:
     J = system.model(x, "matrix" if tiny else "triangle")
     columns = reciprocal(column_norms(J.matrix()))
     R = J.matrix() * columns[None]
-    R = small.by_gram_schmidt(R) if tiny else R[:-1]
-    determined = jnp.min(jnp.abs(jnp.diagonal(R))) > 32 * system.eps
-    identity = jnp.eye(len(R), dtype=R.dtype)
-    R = jnp.where(determined, R, identity)
-    inverse = small.invert_triangle(R) if tiny else solve_triangular(R, identity)
+    if tiny:
+        inverse, pivots = small.by_gram_schmidt(R, len(x))
+        determined = jnp.min(pivots) > 32 * system.eps
+        inverse /= jnp.where(determined, pivots, 1)[None]
+    else:
+        determined, identity = (
+            jnp.min(jnp.abs(jnp.diagonal(R))) > 32 * system.eps,
+            jnp.eye(len(x), dtype=R.dtype),
+        )
+        inverse = solve_triangular(jnp.where(determined, R[:-1], identity), identity)
 
     def found(sigma: Any) -> Array:
         root = (sigma * columns)[:, None] * inverse

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jaxkacz._driver.batches import suits_tiles, tiled
+from jaxkacz._driver.batches import slots_for_plan, tiled
 from jaxkacz._driver.loop import Driver, Memories, blank_memories
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.progress import Bar
@@ -87,8 +87,8 @@ def _solve(
 
     def compute(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Result, Any]:
         inputs = F, start, bounds, plan
-        if not progress and suits_tiles(build_system(F), plan):
-            summary = tiled(inputs, history)
+        if not progress and (slots := slots_for_plan(build_system(F), plan)):
+            summary = tiled(inputs, slots, history)
             return conclude(F, plan, summary, {}, padding), None
         run, memories = drive(*inputs, run)
         return conclude(F, plan, run.summary, memories, padding), None if stage is None else run

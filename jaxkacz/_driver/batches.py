@@ -9,7 +9,8 @@ from jaxkacz._driver.plain import plain_steps
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.review import review
 from jaxkacz._driver.run import Summary, begin
-from jaxkacz._numerics.tiles import Loop, in_tiles
+from jaxkacz._numerics.slots import Loop, round_slots
+from jaxkacz._numerics.tiles import in_tiles
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.program import bytes_written
@@ -26,14 +27,15 @@ def slots_for(system: System) -> int:
         return 0
     if system.F.function.program.is_open or jax.make_jaxpr(system.residual)(system.origin).effects:
         return 0
-    return max(_TILE_BYTES // (system.entries * system.dtype.itemsize) // 8 * 8, _FEWEST)
+    fitting = _TILE_BYTES // (system.entries * system.dtype.itemsize)
+    return round_slots(fitting) if fitting > 64 else max(fitting // 8 * 8, _FEWEST)
 
 
-def suits_tiles(system: System, plan: Plan) -> bool:
-    return plan.is_one_lap and not plan.asks_goal(system) and slots_for(system) > 0
+def slots_for_plan(system: System, plan: Plan) -> int:
+    return slots_for(system) if plan.is_one_lap and not plan.asks_goal(system) else 0
 
 
-def tiled(inputs: Any, history: int) -> Summary:
+def tiled(inputs: Any, slots: int, history: int) -> Summary:
     """The solve, for the inputs F, x0, the bounds and the plan."""
 
     def turn(inputs: Any) -> Turn:
@@ -51,16 +53,16 @@ def tiled(inputs: Any, history: int) -> Summary:
         own = turn(inputs)
         return review(own.system, own.plan, own.end(carry)).summary
 
-    system = build_system(inputs[0])
-    slots, most = slots_for(system), _MOST_FITS
-    if inputs[-1].goal.is_root:  # they differ less in their steps, and a cheap F needs more slots
-        written = bytes_written(system.residual, system.origin)
-        most = min(max(4 * _TILE_BYTES // (written + 1) // 8 * 8, most), _MOST_ROOTS)
+    most, shortcut, first = _MOST_FITS, None, turn(inputs)
+    if first.plan.goal.is_root:  # they differ less in their steps, and a cheap F needs more slots
+        written = bytes_written(first.system.residual, first.system.origin)
+        most = min(max(4 * _TILE_BYTES // (written + 1), most), _MOST_ROOTS)
+        shortcut = None if history else plain_steps(turn, first, written, slots)
     loop = Loop(
         start,
         lambda given, carry: turn(given).proceed(carry),
         lambda given, carry: turn(given).advance(carry),
         end,
-        min(slots, most),
+        min(slots, round_slots(most)),
     )
-    return in_tiles(loop, None if history else plain_steps(turn, inputs, slots), inputs)
+    return in_tiles(loop, shortcut, inputs)

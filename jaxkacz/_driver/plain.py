@@ -15,9 +15,8 @@ from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point
 from jaxkacz._methods.method import Context, Outcome, Start
 from jaxkacz._numerics.fusion import settled
-from jaxkacz._numerics.tiles import Loop
+from jaxkacz._numerics.slots import Loop
 from jaxkacz._numerics.vectors import all_of
-from jaxkacz._tracing.program import bytes_written
 
 # About twice what Newton's method takes near a root. A whole tile waits for these.
 _MOST_STEPS = 10
@@ -65,13 +64,14 @@ def _end(_: Any, at: _Plain) -> tuple[Array, Summary]:
     return at.outcome == Outcome.SOLVED, Summary(Point(at.x, at.norm), at.steps, status, history)
 
 
-def plain_steps(turn_of: Callable[[Any], Turn], inputs: Any, slots: int) -> Loop | None:
-    """The shortcut, if the stage has one and it pays."""
-    turn = turn_of(inputs)
+def plain_steps(
+    turn_of: Callable[[Any], Turn], turn: Turn, written: int, slots: int
+) -> Loop | None:
+    """The shortcut, if the stage has one and it pays. F writes that many bytes."""
     system = turn.system
-    if system.entries > _MOST_ENTRIES or turn.stage.plain_trial(turn.begin()) is None:
+    if system.entries > _MOST_ENTRIES or written > _MOST_WRITTEN * system.dtype.itemsize:
         return None
-    if bytes_written(system.residual, system.origin) > _MOST_WRITTEN * system.dtype.itemsize:
+    if turn.stage.plain_trial(turn.begin()) is None:
         return None
     return Loop(
         lambda given: _begin(turn_of(given)),

@@ -131,32 +131,23 @@ def _by_qr(whole: Array, ridge: Array) -> tuple[Array, Array]:
     return _substituted(R), jnp.min(pivots)
 
 
-def by_gram_schmidt(matrix: Array) -> Array:
-    """The R of QR. In its modified form, that is as accurate as by Householder's (Björck, 1967)."""
-    places = jnp.arange(matrix.shape[1], dtype=jnp.int32)
+def by_gram_schmidt(matrix: Array, count: int) -> tuple[Array, Array]:
+    """A unit triangle T that makes the matrix's columns orthogonal to its first `count`, and their
+    norms. In its modified form, that is as accurate as Householder's QR (Björck, 1967)."""
+    rows, size = matrix.shape
+    places = jnp.arange(size, dtype=jnp.int32)
 
-    def remove(rest: Array, k: Array) -> tuple[Array, Array]:
-        column = lax.dynamic_index_in_dim(rest, k, 1, False)
-        products = jnp.where(places >= k, column @ rest, 0)
+    def remove(carry: tuple[Array, Array], k: Array) -> tuple[Any, None]:
+        both, squares = carry
+        column = lax.dynamic_index_in_dim(both, k, 1, False)
+        products = (column[:rows, None] * both[:rows]).sum(axis=0)
         square = lax.dynamic_index_in_dim(products, k, 0, False)
-        inverse = ratio(1, square)
-        return rest - jnp.outer(column, inverse * products), products * lax.rsqrt(
-            jnp.where(square > 0, square, 1)
-        )
+        shares = jnp.where(places > k, ratio(products, square), 0)
+        return (both - column[:, None] * shares[None], jnp.where(places == k, square, squares)), None
 
-    return lax.scan(remove, matrix, places)[1]
-
-
-def invert_triangle(R: Array) -> Array:
-    """By substitution, from the last row up."""
-    identity = jnp.eye(len(R), dtype=R.dtype)
-
-    def add_row(known: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        row, unit = pair
-        found = (unit - (row[:, None] * known).sum(axis=0)) / (row * unit).sum()
-        return known + unit[:, None] * found[None], None
-
-    return lax.scan(add_row, jnp.zeros_like(R), (R, identity), reverse=True)[0]
+    start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.ones_like(matrix[0])
+    both, squares = lax.scan(remove, vary(start, varying_axes(matrix)), places[:count])[0]
+    return both[rows:], jnp.sqrt(squares[:count])
 
 
 def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:
@@ -166,7 +157,8 @@ def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:
     found, least = _eliminate(normal, pivoting=False)
 
     def careful() -> tuple[Array, Array]:
-        return _eliminate(by_gram_schmidt(_stacked(whole, ridge))[:-1], pivoting=False)
+        triangle, norms = by_gram_schmidt(_stacked(whole, ridge), size)
+        return -triangle[:-1, -1], norms.min()
 
     doubtful = ~(least > jnp.finfo(whole.dtype).eps ** 0.625) & jnp.isfinite(normal.sum())
     return cond(doubtful, careful, lambda: (found, jnp.sqrt(least)))

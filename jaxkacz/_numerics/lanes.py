@@ -45,6 +45,8 @@ def in_lanes(function: Callable[..., Any], size: int, mapped: Any, *arguments: A
 
 def _spread(value: Any, shape: tuple[int, ...], rank: int, size: int) -> Array:
     """A value of this `rank`, with or without the batch, as a batch of arrays of this `shape`."""
+    if jnp.shape(value) == (*shape, size):
+        return value
     axes = (*range(rank), len(shape)) if jnp.ndim(value) > rank else range(rank)
     return lax.broadcast_in_dim(value, (*shape, size), tuple(axes))
 
@@ -105,7 +107,10 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
     if name == "scan" and not any(mapped[len(values) - 1 :]) and _is_plain(equation):
         return _scan(equation, size, values)
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
-    if name in ELEMENTWISE:
+    if name in ELEMENTWISE and name != "select_n":  # these take a shared number as it is
+        pairs = zip(values, kinds, strict=True)
+        return bind(*(_spread(v, shape, k.ndim, size) if jnp.ndim(v) else v for v, k in pairs))
+    if name == "select_n":
         return bind(*spread(shape))
     if name in ("concatenate", "stack"):
         axis = options["axis" if name == "stack" else "dimension"]
