@@ -1,5 +1,6 @@
 """Where a matrix is nonzero, and how to get those entries from few products."""
 
+import copy
 import hashlib
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,14 +13,21 @@ from jax import Array, lax
 from jaxkacz._linear.colouring import colour, heavy_rows
 from jaxkacz._linear.operator import Linear, Operator, each
 
-# The most numbers to hold for products that are taken together.
-_AT_ONCE = 2**22
+# Products are taken together only while they stay in cache.
+_AT_ONCE = 2**17
 
 
 class Compression(NamedTuple):
     colours: np.ndarray  # of the columns
     heavy: np.ndarray  # rows that take a transposed product each
     places: np.ndarray  # of the entries, in all those products laid end to end
+
+
+def with_entries(matrix: Any, values: np.ndarray) -> Any:
+    """SciPy's constructor would check the indices, which takes as long as a small factorisation."""
+    other = copy.copy(matrix)
+    other.data = values
+    return other
 
 
 class Pattern:
@@ -29,7 +37,7 @@ class Pattern:
         self.matrix = scipy.sparse.csc_array(matrix != 0)
         self.matrix.sort_indices()
         self.shape, self.size = self.matrix.shape, self.matrix.nnz
-        self.rows = self.matrix.indices.astype(np.int32)
+        self.rows = self.matrix.indices.astype(np.intp)  # NumPy would convert it at each use
         self.columns = np.repeat(
             np.arange(self.shape[1], dtype=np.int32), np.diff(self.matrix.indptr)
         )
@@ -47,11 +55,13 @@ class Pattern:
         return np.flatnonzero(self.rows == self.columns)
 
     @cached_property
-    def is_tridiagonal(self) -> bool:
-        return bool(np.all(abs(self.rows - self.columns) <= 1))
+    def in_three_bands(self) -> np.ndarray | None:
+        """The places of the entries in a 3 × m array of the diagonals, if they all lie on those."""
+        bands = self.columns - self.rows + 1
+        return bands * self.shape[0] + self.rows if np.all((bands >= 0) & (bands < 3)) else None
 
     def filled(self, values: np.ndarray) -> Any:
-        return scipy.sparse.csc_array((values, self.rows, self.matrix.indptr), self.shape)
+        return with_entries(self.matrix, values)
 
     @cached_property
     def compression(self) -> Compression:

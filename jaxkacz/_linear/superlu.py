@@ -7,7 +7,7 @@ factors up by them. They depend on nothing else, so the cache never changes a re
 import contextlib
 import threading
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import breadth_first_order, structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 from jaxkacz._linear.keepers import KeptLU
-from jaxkacz._linear.pattern import Pattern
+from jaxkacz._linear.pattern import Pattern, with_entries
 
 # The cache keeps the newest factors, and older ones within these limits.
 _MOST_FACTORS, _MOST_ENTRIES = 64, 2**23
@@ -75,7 +75,7 @@ def _ordered(matrix: Any) -> _Order:
         (np.arange(1, matrix.nnz + 1), matrix.indices, matrix.indptr), matrix.shape
     )
     permuted = numbered[backward][:, backward].T.tocsc()
-    permuted.sort_indices()
+    permuted.sum_duplicates()  # it sorts, and spares `splu` the test
     permuted.data -= 1
     return _Order(forward, backward, permuted)
 
@@ -94,57 +94,63 @@ def fill_per_row(pattern: Pattern) -> float:
     return _on_the_diagonal(piece.data, _ordered(piece), splu).nnz / len(nodes)
 
 
+def _lu_for(pattern: Pattern) -> Any:
+    return splu if pattern.size <= FEW else KeptLU
+
+
 def _on_the_diagonal(values: np.ndarray, order: _Order, lu: Any) -> Any:
     """Pivots that keep to the diagonal keep the low fill of a symmetric ordering."""
-    like, options = order.permuted, {"SymmetricMode": True, "Equil": False}
-    matrix = scipy.sparse.csc_array((values[like.data], like.indices, like.indptr), like.shape)
+    matrix = with_entries(order.permuted, values[order.permuted.data])
+    options = {"SymmetricMode": True, "Equil": False}
     return lu(matrix, "NATURAL", _POOR_PIVOT, relax=1, panel_size=2, options=options)
 
 
-def _by_superlu(pattern: Pattern, values: np.ndarray, lu: Any) -> tuple[Solve, int]:
+def _by_superlu(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
     """It factors Aᵀ, since SuperLU's transposed solve is up to twice as fast as its plain one."""
-    size = pattern.shape[0]
+    size, lu = pattern.shape[0], _lu_for(pattern)
+    rows = _row_scales(np.bincount(pattern.rows, abs(values), size))
+    values = values * rows[pattern.rows]
     # As many weak pivots as a grid has boundary points cause little fill.
-    if size - np.sum(abs(values[pattern.diagonal]) >= _GOOD_PIVOT) <= 4 * size**0.5:
-        factors, order = _on_the_diagonal(values, _order_of(pattern), lu), _order_of(pattern)
-        forward, backward = order.forward, order.backward
+    if size - np.count_nonzero(abs(values[pattern.diagonal]) >= _GOOD_PIVOT) <= 4 * size**0.5:
+        forward, backward, _ = order = _order_of(pattern)
+        factors = _on_the_diagonal(values, order, lu)
     else:
         factors = lu(pattern.filled(values).T.tocsc(), "COLAMD", 0.1)
         forward = backward = np.arange(size)
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
-        return factors.solve(target[backward], "N" if transposed else "T")[forward]
+        if transposed:
+            return rows * factors.solve(target[backward], "N")[forward]
+        return factors.solve((rows * target)[backward], "T")[forward]
 
     return solve, factors.nnz
 
 
 def _as_tridiagonal(pattern: Pattern, values: np.ndarray) -> tuple[Solve, int]:
     """Ten times as fast as SuperLU. For a wider band, LAPACK is no faster."""
-    *factors, singular = dgttrf(*map(pattern.filled(values).diagonal, (-1, 0, 1)))
+    bands = np.zeros((3, pattern.shape[0]))
+    bands.ravel()[pattern.in_three_bands] = values
+    rows = _row_scales(abs(bands).sum(axis=0))
+    bands *= rows
+    *factors, singular = dgttrf(bands[0, 1:], bands[1], bands[2, :-1], True, True, True)
     if singular:
         raise RuntimeError("The matrix is singular.")
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
-        return dgttrs(*factors, target, "T" if transposed else "N")[0]
+        if transposed:
+            return rows * dgttrs(*factors, target, "T")[0]
+        return dgttrs(*factors, rows * target, "N", True)[0]
 
     return solve, sum(map(len, factors))
 
 
-def _square(pattern: Pattern, values: np.ndarray, lu: Any) -> tuple[Solve, int]:
-    sums = np.bincount(pattern.rows, abs(values), pattern.shape[0])
-    rows = 1 / np.where(sums > 0, sums, 1)
-    factor = _as_tridiagonal if pattern.is_tridiagonal else partial(_by_superlu, lu=lu)
-    scaled, size = factor(pattern, values * rows[pattern.rows])
-
-    def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
-        return rows * scaled(target, True) if transposed else scaled(rows * target, False)
-
-    return solve, size
+def _row_scales(sums: np.ndarray) -> np.ndarray:
+    return 1 / np.where(sums > 0, sums, 1)
 
 
-def _damped(matrix: Any, damping: float, lu: Any) -> tuple[Solve, int]:
+def _damped(pattern: Pattern, values: np.ndarray, damping: float) -> tuple[Solve, int]:
     """Least squares, by [[αI, A], [Aᵀ, -βI]], which stays sparse where AᵀA would not."""
-    height, width = matrix.shape
+    (height, width), matrix = pattern.shape, pattern.filled(values)
     norms = np.sqrt(matrix.multiply(matrix).sum(axis=0))
     # With more unknowns than equations, scaling the columns would change the shortest solution.
     norms = np.where(norms > 0, norms if height >= width else norms.max(), 1)
@@ -152,7 +158,7 @@ def _damped(matrix: Any, damping: float, lu: Any) -> tuple[Solve, int]:
     scaled, ridge = matrix @ scipy.sparse.diags_array(1 / norms), max(damping, 1e-20) ** 0.5
     identities = [scipy.sparse.eye_array(size) * ridge for size in matrix.shape]
     whole = scipy.sparse.block_array([[identities[0], scaled], [scaled.T, -identities[1]]]).tocsc()
-    factors = lu(whole, "COLAMD", 0.1)
+    factors = _lu_for(pattern)(whole, "COLAMD", 0.1)
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
         if transposed:
@@ -170,14 +176,16 @@ def _may_be_regular(pattern: Pattern) -> bool:
     return height == width and (full or structural_rank(pattern.matrix) == width)
 
 
-def _factor(pattern: Pattern, numbers: np.ndarray, lu: Any) -> tuple[Solve, int]:
+def _factor(pattern: Pattern, numbers: np.ndarray) -> tuple[Solve, int]:
     values, (shift, damping) = numbers[:-2].astype(float), numbers[-2:].tolist()
     values[~np.isfinite(values)] = 0
-    values[pattern.diagonal] *= 1 + shift
+    if shift:
+        values[pattern.diagonal] *= 1 + shift
     if damping == 0 and _may_be_regular(pattern):
         with contextlib.suppress(RuntimeError):  # it is singular
-            return _square(pattern, values, lu)
-    return _damped(pattern.filled(values), damping, lu)
+            banded = pattern.in_three_bands is not None
+            return (_as_tridiagonal if banded else _by_superlu)(pattern, values)
+    return _damped(pattern, values, damping)
 
 
 def _cached(pattern: Pattern, numbers: np.ndarray) -> Solve:
@@ -193,7 +201,7 @@ def _cached(pattern: Pattern, numbers: np.ndarray) -> Solve:
         ):
             break
     else:
-        known = _Factors(pattern, bits.copy(), *_factor(pattern, numbers, KeptLU))
+        known = _Factors(pattern, bits.copy(), *_factor(pattern, numbers))
     with _lock:
         _cache[:] = [*(other for other in _cache if other is not known), known][-_MOST_FACTORS:]
         while sum(other.size for other in _cache[:-1]) > _MOST_ENTRIES:
@@ -206,7 +214,6 @@ def solve(pattern: Pattern, transposed: bool, numbers: Any, target: Any) -> np.n
     numbers, target = np.asarray(numbers), np.asarray(target)
     if not (target.any() and np.isfinite(target).all()):  # a member of a batch with nothing to do
         return np.zeros(pattern.shape[0 if transposed else 1], target.dtype)
-    few = pattern.size <= FEW
-    inverse = _factor(pattern, numbers, splu)[0] if few else _cached(pattern, numbers)
+    inverse = _factor(pattern, numbers)[0] if pattern.size <= FEW else _cached(pattern, numbers)
     with np.errstate(all="ignore"):
         return inverse(np.asarray(target, float), transposed).astype(target.dtype, copy=False)
