@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._numerics.control import cond, when
-from jaxkacz._numerics.fusion import fence
+from jaxkacz._numerics.fusion import after, fence
 from jaxkacz._numerics.vectors import inners, norm, quick_norm, ratio, totals
 from jaxkacz._systems.system import System
 
@@ -132,6 +132,10 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
     c = jnp.stack([-a * units[0], -b * units[1], a * units[2], b * units[2], -units[2]])
     vectors = newer.move, older.move, newer.change, older.change, heading
     move = reduce(jnp.add, map(jnp.multiply, jnp.unstack(c.astype(narrow)), vectors))
+    if move.size >= _NARROW_FROM:
+        move = fence(move)
+        newer = newer._replace(move=fence(after(move, newer.move)), change=after(move, change))
+        move = after(newer.move, move)
 
     least, span = jnp.minimum(size, memory.least_norm), jnp.where(fresh, mixing * size, 0)
     learned = _Memory(

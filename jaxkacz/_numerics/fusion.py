@@ -33,6 +33,15 @@ def fence(values: T) -> T:
     return lax.platform_dependent(values, cpu=branch, default=lambda values: values)
 
 
+def after(earlier: Array, vector: Array) -> Array:
+    """A copy of the vector, made once `earlier`, which has a `fence`, is complete.
+
+    Where a loop shifts its vectors along, XLA finds no such order itself, and copies some twice.
+    """
+    never = (earlier[0] > 1) & (earlier[0] < 0)
+    return vector * (~never).astype(vector.dtype)
+
+
 @jax.jit
 def settled(*values: Any) -> Any:
     """The same values. XLA repeats cheap work, even a sine, in each kernel that needs it; this asks
