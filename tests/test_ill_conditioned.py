@@ -92,7 +92,7 @@ def test_bicg_solves_lopsided_spectra_and_declines_a_rotation():
     def solve(matrix, target):
         weights = 1 / jnp.linalg.norm(matrix / matrix.max(), axis=1) / matrix.max()
         A, scales = Operator.of(matrix, target, target), Scales(weights, jnp.ones_like(weights))
-        return biconjugate_gradients(A, scales, target, 1e-10)[0]
+        return biconjugate_gradients(A, scales, target, 1e-10, 6)[0]
 
     for seed in range(5):
         random = np.random.default_rng(seed)

@@ -7,7 +7,7 @@ from jax import Array
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.control import cond, when
 from jaxkacz._numerics.fusion import fence, in_turn
 from jaxkacz._numerics.lanes import in_lanes
 from jaxkacz._numerics.vectors import typical
@@ -68,12 +68,15 @@ def block_operator(
         )
     ]
 
+    def finite(exact: list[Array]) -> list[Array]:
+        pairs = zip(exact, jax.vmap(by_differences, out_axes=-1)(*data), strict=True)
+        return [jnp.where(jnp.isfinite(own), own, rough.astype(x.dtype)) for own, rough in pairs]
+
     def repaired() -> list[tuple[Array, Array, Array]]:
-        found = []
-        for part, rough in zip(parts, jax.vmap(by_differences, out_axes=-1)(*data), strict=True):
-            values = jnp.where(jnp.isfinite(part.values), part.values, rough.astype(x.dtype))
-            found.append(_numbers(part._replace(values=values).normalised()))
-        return found
+        exact = [part.values for part in parts]
+        lacking = ~jnp.isfinite(sum(values.sum() for values in exact))
+        pairs = zip(parts, when(lacking, finite, exact), strict=True)
+        return [_numbers(part._replace(values=values).normalised()) for part, values in pairs]
 
     # Products of blocks must stay in range, whatever the units.
     sums, limit = jnp.stack([part.squares.sum() for part in parts]), jnp.finfo(x.dtype).max ** 0.5

@@ -45,7 +45,7 @@ def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
 
 
 def biconjugate_gradients(
-    A: Operator, scales: Scales, target: Array, tolerance: ArrayLike, limit: int = 6
+    A: Operator, scales: Scales, target: Array, tolerance: ArrayLike, limit: int
 ) -> tuple[Array, Array]:
     """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the turns taken.
 

@@ -55,7 +55,8 @@ class Iterated(StepSolver):
     """`rough` takes the undamped steps, and the damped ones too if it can. None is for CG alone."""
 
     rough: LinearSolver | None
-    weighs: bool = field(default=True, metadata={"static": True})  # a fit's rows stay as they are
+    # Whether a tactic may weigh the rows for CG. A `rough` solver always has weights.
+    weighs: bool = field(default=False, metadata={"static": True})
 
     @property
     def _keeps(self) -> bool:
@@ -71,7 +72,7 @@ class Iterated(StepSolver):
         return _Memory(scales, scales.rows, self.rough.blank(x, scales))
 
     def weights(self, memory: _Memory) -> Array | None:
-        return memory.weights if self.weighs else None
+        return memory.weights if self.weighs or self.rough else None
 
     def factored(self, memory: _Memory) -> Factored | None:
         return Factored(self.rough, memory.factors) if self.rough and self._keeps else None

@@ -91,7 +91,7 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
 def newton_for_root(system: System, solver: StepSolver) -> Attempt:
     """Newton with halving; then whole steps, where those are cheap; then Levenberg-Marquardt."""
     again = DAMPED._replace(origin=START)
-    if solver == Iterated(None) or isinstance(solver, ByBlocks):
+    if solver == Iterated(None, weighs=True) or isinstance(solver, ByBlocks):
         # Weights come second, since they mislead where a row's slope passes through 0.
         first = allowing(10_000, DAMPED, EVEN._replace(origin=START))
         return Attempt(Newton(solver, (*first, *allowing(1000, DAMPED, again, after=20_000))))
@@ -131,7 +131,7 @@ def _after_kaczmarz(system: System, before_newton: tuple[Attempt, ...] = ()) -> 
     # A large J takes n products to form, and a well-conditioned one far fewer to solve with.
     large = isinstance(solver, Dense) and system.unknowns > dense.SMALL and not system.is_small
     iterated = (
-        [Attempt(Newton(Iterated(None, weighs=False), (DAMPED._replace(patience=3),)))]
+        [Attempt(Newton(Iterated(None), (DAMPED._replace(patience=3),)))]
         if large
         else []
     )

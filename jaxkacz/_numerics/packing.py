@@ -4,19 +4,23 @@ Each scalar in a carry costs a kernel or a copy. Where more than eight of those 
 XLA also wakes another CPU thread, which takes as long as a whole small solve.
 """
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import chain
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 T = TypeVar("T")
 
 # XLA computes this many entries of a stack in one kernel, and more each in its own.
 _FUSED = 7
+_FLAGS = 31  # in one integer
 
 
 @jax.tree_util.register_dataclass
@@ -29,39 +33,38 @@ class Packed(Generic[T]):
 
     @property
     def value(self) -> T:
-        supplies = {
+        supplies: dict[str, Iterator[Array]] = {
             name: chain.from_iterable(map(jnp.unstack, stacks))
             for name, stacks in self.stacks.items()
         }
+        words = [next(supplies["int32"]) for _ in range(0, self.kinds.count("bool"), _FLAGS)]
+        supplies["bool"] = (word & 1 << bit != 0 for word in words for bit in range(_FLAGS))
         others = iter(self.others)
-        leaves = [
-            next(others) if kind is None else next(supplies[_stack_of(kind)]).astype(kind)
-            for kind in self.kinds
-        ]
+        leaves = [next(others if kind is None else supplies[kind]) for kind in self.kinds]
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _stack_of(kind: np.dtype) -> str:
-    return "int32" if kind == np.bool_ else kind.name
-
-
-def _scalar_kind(leaf: Any) -> Any:
+def _scalar_kind(leaf: Any) -> str | None:
     kind = jnp.result_type(leaf)
-    return None if jnp.ndim(leaf) or jnp.issubdtype(kind, jax.dtypes.extended) else kind
+    return None if jnp.ndim(leaf) or jnp.issubdtype(kind, jax.dtypes.extended) else kind.name
+
+
+def _in_groups(items: list[Array], size: int) -> list[list[Array]]:
+    return [items[at : at + size] for at in range(0, len(items), size)]
+
+
+def _as_word(flags: list[Array]) -> Array:
+    bits = (lax.select(flag, np.int32(1 << bit), np.int32(0)) for bit, flag in enumerate(flags))
+    return reduce(jnp.bitwise_or, bits)
 
 
 def pack(tree: T) -> Packed[T]:
     leaves, structure = jax.tree.flatten(tree)
     kinds = tuple(map(_scalar_kind, leaves))
-    groups: dict[str, list[Array]] = {}
-    others = []
+    groups: dict[Any, list[Array]] = defaultdict(list)
     for leaf, kind in zip(leaves, kinds, strict=True):
-        if kind is None:
-            others.append(leaf)
-        else:
-            groups.setdefault(_stack_of(kind), []).append(jnp.asarray(leaf, _stack_of(kind)))
-    stacks = {
-        name: [jnp.stack(group[at : at + _FUSED]) for at in range(0, len(group), _FUSED)]
-        for name, group in groups.items()
-    }
+        groups[kind].append(leaf if kind is None else jnp.asarray(leaf, kind))
+    others, flags = groups.pop(None, []), groups.pop("bool", [])
+    groups["int32"][:0] = map(_as_word, _in_groups(flags, _FLAGS))
+    stacks = {name: list(map(jnp.stack, _in_groups(own, _FUSED))) for name, own in groups.items()}
     return Packed(stacks, others, structure, kinds)

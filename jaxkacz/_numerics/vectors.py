@@ -1,7 +1,6 @@
 """Inner products and norms of real arrays, safe from overflow."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -89,25 +88,31 @@ def all_of(mask: Array) -> Array:
     return ~any_of(~mask)
 
 
-@partial(jax.jit, static_argnames="stacked")
-def norm(vector: Array, stacked: bool = False) -> Array:
-    """The 2-norm of all entries, right even where their squares overflow or vanish (Blue, 1978).
+@jax.jit
+def norm(vector: Array) -> Array:
+    """The 2-norm of all entries, right even where squares overflow or vanish (Blue, 1978)."""
+    up = _scale_up(vector)
+    sums = totals([jnp.square(vector), _squares(vector, up), _squares(vector, 1 / up)])
+    return _root_of(vector, *sums)
 
-    Its three sums take fewer kernels on an accelerator if they are `stacked`.
-    """
-    limits = jnp.finfo(vector.dtype)
-    up = 2.0 ** (limits.maxexp * 5 // 8)
 
-    def squares(scale: ArrayLike) -> Array:
-        # The minimum keeps XLA from squaring the scales first.
-        return jnp.square(jnp.minimum(jnp.abs(vector) * scale, limits.max))
+def _by_stacking(vector: Array) -> Array:
+    """`norm` in fewer kernels on an accelerator."""
+    scales = jnp.array([1, _scale_up(vector), 1 / _scale_up(vector)], vector.dtype)
+    return _root_of(vector, *jax.vmap(lambda scale: _squares(vector, scale).sum())(scales))
 
-    if stacked:
-        scales = jnp.array([1, up, 1 / up], vector.dtype)
-        plain, raised, lowered = jax.vmap(lambda scale: squares(scale).sum())(scales)
-    else:
-        plain, raised, lowered = totals([jnp.square(vector), squares(up), squares(1 / up)])
-    large_enough, small_enough = _is_in_range(plain, vector.size)
+
+def _scale_up(vector: Array) -> float:
+    return 2.0 ** (jnp.finfo(vector.dtype).maxexp * 5 // 8)
+
+
+def _squares(vector: Array, scale: ArrayLike) -> Array:
+    # The minimum keeps XLA from squaring the scales first.
+    return jnp.square(jnp.minimum(jnp.abs(vector) * scale, jnp.finfo(vector.dtype).max))
+
+
+def _root_of(vector: Array, plain: Array, raised: Array, lowered: Array) -> Array:
+    (large_enough, small_enough), up = _is_in_range(plain, vector.size), _scale_up(vector)
     square = jnp.where(small_enough, jnp.where(large_enough, plain, raised), lowered)
     scale = jnp.where(small_enough, jnp.where(large_enough, 1, 1 / up), up).astype(square.dtype)
     return jnp.sqrt(square) * scale
@@ -130,7 +135,7 @@ def quick_norm(vector: Array) -> Array:
     if vector.size < _BRANCH_FROM:
         return norm(vector)
     # On an accelerator a branch waits for the host.
-    return lax.platform_dependent(vector, cpu=_by_branching, default=partial(norm, stacked=True))
+    return lax.platform_dependent(vector, cpu=_by_branching, default=_by_stacking)
 
 
 def to_finite(tree: T) -> T:
