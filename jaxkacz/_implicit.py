@@ -153,10 +153,9 @@ def _tangent(
 
         return lax.custom_linear_solve(apply, given, inverted, symmetric=True)
 
-    wide = system.equations < system.unknowns
-    inverse = None if known is None else normal_inverse(J, known, wide)
+    inverse = None if known is None else normal_inverse(J, known, system.is_wide)
     fits = dense.fits(*sorted((system.equations, system.unknowns), reverse=True))
-    if wide:  # the shortest move that keeps F at zero
+    if system.is_wide:  # the shortest move that keeps F at zero
         triangle = (lambda: dense.triangle(J.T.matrix(), system.sharded)) if fits else None
         return solve(
             Saddle(J.T, None, triangle, inverse), jnp.zeros_like, jnp.zeros_like(x), target

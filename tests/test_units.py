@@ -120,6 +120,30 @@ def test_other_units_give_the_same_root_and_derivative(n, dtype):
         assert_relatively_close(gradient, expected)
 
 
+def _complementary(x, A, b, tiny):
+    y = (A @ A.T + A - A.T) @ x + b
+    return x + y - jnp.sqrt((x - y) ** 2 + 4 * tiny)
+
+
+HIDDEN_CONSTANTS = {
+    "complementarity": _complementary,
+    "some tiny": lambda x, A, b, tiny: A @ (jnp.exp(x) - 1 - jnp.where(b > 0, tiny * b, 0.3)),
+    "all tiny": lambda x, A, b, tiny: jnp.exp(A @ x) - 1 - tiny * b,
+    "rootless": lambda x, A, b, tiny: (x**3 + x - b).at[0].set(x[0] ** 2 / tiny + tiny),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN_CONSTANTS)
+def test_tiny_unknowns_that_a_constant_inside_f_blurs(name):
+    F, random = HIDDEN_CONSTANTS[name], np.random.default_rng(0)
+    solve = jax.jit(lambda *args: jk.solve(F, np.full(8, 0.3), args=args))
+    for tiny in np.repeat([1e-10, 1e-12, 1e-14], 8):
+        args = np.eye(8) + 0.1 * random.normal(size=(8, 8)), random.normal(size=8), tiny
+        solution = solve(*args)
+        assert solution.success == (name != "rootless")
+        assert np.linalg.norm(F(solution.x, *args)) < (1e-14 if solution.success else 1e-9)
+
+
 def test_float32_at_rounding_level_is_a_success():
     def rod(u, scale):
         return scale * (u**3 - 10 - jnp.diff(jnp.pad(u, 1), 2) * 201**2)

@@ -96,7 +96,7 @@ def newton_for_root(system: System, solver: StepSolver) -> Attempt:
         first = allowing(10_000, DAMPED, EVEN._replace(origin=START))
         return Attempt(Newton(solver, (*first, *allowing(1000, DAMPED, again, after=20_000))))
     if not system.is_square:
-        whole = (WHOLE,) if system.equations < system.unknowns else ()
+        whole = (WHOLE,) if system.is_wide else ()
         return Attempt(Newton(solver, (HALVING, *whole, DAMPED, again)))
     if not isinstance(solver, Dense):
         return Attempt(Newton(solver, _matrix_free(solver == Iterated(BiCGThenLU()))))

@@ -212,8 +212,13 @@ class Newton(Stage):
         stuck = (~accepted & ~memory.zeroed & invisible) | ~(here.ahead.stride > 0)
         stuck |= jnp.isinf(here.ahead.stride) | (idle > tactic.patience)
         # F that is deaf to a move is at the rounding level of a constant inside it.
-        deaf = ~accepted & (gain == 0) & (memory.length < 1) & (size < 16 * system.eps)
-        deaf &= (memory.length > 1e-3) & (here.ahead.promise(1.0) > 0.75)
+        faint = size < 16 * system.eps
+        deaf = ~accepted & (gain == 0) & (memory.length < 1) & (memory.length > 1e-3) & faint
+        if goal.is_root and not goal.by_norm and self.solver.shows_rows and not system.is_wide:
+            failed = ~accepted & ~damped & (memory.length == 1) & (old.norm <= context.target)
+            tried = old.x, old.step, memory.trial, new.columns / old.columns, faint
+            deaf |= failed & verdicts.is_rounding(system, *tried)
+        deaf &= here.ahead.promise(1.0) > 0.75
 
         # No test of relative size passes at a root of 0 short of 0 itself, so that is tried.
         zeroed = (

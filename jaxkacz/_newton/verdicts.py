@@ -10,6 +10,11 @@ from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import totals
 from jaxkacz._systems.system import System
 
+# A few roundings of F move x by up to this many ε of the largest unknown.
+_LOST = 256
+# Near a minimum of ‖F‖ that is no root, J changes by its own size within a step.
+_STRAIGHT = 1e-3
+
 
 class Prospect(NamedTuple):
     """The linear model along a step δ.
@@ -76,18 +81,39 @@ def measure(
     )
 
 
+def _limits(eps: float) -> tuple[float, float]:
+    """Seven digits of each unknown, or what the dtype has; and fewer for an F that is noisier than
+    its dtype, as an ODE's solution is."""
+    limit = max(1e-7, 24 * eps)
+    return limit, max(10 * limit, eps**0.5)
+
+
+def is_rounding(
+    system: System, x: Array, step: Array, trial: Array, stretch: Array, faint: Array
+) -> Array:
+    """Whether rounding made a whole step fail. Over it, J's columns grew by the factors `stretch`.
+
+    If J is constant there, a root lies within the step (Kantorovich), and a constant inside F hides
+    it. That will do for an unknown whose step is at rounding level beside the largest; or beside 1,
+    if F is `faint` and the unknown does not vanish.
+    """
+    moves, sizes = jnp.abs(step), system.magnitudes(x)
+    lost = faint & (moves <= _LOST * system.eps) & ~is_vanishing(system, x, step)
+    rough = jnp.where(lost | (moves <= _limits(system.eps)[1] * sizes), 0, moves)
+    bends = jnp.where(trial == x + step, jnp.abs(stretch - 1), 1)
+    rough, most, bend = totals((), [rough, sizes, bends])
+    return (rough <= _LOST * system.eps * most) & (bend < _STRAIGHT)
+
+
 def of_a_root(system: System, seen: Measures, exact: Array, is_small: Array) -> Signs:
     """`is_small` tells whether ‖F‖ is, since at a pole the step is as short as at a root."""
-    ahead, eps = seen.ahead, system.eps
-    limit = max(1e-7, 24 * eps)  # seven digits of each unknown, or what the dtype has
+    ahead, eps, (limit, loose) = seen.ahead, system.eps, _limits(system.eps)
     # A short step proves nothing if it would leave most of F, as at a least-squares point.
     explains = (ahead.promise(1.0) > 0.75) | (seen.backward <= limit)
     trusted, at_rounding = exact & explains & jnp.isfinite(ahead.stride), seen.backward <= 8 * eps
     # No step is short beside an unknown whose root is 0, but then F gets to rounding level.
     short = (trusted & (seen.error <= limit)) | (at_rounding & ~(ahead.stride > limit * seen.span))
     steady = exact & (ahead.stride <= eps ** (1 / 3) * seen.span)
-    # F may be noisier than its dtype, as an ODE's solution is.
-    loose = max(10 * limit, eps**0.5)
     trusted |= exact & is_small & (seen.backward <= loose)
     credible = (at_rounding & (steady | is_small)) | (trusted & (seen.error <= loose))
     stopped = (steady & (ahead.noise > eps**0.5)) | (is_small & (ahead.noise > 1))

@@ -76,6 +76,10 @@ class System:
         return self.equations == self.unknowns
 
     @property
+    def is_wide(self) -> bool:
+        return self.equations < self.unknowns
+
+    @property
     def is_direct(self) -> bool:
         """Whether to go straight to Newton's method."""
         few = self.unknowns <= dense.DIRECT and self.equations <= dense.DIRECT_ROWS
@@ -172,8 +176,7 @@ class System:
     def _differentiated(self, x: Array) -> tuple[Array, Array]:
         """By columns or by rows, whichever F's derivatives allow and are fewer."""
         (reverse, forward), size = self.modes, max(self.equations, self.unknowns)
-        wide = self.equations < self.unknowns
-        if forward and not (reverse and wide):
+        if forward and not (reverse and self.is_wide):
             if reverse:  # F is then evaluated once, even if the columns must take turns
                 residual, column = jax.linearize(self.residual, x)
             else:
@@ -182,7 +185,7 @@ class System:
         J = self.operator(x)
         # Where Jv is only a difference, rows are exact, and so worth many more products.
         affordable = self.equations**2 <= derivatives.DENSE_LIMIT
-        if wide or (affordable and not derivatives.transpose(J.transpose, J.image, x)):
+        if self.is_wide or (affordable and not derivatives.transpose(J.transpose, J.image, x)):
             return J.image, derivatives.over_units(J.transpose, J.image, size)
         return J.image, derivatives.over_units(J.apply, x, size).T
 
