@@ -61,3 +61,17 @@ def test_rounding_and_traced_bounds():
     batch = jax.vmap(run)(jnp.array([0.7, 3.0]))
     assert 0.7 <= float(batch.x[0]) < 0.7 + 1e-7
     assert batch.status.tolist() == [jk.Status.STALLED, jk.Status.NONFINITE]
+
+
+@pytest.mark.parametrize("shape", [jnp.sin, jnp.sqrt])
+def test_a_wide_system_finds_one_of_its_roots_within_the_bounds(shape):
+    def solve(A, true, x0):
+        return jk.solve(lambda x: A @ (x - true + shape(x) / 3 - shape(true) / 3), x0, bounds=(0, 9))
+
+    random = np.random.default_rng(0)
+    A = np.eye(10, 30) + 0.1 * random.normal(size=(20, 10, 30))
+    true = np.maximum(random.normal(size=(20, 30)), 0)
+    solutions = jax.lax.map(lambda own: solve(*own), (A, true, true + random.random(true.shape)))
+    assert solutions.success.all()
+    assert solutions.x.min() >= 0
+    assert solutions.steps.max() < 30

@@ -214,11 +214,11 @@ class Newton(Stage):
         # F that is deaf to a move is at the rounding level of a constant inside it.
         faint = size < 16 * system.eps
         deaf = ~accepted & (gain == 0) & (memory.length < 1) & (memory.length > 1e-3) & faint
+        deaf &= here.ahead.promise(1.0) > 0.75
         if goal.is_root and not goal.by_norm and self.solver.shows_rows and not system.is_wide:
             failed = ~accepted & ~damped & (memory.length == 1) & (old.norm <= context.target)
             tried = old.x, old.step, memory.trial, new.columns / old.columns, faint
-            deaf |= failed & verdicts.is_rounding(system, *tried)
-        deaf &= here.ahead.promise(1.0) > 0.75
+            deaf |= failed & old.ahead.explains_noise(system) & verdicts.is_rounding(system, *tried)
 
         # No test of relative size passes at a root of 0 short of 0 itself, so that is tried.
         zeroed = (
@@ -282,7 +282,8 @@ class Newton(Stage):
         if system.bounds is not None:
             downhill = -J.transpose(rows * J.image * (1 if weights is None else weights))
             # A root needs no bound to hold it, so Newton's own steps fix only what must be fixed.
-            downhill = jnp.where(damped, downhill, 0)
+            # But among many roots they must choose one within the bounds.
+            downhill = jnp.where(damped | system.is_wide, downhill, 0)
             free &= system.box.unblocked(x, downhill)
             push = jnp.where(free, system.box.push(x, downhill, columns, merit), 0)
 

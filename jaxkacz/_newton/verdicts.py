@@ -30,6 +30,11 @@ class Prospect(NamedTuple):
     def promise(self, length: Array | float) -> Array:
         return length * (2 * self.slope - length * self.curve)
 
+    def explains_noise(self, system: System) -> Array:
+        """Whether δ removes most of F; or, at rounding level, what J's range has of noise."""
+        share = system.unknowns / system.equations
+        return self.promise(1.0) > jnp.where(self.noise > 1, share / 4, 0.75)
+
 
 class Measures(NamedTuple):
     ahead: Prospect
