@@ -66,7 +66,9 @@ def test_rounding_and_traced_bounds():
 @pytest.mark.parametrize("shape", [jnp.sin, jnp.sqrt])
 def test_a_wide_system_finds_one_of_its_roots_within_the_bounds(shape):
     def solve(A, true, x0):
-        return jk.solve(lambda x: A @ (x - true + shape(x) / 3 - shape(true) / 3), x0, bounds=(0, 9))
+        return jk.solve(
+            lambda x: A @ (x - true + shape(x) / 3 - shape(true) / 3), x0, bounds=(0, 9)
+        )
 
     random = np.random.default_rng(0)
     A = np.eye(10, 30) + 0.1 * random.normal(size=(20, 10, 30))

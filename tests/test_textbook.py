@@ -155,3 +155,16 @@ def test_exact_data_for_an_ill_conditioned_model():
     assert fit.success.all()
     assert_relatively_close(fit.x, true, 1e-7)
     assert fit.steps.max() < 200
+
+
+@pytest.mark.parametrize(("positive", "unknowns"), [(jnp.square, 6), (jnp.square, 40), (abs, 70)])
+def test_unknowns_made_positive_reach_the_nonnegative_minimum(positive, unknowns):
+    fit = jax.jit(lambda A, b: jk.least_squares(lambda x: A @ positive(x) - b, np.ones(unknowns)))
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        A = random.normal(size=(5 * unknowns, unknowns))
+        b = A @ np.maximum(random.normal(size=unknowns), 0) + 0.1 * random.normal(size=len(A))
+        solution = fit(A, b)
+        assert solution.success
+        assert solution.steps < 300
+        assert solution.residual_norm <= scipy.optimize.nnls(A, b)[1] * (1 + 1e-5)

@@ -143,7 +143,10 @@ def by_gram_schmidt(matrix: Array, count: int) -> tuple[Array, Array]:
         products = (column[:rows, None] * both[:rows]).sum(axis=0)
         square = lax.dynamic_index_in_dim(products, k, 0, False)
         shares = jnp.where(places > k, ratio(products, square), 0)
-        return (both - column[:, None] * shares[None], jnp.where(places == k, square, squares)), None
+        return (
+            both - column[:, None] * shares[None],
+            jnp.where(places == k, square, squares),
+        ), None
 
     start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.ones_like(matrix[0])
     both, squares = lax.scan(remove, vary(start, varying_axes(matrix)), places[:count])[0]

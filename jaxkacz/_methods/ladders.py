@@ -130,11 +130,7 @@ def _after_kaczmarz(system: System, before_newton: tuple[Attempt, ...] = ()) -> 
         return [*twice(Anderson()), *before_newton, newton]
     # A large J takes n products to form, and a well-conditioned one far fewer to solve with.
     large = isinstance(solver, Dense) and system.unknowns > dense.SMALL and not system.is_small
-    iterated = (
-        [Attempt(Newton(Iterated(None), (DAMPED._replace(patience=3),)))]
-        if large
-        else []
-    )
+    iterated = [Attempt(Newton(Iterated(None), (DAMPED._replace(patience=3),)))] if large else []
     return [*before_newton, *iterated, newton]
 
 

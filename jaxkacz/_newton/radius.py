@@ -18,6 +18,12 @@ def by_size(columns: Array, x: Array, x0: Array, eps: float) -> Array:
     return jnp.minimum(jnp.max(columns * sizes) / sizes, columns * eps**-0.25)
 
 
+def stiffened(columns: Array, overshot: Array) -> Array:
+    """On a kink, or where its column vanishes as for x², an unknown swings about its minimum. It
+    gets more of the damping, or the radius would shrink until no other unknown could move."""
+    return jnp.where(overshot, 2 * columns, columns)
+
+
 def limited(move: Array, x: Array, x0: Array, limit: Array) -> Array:
     most = limit * jnp.maximum(jnp.abs(x), jnp.abs(typical(x0)))
     return jnp.clip(move, -most, most)

@@ -22,7 +22,7 @@ from jaxkacz._newton import endings, verdicts
 from jaxkacz._newton import radius as radii
 from jaxkacz._newton.tactics import HALVING, Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
-from jaxkacz._numerics.control import cond, select
+from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.packing import pack
 from jaxkacz._numerics.vectors import all_of, norm, ratio
@@ -188,6 +188,13 @@ class Newton(Stage):
         )
         here = select(accepted, new, old)
         here = here._replace(signs=settled(here.signs, here.norm)[0])
+        if not goal.is_root and self.solver.is_dear:  # no poll will free it from a kink
+
+            def beyond(columns: Array) -> Array:
+                uphill = J.transpose(J.image * ratio(1, size)) * (J.source - old.x) > 0
+                return radii.stiffened(columns, uphill)
+
+            here = here._replace(columns=when(~accepted, beyond, here.columns))
 
         first = jnp.where(span > 0, tactic.reach * jnp.maximum(span, 1e-3) * new.merit, jnp.inf)
         radius = jnp.where(fresh | ~damped | (tactic.rise > 1), first, radius)
@@ -312,5 +319,8 @@ class Newton(Stage):
         else:
             signs = verdicts.of_a_fit(system, seen, found, shares)
             signs = signs._replace(conclusive=signs.conclusive & all_of(push < 9))  # it must land
+        if not goal.is_root:
+            held = ~fresh & ~found.exact & (asked.damping > solver.least_damping(system.eps))
+            columns = radii.stiffened(columns, held & (found.step * old.step < 0) & (x != old.x))
         here = _Here(x, size, merit, found.step, seen.ahead, signs, asked.damping, columns, linear)
         return _Planned(here, seen.span, seen.vanishes, jnp.asarray(found.products, x.dtype))

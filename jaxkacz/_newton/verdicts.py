@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._linear.dense import DIRECT
 from jaxkacz._linear.steps import Direction
 from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import totals
@@ -128,7 +129,8 @@ def of_a_root(system: System, seen: Measures, exact: Array, is_small: Array) -> 
 def of_a_fit(system: System, seen: Measures, found: Direction, shares: Array) -> Signs:
     """`shares` are the falls of ‖F‖² that are needed and aimed at."""
     slope, noise = seen.ahead.slope, seen.ahead.noise
-    runs_off = (seen.error > 1) & system.is_small  # the cost has settled, but x has not
+    # The cost has settled, but x has not. With many unknowns no poll could look into that.
+    runs_off = (seen.error > 1) & system.is_small & (system.unknowns <= DIRECT)
     return Signs(
         found.exact & ((slope <= shares[1]) | (seen.error <= 4 * system.eps)),
         found.exact & (slope <= jnp.maximum(shares[0], noise)),

@@ -33,7 +33,9 @@ def in_tiles(loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
         return own.end(leaves, strided_loop(proceed, advance, own.begin(leaves), 1))
 
     own = adapted(loop)
-    return _batched(alone, partial(in_slots, own, shortcut and adapted(shortcut)), own.slots, leaves)
+    return _batched(
+        alone, partial(in_slots, own, shortcut and adapted(shortcut)), own.slots, leaves
+    )
 
 
 def by_tiles(function: Callable[[], T], slots: int) -> T:
