@@ -194,7 +194,8 @@ class Newton(Stage):
                 uphill = J.transpose(J.image * ratio(1, size)) * (J.source - old.x) > 0
                 return radii.stiffened(columns, uphill)
 
-            here = here._replace(columns=when(~accepted, beyond, here.columns))
+            jammed = ~accepted & (old.damping > 1)  # a smooth cost would have fallen by now
+            here = here._replace(columns=when(jammed, beyond, here.columns))
 
         first = jnp.where(span > 0, tactic.reach * jnp.maximum(span, 1e-3) * new.merit, jnp.inf)
         radius = jnp.where(fresh | ~damped | (tactic.rise > 1), first, radius)
