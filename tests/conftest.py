@@ -7,6 +7,7 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # a twentieth of the time
 if jax.__version_info__ < (0, 11):
     # Compiling is most of the suite's time. The first flag, gone since, halves it; and the test
     # workers already keep the cores busy.

@@ -7,11 +7,17 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxkacz as jk
 
 PRESETS = ["rgfbk", "rbwnk", "rb_cnk", "mr_bsnk", "md_bsnk", "mrnabk", "nk", "nurk", "nrk", "mrnk"]
 METHODS = {name: getattr(jk, name)() for name in [*PRESETS, "accelerated"]} | {"default": None}
+
+
+def slow(*values):
+    """A case that CI leaves out, as it runs one of the same kind."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def quiet_solve(*arguments, **options):

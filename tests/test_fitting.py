@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import jaxkacz as jk
-from tests.support import assert_close, assert_relatively_close, quiet_solve
+from tests.support import assert_close, assert_relatively_close, quiet_solve, slow
 
 TIMES = np.linspace(0, 10, 200)
 VALUES = 2 * TIMES - 1 + np.random.default_rng(0).normal(size=200)
@@ -104,7 +104,7 @@ def test_any_units_complex_residuals_and_pytrees():
     [
         (30, {}),
         (30, {"loss": "cauchy"}),
-        pytest.param(100_000, {"tol": 1e-7}, marks=pytest.mark.slow),
+        slow(100_000, {"tol": 1e-7}),
     ],
 )
 def test_derivative_in_the_data(m, options):
@@ -197,7 +197,7 @@ def test_a_rare_direction_that_is_no_single_parameter():
 
 @pytest.mark.parametrize(
     "method",
-    [None, pytest.param(jk.accelerated(), marks=pytest.mark.slow)],
+    [None, slow(jk.accelerated())],
     ids=["default", "accelerated"],
 )
 def test_solve_by_rows_is_blind_to_conditioning(method):

@@ -141,6 +141,7 @@ def test_new_args_of_an_ode_do_not_compile(kind):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_derivative_that_needs_more_than_f_has_names_the_cause():
     def fit(values):
         return jk.least_squares(lambda rate: by_diffrax(rate) - values, 1.0).x

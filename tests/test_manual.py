@@ -8,6 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import jaxkacz as jk
+from tests.support import slow
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,7 +26,11 @@ def run(blocks, name):
     return namespace
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(page) if page.name == "large.md" else page for page in filter(examples, PAGES)],
+    ids=lambda page: page.name,
+)
 def test_examples(page):
     assert run(examples(page), page.name)["jk"] is jk
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkacz as jk
-from tests.support import assert_close, bent, bent_system, quiet_solve, solve_problem
+from tests.support import assert_close, bent, bent_system, quiet_solve, slow, solve_problem
 
 robust = pytest.mark.parametrize("method", [None, jk.accelerated()], ids=["default", "accelerated"])
 
@@ -158,7 +158,7 @@ def _square_root(random):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("draw", [_ripples, pytest.param(_square_root, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("draw", [_ripples, slow(_square_root)])
 def test_large_systems_on_which_halving_is_trapped(draw):
     members = [draw(np.random.default_rng(seed)) for seed in range(100, 105)]
     F = members[0][0]

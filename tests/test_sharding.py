@@ -15,7 +15,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import jaxkacz as jk
-from tests.support import assert_close, bent, bent_row, bent_system
+from tests.support import assert_close, bent, bent_row, bent_system, slow
 
 M, N = 40_000, 6
 both_modes = pytest.mark.parametrize("mode", [AxisType.Auto, AxisType.Explicit], ids=str)
@@ -93,7 +93,7 @@ def test_eagerly_under_a_mesh_with_a_closure_and_a_gradient(mode):
         assert_close(jax.value_and_grad(total)(target), (root.sum(), expected))
 
 
-@both_modes
+@pytest.mark.parametrize("mode", [slow(AxisType.Auto), AxisType.Explicit], ids=str)
 def test_sharded_unknowns_and_stepping(mode):
     def F(x, p):
         return x**3 + x - p
@@ -108,11 +108,7 @@ def test_sharded_unknowns_and_stepping(mode):
 
 @pytest.mark.parametrize(
     ("how", "form"),
-    [
-        ("auto", "whole"),
-        pytest.param("explicit", "rows", marks=pytest.mark.slow),
-        ("shard_map", "rows"),
-    ],
+    [("auto", "whole"), slow("explicit", "rows"), slow("shard_map", "rows")],
 )
 def test_a_sharded_batch_of_seeds(how, form):
     data = bent_system(2000, N)[:2]

@@ -19,7 +19,7 @@ from bench import sparse_systems
 from jaxkacz._linear import superlu
 from jaxkacz._linear.pattern import Pattern
 from jaxkacz._sparsity import remembered
-from tests.support import assert_close, count_compilations, quiet_solve, solve_problem
+from tests.support import assert_close, count_compilations, quiet_solve, slow, solve_problem
 
 N = 400
 NEWTON = jk.newton()
@@ -151,7 +151,7 @@ def test_a_singular_start_and_steps_that_leave_the_domain():
     assert_close(jk.solve(logarithm, np.full(N, 9.0), NEWTON).x, np.ones(N))
 
 
-@pytest.mark.parametrize("shape", ["tall", "wide", "fixed"])
+@pytest.mark.parametrize("shape", ["tall", "wide", slow("fixed")])
 def test_other_shapes_and_their_gradients(shape):
     root = np.linspace(1, 2, N)
 
@@ -180,7 +180,7 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ["found", slow("lacking"), slow("preconditioned")])
 def test_a_batch_and_its_derivatives(name):
     def middle(load):
         solution = jk.solve(rod, np.zeros(N), METHODS[name], args=load)

@@ -13,7 +13,7 @@ from jaxkacz._blocks import cholesky, schur
 from jaxkacz._blocks.preconditioner import preconditioner
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_function
-from tests.support import assert_close, assert_relatively_close
+from tests.support import assert_close, assert_relatively_close, slow
 
 
 def densely(F, x):
@@ -208,7 +208,7 @@ def test_the_derivative_in_the_data():
     assert_relatively_close(jax.jit(jax.grad(clear))(seen) @ direction, expected)
 
 
-@pytest.mark.parametrize("method", [None, jk.newton()], ids=["default", "newton"])
+@pytest.mark.parametrize("method", [None, slow(jk.newton())], ids=["default", "newton"])
 def test_the_derivative_of_a_distance_with_no_pose_held(method):
     F, x0 = pose_graph()
 
