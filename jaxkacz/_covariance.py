@@ -105,10 +105,8 @@ def _of_all(system: System, x: Array) -> Found:
         determined = jnp.min(pivots) > 32 * system.eps
         inverse /= jnp.where(determined, pivots, 1)[None]
     else:
-        determined, identity = (
-            jnp.min(jnp.abs(jnp.diagonal(R))) > 32 * system.eps,
-            jnp.eye(len(x), dtype=R.dtype),
-        )
+        determined = jnp.min(jnp.abs(jnp.diagonal(R))) > 32 * system.eps
+        identity = jnp.eye(len(x), dtype=R.dtype)
         inverse = solve_triangular(jnp.where(determined, R[:-1], identity), identity)
 
     def found(sigma: Any) -> Array:

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._linear.operator import Operator
 from jaxkacz._newton.verdicts import Prospect
-from jaxkacz._numerics.vectors import typical
+from jaxkacz._numerics.vectors import ratio, typical
 
 
 def by_size(columns: Array, x: Array, x0: Array, eps: float) -> Array:
@@ -22,6 +23,11 @@ def stiffened(columns: Array, overshot: Array) -> Array:
     """On a kink, or where its column vanishes as for x², an unknown swings about its minimum. It
     gets more of the damping, or the radius would shrink until no other unknown could move."""
     return jnp.where(overshot, 2 * columns, columns)
+
+
+def stiffened_uphill(J: Operator, size: Array, x: Array, columns: Array) -> Array:
+    """For the unknowns along which the cost rises at J's point, a rejected trial from x."""
+    return stiffened(columns, J.transpose(J.image * ratio(1, size)) * (J.source - x) > 0)
 
 
 def limited(move: Array, x: Array, x0: Array, limit: Array) -> Array:

@@ -189,12 +189,8 @@ class Newton(Stage):
         here = select(accepted, new, old)
         here = here._replace(signs=settled(here.signs, here.norm)[0])
         if not goal.is_root and self.solver.is_dear:  # no poll will free it from a kink
-
-            def beyond(columns: Array) -> Array:
-                uphill = J.transpose(J.image * ratio(1, size)) * (J.source - old.x) > 0
-                return radii.stiffened(columns, uphill)
-
             jammed = ~accepted & (old.damping > 1)  # a smooth cost would have fallen by now
+            beyond = partial(radii.stiffened_uphill, J, size, old.x)
             here = here._replace(columns=when(jammed, beyond, here.columns))
 
         first = jnp.where(span > 0, tactic.reach * jnp.maximum(span, 1e-3) * new.merit, jnp.inf)
