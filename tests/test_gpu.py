@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import jaxkacz as jk
-from tests.support import METHODS, assert_close, bent, bent_row, solve_problem
+from tests.support import METHODS, PRESETS, assert_close, bent, bent_row, slow, solve_problem
 
 
 @pytest.mark.parametrize(
     ("name", "form"),
-    [(name, "whole") for name in METHODS if name != "accelerated"]  # the default holds its stages
+    [(name, "whole") for name in ("rgfbk", "rb_cnk", "nrk", "default")]
+    + [slow(name, "whole") for name in PRESETS if name not in ("rgfbk", "rb_cnk", "nrk")]
     + [(name, "rows") for name in ("nk", "md_bsnk", "default")],
 )
 def test_cuda_program_has_no_callback_and_full_precision(name, form):

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -37,15 +36,6 @@ def is_placed(tree: Any) -> bool:
     return any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
 
 
-def count_of(mask: Array) -> Array:
-    """In one kernel: XLA splits a long reduction into several, unless it has two results."""
-    if is_placed(mask):
-        return mask.sum(dtype=jnp.int32)
-    ones, zero = mask.astype(jnp.int32).ravel(), np.int32(0)
-    both = lax.reduce((ones, ones), (zero, zero), lambda a, b: (a[0] + b[0], a[1] | b[1]), (0,))
-    return jnp.maximum(*both)
-
-
 def select(condition: ArrayLike, chosen: T, otherwise: Any) -> T:
     """`jnp.where` over two pytrees. A leaf that they share is passed on, so no loop copies it."""
 
@@ -69,7 +59,7 @@ def _anywhere(condition: Array) -> Array:
 
 @_anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _anywhere(count_of(condition) > 0), False
+    return _anywhere(jnp.any(condition)), False
 
 
 @jax.custom_batching.custom_vmap

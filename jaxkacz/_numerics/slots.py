@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxkacz._numerics.control import count_of
 from jaxkacz._numerics.fusion import jointly
 from jaxkacz._numerics.lanes import in_lanes
 
@@ -78,7 +78,7 @@ class Tile:
             return live & self.each(loop.proceed, inputs, carry), carry
 
         start = live & self.each(loop.proceed, inputs, carry), carry
-        return lax.while_loop(lambda pair: count_of(pair[0]) > busy, one_pass, start)
+        return lax.while_loop(lambda pair: _count(pair[0]) > busy, one_pass, start)
 
 
 def _in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
@@ -86,6 +86,13 @@ def _in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
         return lax.select(jnp.broadcast_to(mask, a.shape), a, b)
 
     return jointly(jax.tree.map(pick, chosen, otherwise))
+
+
+def _count(mask: Array) -> Array:
+    """In one kernel: XLA splits a long reduction into several, unless it has two results."""
+    ones, zero = mask.astype(jnp.int32), np.int32(0)
+    both = lax.reduce((ones, ones), (zero, zero), lambda a, b: (a[0] + b[0], a[1] | b[1]), (0,))
+    return jnp.maximum(*both)
 
 
 def _numbered(mask: Array, first: Array) -> tuple[Array, Array]:
@@ -127,7 +134,7 @@ def in_slots(loop: Loop, shortcut: Loop | None, tile: Tile) -> Any:
         return _refilled(loop, tile, partial(jnp.take, queue, mode="clip"), count, results)
 
     reached, results = tile_by_tile(first, quickly)
-    return lax.cond(count_of(~reached) > 0, others, lambda results: results, results)
+    return lax.cond(_count(~reached) > 0, others, lambda results: results, results)
 
 
 def round_slots(least: int) -> int:
