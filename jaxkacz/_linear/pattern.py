@@ -41,7 +41,8 @@ class Pattern:
         self.columns = np.repeat(
             np.arange(self.shape[1], dtype=np.int32), np.diff(self.matrix.indptr)
         )
-        self._key = self.shape, hashlib.sha256(np.stack([self.rows, self.columns]).data).digest()
+        places = np.stack([self.rows, self.columns], dtype=np.int32)
+        self._key = self.shape, hashlib.sha256(places.data).digest()
 
     def __hash__(self) -> int:
         return hash(self._key)

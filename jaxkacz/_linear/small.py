@@ -81,6 +81,14 @@ def _eliminate(whole: Array, pivoting: bool) -> tuple[Array, Array]:
     return jnp.where(jnp.isfinite(matrix[0, -1]), found, jnp.nan), least
 
 
+def _backwards(upper: list[list[Any]]) -> Array:
+    """Substitution number by number. Each row of [U b] begins at its diagonal entry."""
+    found: list[Array] = []
+    for pivot, *others, target in reversed(upper):
+        found.insert(0, (target - sum(a * b for a, b in zip(others, found, strict=True))) / pivot)
+    return jnp.stack(found)
+
+
 def _written_out(whole: Array) -> Array:
     """Elimination number by number, with partial pivoting."""
     rest, upper = [list(row) for row in whole], []
@@ -90,12 +98,9 @@ def _written_out(whole: Array) -> Array:
             larger = jnp.abs(row[0]) > jnp.abs(first[0])
             first, rest[index] = select(larger, (row, first), (first, row))
         (first,) = settled(jnp.stack(first[1:]) / first[0])
-        upper.append(first)
+        upper.append([1, *first])
         rest = [[a - row[0] * b for a, b in zip(row[1:], first, strict=True)] for row in rest]
-    found: list[Array] = []
-    for row in reversed(upper):
-        found.insert(0, row[-1] - sum(a * b for a, b in zip(row, found, strict=False)))
-    return jnp.stack(found)
+    return _backwards(upper)
 
 
 def _by_pivoting(whole: Array) -> Array:
@@ -104,15 +109,9 @@ def _by_pivoting(whole: Array) -> Array:
 
 def _substituted(rows: Array) -> Array:
     """The u with Uu = b, for the upper triangle of [U b]."""
-    size = len(rows)
-    if size > _FEWEST:
+    if len(rows) > _FEWEST:
         return lapack.solve_triangular(rows[:, :-1], rows[:, -1])
-    found: list[Array] = []
-    for index in reversed(range(size)):
-        row = jnp.unstack(rows[index])
-        known = sum(a * b for a, b in zip(row[index + 1 :], found, strict=False))
-        found.insert(0, (row[-1] - known) / row[index])
-    return jnp.stack(found)
+    return _backwards([list(row)[index:] for index, row in enumerate(rows)])
 
 
 def _by_lu(whole: Array) -> Array:

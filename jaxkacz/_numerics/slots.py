@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxkacz._numerics.fusion import jointly
 from jaxkacz._numerics.lanes import in_lanes
+from jaxkacz._numerics.vectors import totals
 
 Leaves = list[Any]
 # One more pass of a whole tile's shortcut costs as much as the full loop for this share of it,
@@ -90,9 +90,8 @@ def _in_slots(mask: Array, chosen: Any, otherwise: Any) -> Any:
 
 def _count(mask: Array) -> Array:
     """In one kernel: XLA splits a long reduction into several, unless it has two results."""
-    ones, zero = mask.astype(jnp.int32), np.int32(0)
-    both = lax.reduce((ones, ones), (zero, zero), lambda a, b: (a[0] + b[0], a[1] | b[1]), (0,))
-    return jnp.maximum(*both)
+    ones = mask.astype(jnp.int32)
+    return jnp.maximum(*totals([ones], [ones]))
 
 
 def _numbered(mask: Array, first: Array) -> tuple[Array, Array]:

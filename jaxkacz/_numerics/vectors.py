@@ -36,7 +36,8 @@ def typical(x: Array) -> Array:
 
 
 def _is_joint(sums: Sequence[Array], maxima: Sequence[Array]) -> bool:
-    narrow = any(part.dtype.itemsize < 8 and part.size > _LONGEST_NARROW_SUM for part in sums)
+    rounded = (part for part in sums if not jnp.issubdtype(part.dtype, jnp.integer))
+    narrow = any(part.dtype.itemsize < 8 and part.size > _LONGEST_NARROW_SUM for part in rounded)
     return not (narrow or is_placed((sums, maxima)))
 
 
