@@ -121,11 +121,12 @@ def remembered_pattern(
     key = structure, *(_structure(leaf) for leaf in leaves)
     with _lock:
         known = _patterns.get(key, False)
+
+    def holds(pattern: Pattern) -> bool:
+        return fits(pattern, *_concrete((captured, start, system.bounds), _any_floats))
+
     # Signs and sizes of values can switch a branch of F, so the key alone proves nothing.
-    if known is None or (
-        isinstance(known, Pattern)
-        and fits(known, *_concrete((captured, start, system.bounds), _any_floats))
-    ):
+    if known is None or (isinstance(known, Pattern) and holds(known)):
         return known
     affordable = dense.fits(system.equations, system.unknowns)
     try:
@@ -138,6 +139,8 @@ def remembered_pattern(
         if not affordable:
             raise ValueError(_DENSE) from None
         pattern = None
+    if pattern is not None:
+        holds(pattern)  # compiled now, so that the next call compiles nothing
     with _lock:
         _patterns[key] = pattern
         if len(_patterns) > _KEPT:
