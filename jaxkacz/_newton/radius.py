@@ -42,6 +42,15 @@ def after(radius: Array, ahead: Prospect, length: Array, gain: Array, moved: Arr
     return jnp.where(gain > 0.25 * promised, wider, moved / 2)
 
 
+def stretch(ahead: Prospect, length: Array, gain: Array) -> Array:
+    """Large residuals can make the cost flatter than its model, and then whole steps crawl. The
+    next is longer by the factor that would have been best for this one, up to 10."""
+    promised = ahead.promise(length)
+    flatter = (length == 1) & (promised > 16 * ahead.noise) & (gain > 1.25 * promised)
+    curve = jnp.maximum(2 * ahead.slope - gain, ahead.slope / 10)
+    return jnp.where(flatter, ahead.slope / curve, 1)
+
+
 def shortening(ahead: Prospect, length: Array, gain: Array) -> Array:
     """The share of a rejected step to try next: half, or a quarter if the cost rose steeply."""
     return jnp.where(-gain < length * ahead.slope, 0.5, 0.25).astype(gain.dtype)

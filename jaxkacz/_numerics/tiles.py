@@ -23,7 +23,14 @@ def in_tiles(loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
     leaves, structure = jax.tree.flatten(inputs)
 
     def on_leaves(part: Any) -> Callable[..., Any]:
-        return jax.jit(lambda leaves, *rest: part(jax.tree.unflatten(structure, leaves), *rest))
+        once = jax.jit(lambda leaves, *rest: part(jax.tree.unflatten(structure, leaves), *rest))
+
+        def call(*arguments: Any) -> Any:
+            # JAX's cache tells no mesh from an empty one, and would trace the part again.
+            with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+                return once(*arguments)
+
+        return call
 
     def adapted(own: Loop) -> Loop:
         return Loop._make([*map(on_leaves, own[:-1]), own.slots])
