@@ -168,3 +168,24 @@ def test_unknowns_made_positive_reach_the_nonnegative_minimum(positive, unknowns
         assert solution.success
         assert solution.steps < 300
         assert solution.residual_norm <= scipy.optimize.nnls(A, b)[1] * (1 + 1e-5)
+
+
+@jax.jit
+def beside_a_parabola(bend, offset):
+    """At 0, Gauss-Newton converges by the factor `bend` a step (Dennis and Schnabel, 10.2)."""
+    return jk.least_squares(lambda x: jnp.array([x + 1 + offset, bend * x * x + x - 1]), 0.05)
+
+
+@pytest.mark.parametrize("bend", [0.9, 0.97, 0.995])
+def test_large_residuals_do_not_end_a_fit_early(bend):
+    fit = beside_a_parabola(bend, 0.0)
+    assert fit.success
+    assert abs(fit.x) < 1e-4
+
+
+@pytest.mark.parametrize("offset", [1e-4, 1e-6])
+def test_a_shoulder_of_the_cost_is_no_minimum(offset):
+    # Half the cost's slope is 2x³ + 3x² + offset, which all but vanishes at 0.
+    fit = beside_a_parabola(1.0, offset)
+    assert fit.success
+    assert_close(fit.x, np.roots([2, 3, 0, offset]).real.min())
