@@ -46,7 +46,8 @@ class Operator(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array, source: Array, image: Array) -> "Operator":
-        if matrix.shape[1] <= 12:  # XLA fuses a short sum, and calls a library for a product
+        # XLA fuses few short sums, and calls a library for a product. Many it does very slowly.
+        if matrix.shape[1] <= 12 and matrix.size < 2**12:
             return cls(
                 lambda v: (matrix * v[None]).sum(1), lambda w: w @ matrix, source, image, matrix
             )

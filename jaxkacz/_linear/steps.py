@@ -137,7 +137,7 @@ class Dense(StepSolver):
     ) -> tuple[Any, Direction]:
         matrix, least = J.matrix(), request.damping <= self.least_damping(eps)
         faint = jnp.finfo(matrix.dtype).tiny ** 0.5  # keeps a row of unknowns at 0 from vanishing
-        terms = (jnp.abs(matrix) * (jnp.abs(J.source) + faint)[None]).sum(axis=1)
+        terms = Operator.of(jnp.abs(matrix), J.source, J.image).apply(jnp.abs(J.source) + faint)
         backward = jnp.where(J.image == 0, 0, jnp.abs(J.image) / terms)
         whole = jnp.column_stack([matrix * request.scales[None], -J.image])
         if J.image.size < J.source.size:  # the shortest step to a root is the same in any units

@@ -132,7 +132,7 @@ def _solve(
     )
     linear, found = solver.solve(J, linear, request, system.eps)
     stretch = 1 if asked.stretch is None else jnp.where(found.exact, asked.stretch, 1)
-    found = found._replace(step=stretch * found.step)
+    found = found if goal.is_root else found._replace(step=stretch * found.step, backward=None)
 
     unmoved = free & (x == memory.course.x0) & endings.polls(system, goal)
     scaled = rows * J.image, rows * J.apply(found.step)

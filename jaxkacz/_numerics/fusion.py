@@ -19,6 +19,7 @@ def in_turn(turn: ArrayLike, values: T) -> T:
     return lax.optimization_barrier((turn, values))[1]
 
 
+@jax.jit
 def fence(values: T) -> T:
     """The same values, computed once. XLA would repeat them within each kernel that reads them.
 

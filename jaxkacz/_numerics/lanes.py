@@ -96,7 +96,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
 
     if not any(mapped):
         return bind(*values)
-    if name == "jit" and options["name"] == "settled":
+    if name == "jit" and options["name"] in ("settled", "fence"):
         # Single flags cost little to repeat, and a fence would hide those that are constant.
         return values if all(k.dtype == bool and not k.ndim for k in kinds) else fence(spread())
     if name == "jit":

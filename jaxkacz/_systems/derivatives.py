@@ -10,15 +10,19 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxkacz._linear.operator import Linear, each
 from jaxkacz._numerics.control import vary, varying_axes
+from jaxkacz._numerics.fusion import fence
 from jaxkacz._systems.layout import Layout
 
 # The most Jacobian entries to hold where they stand in for a product: 128 MiB in float64.
 DENSE_LIMIT = 2**24
+# Repeating this many sines costs less than a kernel of their own.
+_FEW = 9
 
 
 class Modes(NamedTuple):
     reverse: bool
     forward: bool
+    has_sines: bool  # XLA takes them for cheap, and would work them out anew for each column of J
 
 
 def failure(attempt: Callable[[Any], Any], argument: Any) -> Exception | None:
@@ -35,11 +39,11 @@ def modes_of(function: Callable[[Any], Array], point: Any) -> Modes:
         value, pullback = jax.vjp(function, point)
         return pullback(value)
 
+    used: set[str] = set()
+
     def forward(point: Any) -> None:
-        # The jvp of a `custom_vjp` can be traced, and fails only when it is lowered.
-        if "custom_lin" in primitives(
-            jax.make_jaxpr(lambda p: jax.jvp(function, (p,), (p,)))(point)
-        ):
+        used.update(primitives(jax.make_jaxpr(lambda p: jax.jvp(function, (p,), (p,)))(point)))
+        if "custom_lin" in used:  # it can be traced, and fails only when it is lowered
             raise TypeError("A custom_vjp has no forward mode.")
 
     reverse_error, forward_error = failure(backward, point), failure(forward, point)
@@ -48,13 +52,22 @@ def modes_of(function: Callable[[Any], Array], point: Any) -> Modes:
             "F has no derivative that JAX can take, as with a bare jax.pure_callback. Give that "
             f"part one with jax.custom_vjp or jax.custom_jvp. JAX said: {reverse_error!r}"
         ) from reverse_error
-    return Modes(reverse_error is None, forward_error is None)
+    return Modes(reverse_error is None, forward_error is None, bool(used & {"sin", "cos", "tan"}))
 
 
 def primitives(jaxpr: Any) -> set[str]:
     equations = getattr(jaxpr, "jaxpr", jaxpr).eqns
     inner = (primitives(j) for equation in equations for j in jaxprs_in_params(equation.params))
     return {equation.primitive.name for equation in equations}.union(*inner)
+
+
+def with_held_factors(linear: Any, given: Any) -> Any:
+    """What `jax.linearize` gave, with its arrays computed once, but for those that were `given`."""
+    leaves, structure = jax.tree.flatten(linear)
+    known = set(map(id, jax.tree.leaves(given)))
+    own = {i: a for i, a in enumerate(leaves) if jnp.size(a) > _FEW and id(a) not in known}
+    held = fence(own) if own else own
+    return jax.tree.unflatten(structure, [held.get(*pair) for pair in enumerate(leaves)])
 
 
 def over_units(linear: Callable[[Array], Any], like: Array, each_takes: int) -> Any:

@@ -175,10 +175,11 @@ class System:
 
     def _differentiated(self, x: Array) -> tuple[Array, Array]:
         """By columns or by rows, whichever F's derivatives allow and are fewer."""
-        (reverse, forward), size = self.modes, max(self.equations, self.unknowns)
+        (reverse, forward, has_sines), size = self.modes, max(self.equations, self.unknowns)
         if forward and not (reverse and self.is_wide):
             if reverse:  # F is then evaluated once, even if the columns must take turns
                 residual, column = jax.linearize(self.residual, x)
+                column = derivatives.with_held_factors(column, self.F) if has_sines else column
             else:
                 residual, column = self.residual(x), lambda v: jax.jvp(self.residual, (x,), (v,))[1]
             return residual.ravel(), derivatives.over_units(column, x, size).reshape(len(x), -1).T
