@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxkacz._linear.lapack import cholesky, qr, solve_triangular
 from jaxkacz._linear.operator import reciprocal
-from jaxkacz._numerics.control import cond
-from jaxkacz._numerics.vectors import column_norms, norm, ratio
+from jaxkacz._numerics.control import cond, when
+from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
 
 # Up to this many unknowns, factoring J is about as fast as iterating on a well-conditioned one.
 SMALL, SMALL_ENTRIES = 64, 2**18
@@ -14,6 +14,8 @@ SMALL, SMALL_ENTRIES = 64, 2**18
 DIRECT, DIRECT_ROWS = 32, 1024
 # Up to these sizes it is the last resort.
 _MOST_UNKNOWNS, _MOST_ENTRIES = 4096, 2**25
+# An eigenvalue of AᵀA that is this many times its rounding error has three digits left.
+_ROUNDING = 1000
 
 
 def fits(equations: int, unknowns: int) -> bool:
@@ -69,14 +71,28 @@ def whitener(matrix: Array, used: Array, sharded: bool) -> Array:
         exact = triangle(jnp.concatenate([triangle(matrix, sharded), spare]))
         return jnp.where(least(exact) > 32 * eps, exact, rough)  # if singular, keep the ridge
 
-    return cond(~(least(rough) ** 2 > 1000 * len(rough) * eps), by_qr, lambda: rough)
+    return cond(~(least(rough) ** 2 > _ROUNDING * len(rough) * eps), by_qr, lambda: rough)
 
 
 def rough_triangle(matrix: Array, last: Array, sharded: bool) -> Array:
-    """`triangle` of [matrix last], to a few digits. LAPACK's QR of a tall matrix would leave its
-    threads spinning, and so halve the speed of what follows."""
-    (scaled, norms), size = unit_columns(matrix), norm(last)
-    R = whitener(scaled, norms > 0, sharded)
-    along = solve_triangular(R, ratio(last, size) @ scaled, transposed=True)
-    column = size * jnp.append(along, jnp.sqrt(jnp.maximum(1 - along @ along, 0)))
-    return jnp.column_stack([jnp.pad(R * norms[None], ((0, 1), (0, 0))), column])
+    """`triangle` of [A b], from AᵀA if that keeps a few digits, and else by QR.
+
+    RᵀR has all the digits of Aᵀb, so the steps still lead to the exact minimum.
+    """
+    gram, size, limits = matrix.T @ matrix, norm(last), jnp.finfo(matrix.dtype)
+    squares, identity = jnp.diagonal(gram), jnp.eye(len(gram), dtype=gram.dtype)
+    norms = jnp.sqrt(squares)
+    R = cholesky(gram / norms[None] / norms[:, None])
+    pulled = ((last * ratio(1, size)) @ matrix) / norms
+    solved = solve_triangular(R, jnp.column_stack([pulled, identity]), transposed=True)
+    along, inverse = solved[:, 0], solved[:, 1:]
+    share = jnp.sum(along * along)
+    column = jnp.append(
+        along / jnp.sqrt(jnp.maximum(share, 1)), jnp.sqrt(jnp.maximum(1 - share, 0))
+    )
+    quick = jnp.column_stack([jnp.pad(R * norms[None], ((0, 1), (0, 0))), size * column])
+
+    # The pivots alone would overlook the ill-conditioning of a polynomial.
+    sound = jnp.sum(inverse * inverse) * limits.eps < 1 / _ROUNDING
+    sound &= all_of(squares > limits.tiny / limits.eps * len(matrix))
+    return when(~sound, lambda _: triangle(jnp.column_stack([matrix, last]), sharded), quick)
