@@ -71,6 +71,20 @@ def test_a_minimum_where_j_vanishes_and_a_maximum():
     assert_close(jnp.cos(jk.least_squares(lambda x: jnp.cos(x) + 2, 0.0).x), -1)
 
 
+@pytest.mark.parametrize("degree", [4, 11])
+def test_a_tall_polynomial_keeps_the_accuracy_of_qr(degree):
+    # The higher degree is beyond JᵀJ, though no pivot of its Cholesky factor shows that.
+    random = np.random.default_rng(0)
+    basis = np.vander(np.linspace(0, 1, 2000), degree + 1)
+    y = basis.sum(axis=1) + 0.01 * random.normal(size=2000)
+    fit = jk.least_squares(lambda p: basis @ p - y, np.zeros(degree + 1))
+    exact = basis @ np.linalg.lstsq(basis, y)[0]
+    assert fit.success
+    assert fit.steps <= 6
+    np.testing.assert_allclose(basis @ fit.x, exact, atol=1e-8)
+    np.testing.assert_allclose(fit.residual_norm, np.linalg.norm(exact - y), rtol=1e-8)
+
+
 def test_fewer_rows_than_unknowns():
     def F(x):
         return x @ x - 4
