@@ -96,7 +96,7 @@ Found = tuple[Callable[[Any], Array], Array, Array]
 
 
 def _of_all(system: System, x: Array) -> Found:
-    tiny = system.is_small and system.unknowns <= small.TINY and not system.sharded
+    tiny = system.unknowns <= small.TINY and not (system.is_tall or system.sharded)
     J = system.model(x, "matrix" if tiny else "triangle")
     columns = reciprocal(column_norms(J.matrix()))
     R = J.matrix() * columns[None]

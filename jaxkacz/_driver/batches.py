@@ -15,20 +15,20 @@ from jaxkacz._systems.build import build_system
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.program import bytes_written
 
-# A tile's Jacobians take this much, so that all its arrays stay in cache. It has enough members to
-# spread the cost of starting each kernel, and few enough that the last slow ones run cheaply.
-_TILE_BYTES, _FEWEST = 2**18, 8
-_MOST_ROOTS, _MOST_FITS = 1024, 128
+# A tile's Jacobians take at most this much, so that all its arrays stay in cache.
+_TILE_BYTES = 2**18
+# XLA fuses away all but about one in so many of F's intermediate results.
+_FUSED = 4
 
 
 def slots_for(system: System) -> int:
-    """The members in a tile, or 0 if tiles do not suit the system."""
+    """The most members in a tile, or 0 if tiles do not suit the system."""
     if not system.is_small or system.form.mesh is not None or system.sharded or system.form.varying:
         return 0
     if system.F.function.program.is_open or jax.make_jaxpr(system.residual)(system.origin).effects:
         return 0
-    fitting = _TILE_BYTES // (system.entries * system.dtype.itemsize)
-    return round_slots(fitting) if fitting > 64 else max(fitting // 8 * 8, _FEWEST)
+    written = bytes_written(system.residual, system.origin) // _FUSED
+    return round_slots(_TILE_BYTES // max(system.entries * system.dtype.itemsize, written))
 
 
 def slots_for_plan(system: System, plan: Plan) -> int:
@@ -53,16 +53,13 @@ def tiled(inputs: Any, slots: int, history: int) -> Summary:
         own = turn(inputs)
         return review(own.system, own.plan, own.end(carry)).summary
 
-    most, shortcut, first = _MOST_FITS, None, turn(inputs)
-    if first.plan.goal.is_root:  # they differ less in their steps, and a cheap F needs more slots
-        written = bytes_written(first.system.residual, first.system.origin)
-        most = min(max(4 * _TILE_BYTES // (written + 1), most), _MOST_ROOTS)
-        shortcut = None if history else plain_steps(turn, first, written, slots)
+    is_plain = inputs[-1].goal.is_root and not history
+    shortcut = plain_steps(turn, turn(inputs), slots) if is_plain else None
     loop = Loop(
         start,
         lambda given, carry: turn(given).proceed(carry),
         lambda given, carry: turn(given).advance(carry),
         end,
-        min(slots, round_slots(most)),
+        slots,
     )
     return in_tiles(loop, shortcut, inputs)

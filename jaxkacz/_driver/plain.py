@@ -15,13 +15,15 @@ from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point
 from jaxkacz._methods.method import Context, Outcome, Start
 from jaxkacz._numerics.fusion import settled
-from jaxkacz._numerics.slots import Loop
+from jaxkacz._numerics.slots import Loop, round_slots
 from jaxkacz._numerics.vectors import all_of
 
 # About twice what Newton's method takes near a root. A whole tile waits for these.
 _MOST_STEPS = 10
-# With a larger J, or an F that writes more numbers, refilling a tile's slots gains more.
-_MOST_ENTRIES, _MOST_WRITTEN = 16, 256
+# With a larger J, or an F so dear that a tile has fewer slots, refilling those gains more.
+_MOST_ENTRIES, _FEWEST_SLOTS = 16, 512
+# The Jacobians of a tile have this many entries, which makes XLA share its kernels among threads.
+_ENTRIES = 2**15
 
 
 class _Plain(NamedTuple):
@@ -64,12 +66,10 @@ def _end(_: Any, at: _Plain) -> tuple[Array, Summary]:
     return at.outcome == Outcome.SOLVED, Summary(Point(at.x, at.norm), at.steps, status, history)
 
 
-def plain_steps(
-    turn_of: Callable[[Any], Turn], turn: Turn, written: int, slots: int
-) -> Loop | None:
-    """The shortcut, if the stage has one and it pays. F writes that many bytes."""
+def plain_steps(turn_of: Callable[[Any], Turn], turn: Turn, slots: int) -> Loop | None:
+    """The shortcut, if the stage has one and it pays. The full loop has so many `slots`."""
     system = turn.system
-    if system.entries > _MOST_ENTRIES or written > _MOST_WRITTEN * system.dtype.itemsize:
+    if system.entries > _MOST_ENTRIES or slots < _FEWEST_SLOTS:
         return None
     if turn.stage.plain_trial(turn.begin()) is None:
         return None
@@ -78,5 +78,5 @@ def plain_steps(
         lambda _, at: at.outcome == Outcome.GOING,
         lambda given, at: _advance(turn_of(given), at),
         _end,
-        slots,
+        round_slots(_ENTRIES // system.entries),
     )

@@ -39,8 +39,6 @@ from jaxkacz._tracing.capture import is_eager
 
 # Up to this many unknowns, factoring J costs less than iterating on an ill-conditioned one.
 _MODERATE = 512
-# From this size, a fit gains by first reducing a tall J to its triangle.
-_TALL_ENTRIES = 2**12
 WHOLE_BLOCKS = Kaczmarz(1.0, Sampler(None), selections.everything, updates.averaged())
 _ALL_ROWS = Kaczmarz(1.0, Sampler(1.0), selections.everything, updates.averaged())
 
@@ -65,7 +63,7 @@ def dense_solver(system: System, is_root: bool) -> Dense:
     """J is held whole if that takes little memory and it need not be sent between devices."""
     if system.sharded or (system.separable and system.entries > 4 * dense.SMALL_ENTRIES):
         return Dense("triangle", system.unknowns)
-    if not is_root and system.entries >= _TALL_ENTRIES and system.equations >= 8 * system.unknowns:
+    if system.is_tall and not is_root:
         return Dense("rough triangle", system.unknowns)
     return Dense("square" if is_root and system.is_square else "any", system.unknowns)
 

@@ -24,6 +24,8 @@ Leaves = list[Any]
 # One more pass of a whole tile's shortcut costs as much as the full loop for this share of it,
 # if there are enough such members in all to fill that.
 _LEFT_BEHIND = 32
+# The slowest member's passes over the mean's, times a full tile's work over a pass's own cost.
+_SLOWEST = 32 * 8
 # No index here is negative, and each test of that would take kernels.
 _PLAIN: dict[str, Any] = {"wrap_negative_indices": False}
 
@@ -35,7 +37,7 @@ class Loop(NamedTuple):
     proceed: Callable[[Any, Any], Array]
     advance: Callable[[Any, Any], Any]
     end: Callable[[Any, Any], Any]
-    slots: int  # how many members run together
+    slots: int  # the most members to run together
 
 
 class Batch(NamedTuple):
@@ -114,12 +116,13 @@ def tile_by_tile(tile: Tile, work: Callable[[Leaves, Array], Any]) -> Any:
 def in_slots(loop: Loop, shortcut: Loop | None, tile: Tile) -> Any:
     """What the `loop` computes for each member, unless the `shortcut` has done so."""
     if shortcut is None:
-        return _refilled(loop, tile, lambda turns: turns, tile.count, None)
+        return _refilled(loop, _sized_for(tile.count, tile), lambda turns: turns, tile.count, None)
     # Tiles of equal size waste no slots, and XLA vectorises well only a round one.
     tiles = math.ceil(tile.count / shortcut.slots)
     first = replace(tile, slots=round_slots(math.ceil(tile.count / tiles)))
+    second = _sized_for(tile.count // _LEFT_BEHIND, tile)
     # No tile waits for its last few members.
-    spare = first.slots // _LEFT_BEHIND if tile.count > _LEFT_BEHIND * loop.slots else 0
+    spare = first.slots // _LEFT_BEHIND if tile.count > _LEFT_BEHIND * second.slots else 0
 
     def quickly(inputs: Leaves, live: Array) -> Any:
         _, carry = first.run(shortcut, inputs, first.each(shortcut.begin, inputs), live, spare)
@@ -130,15 +133,22 @@ def in_slots(loop: Loop, shortcut: Loop | None, tile: Tile) -> Any:
         members = jnp.arange(tile.count, dtype=jnp.int32)
         queue = jnp.full(tile.count + 1, tile.count, jnp.int32)
         queue = queue.at[jnp.where(reached, len(queue), turns)].set(members, mode="drop", **_PLAIN)
-        return _refilled(loop, tile, partial(jnp.take, queue, mode="clip"), count, results)
+        return _refilled(loop, second, partial(jnp.take, queue, mode="clip"), count, results)
 
     reached, results = tile_by_tile(first, quickly)
     return lax.cond(_count(~reached) > 0, others, lambda results: results, results)
 
 
 def round_slots(least: int) -> int:
-    """An odd multiple of 32: rows of a power of two would all compete for the same cache lines."""
-    return 32 * (math.ceil(least / 32) | 1)
+    """Whole vectors. Long rows of a power of two would all compete for the same cache lines."""
+    return 32 * (math.ceil(least / 32) | 1) if least > 64 else 8 * max(math.ceil(least / 8), 1)
+
+
+def _sized_for(count: int, tile: Tile) -> Tile:
+    """The slowest member holds a whole tile, while each pass has a cost of its own. The sum of the
+    two is least for a tile that grows as the square root of the batch."""
+    best = math.isqrt(count * tile.slots // _SLOWEST)
+    return replace(tile, slots=min(tile.slots, round_slots(best)))
 
 
 def _refilled(

@@ -14,6 +14,9 @@ from jaxkacz._numerics.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by
 
 T = TypeVar("T")
 
+# So few members gain too little from tiles to pay for compiling them.
+_FEW = 256
+
 
 def in_tiles(loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
     """What the `loop` computes from the `inputs`. It has no derivative.
@@ -68,7 +71,7 @@ def _batched(
             plain = jax.vmap(plain, ([0 if span[axis] else None for span in batch.spans],))
         # A batch that may be split between devices must stay where it is.
         placed = is_placed(leaves) or not jax.sharding.get_abstract_mesh().empty
-        if math.prod(batch.shape) <= slots or placed:
+        if math.prod(batch.shape) <= min(slots, _FEW) or placed:
             return plain(leaves)
 
         @jax.jit

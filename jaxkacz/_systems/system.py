@@ -80,6 +80,11 @@ class System:
         return self.equations < self.unknowns
 
     @property
+    def is_tall(self) -> bool:
+        """Whether it pays to reduce J to its triangle before any other work on it."""
+        return self.entries >= 2**12 and self.equations >= 8 * self.unknowns
+
+    @property
     def is_direct(self) -> bool:
         """Whether to go straight to Newton's method."""
         few = self.unknowns <= dense.DIRECT and self.equations <= dense.DIRECT_ROWS
