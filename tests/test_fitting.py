@@ -250,6 +250,20 @@ def test_many_unknowns_need_no_square_matrix(form):
     assert_close(np.sinh(solution.x), values.reshape(20, n).mean(axis=0), 1e-3)
 
 
+def test_a_minimum_is_known_where_no_iteration_would_finish():
+    # Conjugate gradients need a turn for each link of the chain, which is more than they get.
+    random, n = np.random.default_rng(0), 5000
+    readings = random.normal(size=(2, n))
+
+    def F(x):
+        return jnp.diff(x, prepend=0) - readings
+
+    exact = np.cumsum(readings.mean(axis=0))
+    fit = jk.least_squares(F, exact)
+    assert fit.success
+    assert_close(fit.x, exact)
+
+
 def test_columns_may_be_lists_or_anything_like_an_array():
     class Column:
         def __array__(self, dtype=None, copy=None):

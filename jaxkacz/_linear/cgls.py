@@ -121,11 +121,14 @@ def conjugate_gradients(
     first = inverse(gradient)
     slope, zero = inner(gradient, first), jnp.zeros((), gradient.dtype)
     eps = float(jnp.finfo(gradient.dtype).eps)
-    flat = max(eps**0.5 if worth is None else _FLATNESS, 32 * eps) ** 2 * slope
+    # Earlier solves may have brought the gradient far below what matters, and that counts too.
+    steep = slope if worth is None else jnp.maximum(slope, worth)
+    flat = max(eps**0.5 if worth is None else _FLATNESS, 32 * eps) ** 2 * steep
 
     def finished(carry: Any) -> Array:
-        *_, slope, fall, _ = carry
-        return ~(slope > flat) | ((fall > 1 - _FORCING**2) & (worth is not None))
+        turn, *_, slope, fall, _ = carry
+        level = ~(slope > jnp.where(turn > 0, flat, 0))  # no step at all would suggest a saddle
+        return level | ((fall > 1 - _FORCING**2) & (worth is not None))
 
     def proceed(carry: Any) -> Array:
         turn, solution, *_, fall, latest = carry
