@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from jaxkacz._numerics.fusion import sine_and_cosine
 from jaxkacz._numerics.lanes import ELEMENTWISE
 
 # A source that is taken whole adds this many columns at most to every row's block.
@@ -35,6 +36,8 @@ class _Operation(NamedTuple):
 
     def __call__(self, values: Iterable[Any]) -> list[Any]:
         primitive, parameters = self.equation.primitive, self.equation.params
+        if primitive.name in ("sin", "cos"):
+            return [sine_and_cosine(*values)[primitive.name == "cos"]]
         results = primitive.bind(*values, **primitive.get_bind_params(parameters))
         return list(results) if primitive.multiple_results else [results]
 

@@ -34,6 +34,18 @@ def fence(values: T) -> T:
     return lax.platform_dependent(values, cpu=branch, default=lambda values: values)
 
 
+@jax.custom_jvp
+def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+    """XLA takes them for cheap, and would work them out anew for each entry of a Jacobian."""
+    return jnp.sin(angle), jnp.cos(angle)
+
+
+@sine_and_cosine.defjvp
+def _turned(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    sine, cosine = fence((jnp.sin(*primals), jnp.cos(*primals)))
+    return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
+
+
 def after(earlier: Array, vector: Array) -> Array:
     """A copy of the vector, made once `earlier`, which has a `fence`, is complete.
 
