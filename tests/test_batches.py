@@ -70,6 +70,21 @@ def test_nested_and_over_options():
         assert_close((member.x, member.aux, member.history), (own.x, own.aux, own.history))
 
 
+def test_waves_and_their_gradient_against_closed_forms():
+    random, t = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    waves = np.cos(t + random.uniform(-1, 1, (300, 1))) + 0.1 * random.normal(size=(300, 24))
+
+    def fitted(waves):
+        fit = jax.vmap(lambda y: jk.least_squares(lambda p: p[0] * jnp.cos(t + p[1]) - y, [1, 0]))
+        return fit(waves).x[:, 1]
+
+    def by_fourier(waves):
+        return jnp.angle(waves @ np.exp(-1j * t))
+
+    ours, exact = (jax.jvp(f, (waves,), (waves[::-1],)) for f in (jax.jit(fitted), by_fourier))
+    assert_close(ours, exact)
+
+
 @pytest.mark.parametrize("size", [0, 1, 2053])
 def test_roots_in_batches_of_any_size(size):
     def root(p):

@@ -8,6 +8,7 @@ are written out. Any other operation is left to `jax.vmap`. It has no derivative
 import math
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import compress
 from typing import Any
 
 import jax
@@ -96,7 +97,10 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
 
     if not any(mapped):
         return bind(*values)
-    if name == "jit" and options["name"] in ("settled", "fence"):
+    if name == "jit" and options["name"] == "fence":  # what the members share stays shared
+        held = iter(fence(list(compress(values, mapped))))
+        return [next(held) if own else value for value, own in zip(values, mapped, strict=True)]
+    if name == "jit" and options["name"] == "settled":
         # Single flags cost little to repeat, and a fence would hide those that are constant.
         return values if all(k.dtype == bool and not k.ndim for k in kinds) else fence(spread())
     if name == "jit":
