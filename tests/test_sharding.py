@@ -158,3 +158,13 @@ def test_two_processes_over_loopback():
     reports = [re.findall(r"Solution\(CONVERGED.*", output) for output in outputs]
     assert len(reports[0]) == 2
     assert reports[0] == reports[1]
+
+
+def test_one_function_under_one_mesh_and_then_another():
+    t = np.linspace(0, 4, 40)
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((2,), ("rows",), (kind,))
+        y = jax.device_put(np.sin(1.1 * t + 0.2), jax.NamedSharding(mesh, jax.P("rows")))
+        with jax.set_mesh(mesh):
+            fit = jk.least_squares(lambda p, y: jnp.sin(p[0] * t + p[1]) - y, [1, 0], args=y)
+        assert_close(fit.x, np.array([1.1, 0.2]))

@@ -142,7 +142,8 @@ def _operation(equation: Any, literals: bool) -> tuple[Callable[..., Step], list
         rules.extend(body.program.rules)
         return body.program.shape, *(() if rebuilder else map(array_key, body.values))
 
-    key = (equation.primitive, *((label, key_of(label, v)) for label, v in parameters.items()))
+    mesh = jax.sharding.get_abstract_mesh()  # the operation will run under it again
+    key = (equation.primitive, mesh, *((n, key_of(n, v)) for n, v in parameters.items()))
     every = [body for group in bodies.values() for body in group]
     fixed = frozenset().union(*(body.program.fixed for body in every))
     step = partial(Step, key, results=len(equation.outvars), rules=tuple(rules), fixed=fixed)
