@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jaxkacz._numerics.packing import Packed, pack
@@ -103,8 +104,17 @@ def run_by(runner: Callable[[OnLeaves, list[Any]], list[Any]], function: Callabl
     def evaluate(leaves: list[Any]) -> list[Any]:
         return jax.core.eval_jaxpr(jaxpr, leaves)
 
+    def rule(primals: Any, tangents: Any) -> Any:
+        """Zeros are left out, since a custom rule refuses a tangent for what it closes over."""
+        moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
+
+        def moved(own: dict[int, Any]) -> list[Any]:
+            return evaluate([own.get(*pair) for pair in enumerate(primals[0])])
+
+        return jax.jvp(moved, ({index: primals[0][index] for index in moving},), (moving,))
+
     call = jax.custom_jvp(lambda leaves: runner(evaluate, leaves))
-    call.defjvp(partial(jax.jvp, evaluate))
+    call.defjvp(rule, symbolic_zeros=True)
     return jax.tree.unflatten(jax.tree.structure(result), call(list(traced.consts)))
 
 
