@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 
 import jaxkacz as jk
-from jaxkacz._numerics.lanes import in_lanes
+from jaxkacz._batching.lanes import in_lanes
 from jaxkacz._numerics.vectors import totals
 from tests.support import assert_close
 

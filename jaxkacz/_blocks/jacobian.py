@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._batching.lanes import in_lanes
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
 from jaxkacz._numerics.control import cond, when
 from jaxkacz._numerics.fusion import fence, in_turn
-from jaxkacz._numerics.lanes import in_lanes
 from jaxkacz._numerics.vectors import typical
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from jaxkacz._batching.lanes import ELEMENTWISE
 from jaxkacz._numerics.fusion import sine_and_cosine
-from jaxkacz._numerics.lanes import ELEMENTWISE
 
 # A source that is taken whole adds this many columns at most to every row's block.
 _SMALL = 32

@@ -4,13 +4,12 @@ from typing import Any
 
 import jax
 
+from jaxkacz._batching.slots import Loop, round_slots
+from jaxkacz._batching.tiles import in_tiles
 from jaxkacz._driver.lap import Carry, Turn
-from jaxkacz._driver.plain import plain_steps
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.review import review
 from jaxkacz._driver.run import Summary, begin
-from jaxkacz._numerics.slots import Loop, round_slots
-from jaxkacz._numerics.tiles import in_tiles
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.program import bytes_written
@@ -25,9 +24,12 @@ def slots_for(system: System) -> int:
     """The most members in a tile, or 0 if tiles do not suit the system."""
     if not system.is_small or system.form.mesh is not None or system.sharded or system.form.varying:
         return 0
-    if system.F.function.program.is_open or jax.make_jaxpr(system.residual)(system.origin).effects:
+    if system.F.function.program.is_open:
         return 0
-    written = bytes_written(system.residual, system.origin) // _FUSED
+    traced = jax.make_jaxpr(system.residual)(system.origin)
+    if traced.effects:
+        return 0
+    written = bytes_written(traced) // _FUSED
     return round_slots(_TILE_BYTES // max(system.entries * system.dtype.itemsize, written))
 
 
@@ -53,13 +55,10 @@ def tiled(inputs: Any, slots: int, history: int) -> Summary:
         own = turn(inputs)
         return review(own.system, own.plan, own.end(carry)).summary
 
-    is_plain = inputs[-1].goal.is_root and not history
-    shortcut = plain_steps(turn, turn(inputs), slots) if is_plain else None
     loop = Loop(
         start,
         lambda given, carry: turn(given).proceed(carry),
         lambda given, carry: turn(given).advance(carry),
         end,
-        slots,
     )
-    return in_tiles(loop, shortcut, inputs)
+    return in_tiles(loop, slots, inputs)

@@ -4,6 +4,7 @@ LAPACK would be called once for each member, which takes longer than the work it
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
@@ -11,46 +12,54 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxkacz._batching.deferred import as_traced
+from jaxkacz._batching.lanes import in_lanes
 from jaxkacz._linear import lapack
 from jaxkacz._numerics.control import cond, is_placed, select, vary, varying_axes
-from jaxkacz._numerics.deferred import as_traced
 from jaxkacz._numerics.fusion import settled
-from jaxkacz._numerics.lanes import in_lanes
 from jaxkacz._numerics.vectors import ratio
 
 # From here on LAPACK is as fast.
 TINY = 12
-# Up to this size the passes of a loop cost more than the arithmetic.
-_FEWEST = 4
+# Up to this size a library call or a branch costs more than the arithmetic.
+FEWEST = 4
+# Up to this size a batch eliminates number by number, and so needs no loop.
+_WRITTEN_OUT = 6
 
 
 def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Callable[..., Any]:
     """`alone`, but under `vmap` and for few unknowns `together`. Neither has a derivative."""
 
     def over_batch(size: int, batched: list[bool], *operands: Array) -> Any:
-        if is_placed(operands) or jax.default_backend() != "cpu":
+        pairs = list(zip(operands, batched, strict=True))
+        if size == 1:  # which is how `in_kernels` gets to see inside
+            results = together(*(operand[0] if own else operand for operand, own in pairs))
+            results = jax.tree.map(lambda leaf: leaf[None], results)
+        elif is_placed(operands) or jax.default_backend() != "cpu":
             results = jax.vmap(together, [0 if own else None for own in batched])(*operands)
         else:
-            pairs = zip(operands, batched, strict=True)
             last = (jnp.moveaxis(a, 0, -1) if own else a for a, own in pairs)
             results = in_lanes(together, size, tuple(batched), *last)
             results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
-    def call(*operands: Array) -> Any:
+    @jax.jit
+    def tiny_solve(*operands: Array) -> Any:
         either = jax.custom_batching.custom_vmap(alone)
         either.def_vmap(as_traced(over_batch))
         return (either if operands[0].shape[1] <= TINY + 1 else alone)(*lax.stop_gradient(operands))
 
-    return call
+    return tiny_solve
 
 
 def gram(matrix: Array) -> Array:
+    if len(matrix) <= FEWEST:
+        return (matrix[:, :, None] * matrix[:, None]).sum(axis=0)
     return matrix.T @ matrix
 
 
-def _eliminate(whole: Array, pivoting: bool) -> tuple[Array, Array]:
-    """Gauss and Jordan's solution, and the least pivot. In a loop, or XLA would repeat each sum."""
+def _in_a_loop(whole: Array, pivoting: bool) -> tuple[Array, Array]:
+    """Gauss and Jordan's solution, and the least pivot."""
     places = jnp.arange(len(whole), dtype=jnp.int32)
 
     def clear(carry: tuple[Array, Array, Array], k: Array) -> tuple[Any, None]:
@@ -89,27 +98,35 @@ def _backwards(upper: list[list[Any]]) -> Array:
     return jnp.stack(found)
 
 
-def _written_out(whole: Array) -> Array:
-    """Elimination number by number, with partial pivoting."""
+def _written_out(whole: Array, pivoting: bool) -> tuple[Array, Array]:
+    """Elimination number by number."""
     rest, upper = [list(row) for row in whole], []
     while rest:
         first, *rest = rest
-        for index, row in enumerate(rest):
+        for index, row in enumerate(rest if pivoting else ()):
             larger = jnp.abs(row[0]) > jnp.abs(first[0])
             first, rest[index] = select(larger, (row, first), (first, row))
-        (first,) = settled(jnp.stack(first[1:]) / first[0])
-        upper.append([1, *first])
-        rest = [[a - row[0] * b for a, b in zip(row[1:], first, strict=True)] for row in rest]
-    return _backwards(upper)
+        upper.append(first)
+        shares = [row[0] / first[0] for row in rest]
+        rest = [
+            [a - share * b for a, b in zip(row[1:], first[1:], strict=True)]
+            for row, share in zip(rest, shares, strict=True)
+        ]
+    return _backwards(upper), reduce(jnp.minimum, (row[0] for row in upper))
+
+
+def _eliminated(whole: Array, pivoting: bool) -> tuple[Array, Array]:
+    """The solution, and the least pivot."""
+    return (_written_out if len(whole) <= _WRITTEN_OUT else _in_a_loop)(whole, pivoting)
 
 
 def _by_pivoting(whole: Array) -> Array:
-    return _written_out(whole) if len(whole) <= _FEWEST else _eliminate(whole, pivoting=True)[0]
+    return _eliminated(whole, pivoting=True)[0]
 
 
 def _substituted(rows: Array) -> Array:
     """The u with Uu = b, for the upper triangle of [U b]."""
-    if len(rows) > _FEWEST:
+    if len(rows) > FEWEST:
         return lapack.solve_triangular(rows[:, :-1], rows[:, -1])
     return _backwards([list(row)[index:] for index, row in enumerate(rows)])
 
@@ -134,9 +151,9 @@ def by_gram_schmidt(matrix: Array, count: int) -> tuple[Array, Array]:
     """A unit triangle T that makes the matrix's columns orthogonal to its first `count`, and their
     norms. In its modified form, that is as accurate as Householder's QR (Björck, 1967)."""
     rows, size = matrix.shape
-    places = jnp.arange(size, dtype=jnp.int32)
+    places = np.arange(size, dtype=np.int32)
 
-    def remove(carry: tuple[Array, Array], k: Array) -> tuple[Any, None]:
+    def remove(carry: tuple[Array, Array], k: Any) -> tuple[Any, None]:
         both, squares = carry
         column = lax.dynamic_index_in_dim(both, k, 1, False)
         products = (column[:rows, None] * both[:rows]).sum(axis=0)
@@ -156,7 +173,7 @@ def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:
     """They square the condition number, so a member that would lose too much gets QR."""
     size = len(ridge)
     normal = gram(whole)[:-1] + jnp.where(np.eye(size, size + 1, dtype=bool), ridge[:, None], 0)
-    found, least = _eliminate(normal, pivoting=False)
+    found, least = _eliminated(normal, pivoting=False)
 
     def careful() -> tuple[Array, Array]:
         triangle, norms = by_gram_schmidt(_stacked(whole, ridge), size)

@@ -161,5 +161,8 @@ class Dense(StepSolver):
             sizes = terms + jnp.abs(J.image)
             return whole / jnp.where(sizes > 0, sizes, 1)[:, None]
 
-        chosen = cond(request.damped, normal, plain)
+        if len(whole) <= small.FEWEST:
+            chosen = jnp.where(request.damped, normal(), plain())
+        else:
+            chosen = cond(request.damped, normal, plain)
         return None, Direction(request.scales * small.solve(chosen), least, backward=backward)

@@ -98,13 +98,6 @@ class Stage(ABC):
         """The x of the latest report."""
         return memory.x
 
-    def plain_trial(self, memory: Any) -> tuple[Array, Array] | None:
-        """The next point, and whether the step there is plain. None if no step ever is.
-
-        After a plain step that lowers ‖F‖ by a tenth, the stage goes on as if it had begun there.
-        """
-        return None
-
     def best(self, memory: Any) -> Point | None:
         """The best point that it has seen, if it keeps that itself."""
         return None

@@ -9,6 +9,7 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxkacz._goals.goal import Goal, Point
@@ -62,7 +63,7 @@ def unheld(system: System, course: Course, goal: Goal) -> Array:
     """Which unknowns the poll leaves free."""
     if not polls(system, goal):
         return jnp.array(True)
-    places = jnp.arange(system.unknowns, dtype=course.poll.dtype)
+    places = np.arange(system.unknowns, dtype=course.poll.dtype)
     return (places != course.poll) & (places + system.unknowns != course.poll)
 
 
@@ -103,7 +104,7 @@ def origin_of(
     if polls(system, context.goal):
         aside = _NUDGE * jnp.abs(typical(best))
         aside = jnp.where(system.box.unblocked(best, aside), aside, -aside)
-        nudged = jnp.arange(len(x), 2 * len(x), dtype=course.poll.dtype) == course.poll
+        nudged = np.arange(len(x), 2 * len(x), dtype=course.poll.dtype) == course.poll
         best = system.box.move(best, jnp.where(nudged, aside, 0))
     return jnp.where((origin == BEST) | (course.poll >= 0), best, x)
 

@@ -21,7 +21,7 @@ from jaxkacz._newton import radius as radii
 from jaxkacz._newton.acceptance import Trial
 from jaxkacz._newton.memory import Here, Memory, Tally
 from jaxkacz._newton.planning import plan
-from jaxkacz._newton.tactics import HALVING, Tactic
+from jaxkacz._newton.tactics import Tactic
 from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import norm
@@ -52,11 +52,6 @@ class Newton(Stage):
 
     def point(self, memory: Memory) -> Array:
         return jnp.where(memory.over, memory.course.best.x, memory.here.x)
-
-    def plain_trial(self, memory: Memory) -> tuple[Array, Array] | None:
-        if self.tactics[0] != HALVING or not self.solver.shows_rows:
-            return None
-        return memory.trial, (memory.length == 1) & ~memory.zeroed
 
     def best(self, memory: Memory) -> Point:
         return memory.course.best

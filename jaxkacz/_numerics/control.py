@@ -54,13 +54,18 @@ def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T) ->
 
 @jax.custom_batching.custom_vmap
 def _anywhere(condition: Array) -> Array:
-    """The condition; under `vmap`, whether it holds for any member."""
     return condition
 
 
 @_anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
     return _anywhere(jnp.any(condition)), False
+
+
+@jax.jit
+def anywhere(condition: Array) -> Array:
+    """The condition; under `vmap`, whether it holds for any member. Lanes know it by its name."""
+    return _anywhere(condition)
 
 
 @jax.custom_batching.custom_vmap
@@ -81,7 +86,7 @@ def cond(condition: Array, dear: Callable[[], T], cheap: Callable[[], T]) -> T:
     """
     axes = varying_axes(condition)
     return lax.cond(
-        _anywhere(condition),
+        anywhere(condition),
         lambda: vary(select(_given(condition), dear(), cheap()), axes),
         lambda: vary(cheap(), axes),
     )

@@ -67,19 +67,19 @@ def settled(*values: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
+def second_of(pairs: list[Array]) -> list[Array]:
+    """The second line of each array, by one kernel: only a reduction can have several results."""
+    zeros = [np.zeros((), pair.dtype) for pair in pairs]
+    return lax.reduce(pairs, zeros, lambda _, second: second, (0,))
+
+
 def jointly(tree: Any) -> Any:
-    """The same values, by one kernel for each shape. Only a reduction can have several results on
-    the CPU, so each value is reduced with a copy of itself."""
-
-    def either(left: list[Array], right: list[Array]) -> list[Array]:
-        return [lax.select(a.astype(bool), a, b) for a, b in zip(left, right, strict=True)]
-
+    """The same values, computed once, by one kernel for each size. It runs on one thread."""
     leaves, structure = jax.tree.flatten(tree)
-    for shape in dict.fromkeys(leaf.shape for leaf in leaves if leaf.size):
-        places = [place for place, leaf in enumerate(leaves) if leaf.shape == shape]
-        if len(places) > 1:
-            pairs = [lax.broadcast(leaves[place], (2,)) for place in places]
-            zeros = [np.zeros((), pair.dtype) for pair in pairs]
-            for place, leaf in zip(places, lax.reduce(pairs, zeros, either, (0,)), strict=True):
-                leaves[place] = leaf
+    for size in dict.fromkeys(leaf.size for leaf in leaves if leaf.size):
+        places = [place for place, leaf in enumerate(leaves) if leaf.size == size]
+        alike = (lax.reshape(leaves[place], leaves[places[0]].shape) for place in places)
+        held = second_of([lax.broadcast(leaf, (2,)) for leaf in alike])
+        for place, leaf in zip(places, held, strict=True):
+            leaves[place] = lax.reshape(leaf, leaves[place].shape)
     return jax.tree.unflatten(structure, leaves)

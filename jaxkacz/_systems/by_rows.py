@@ -84,6 +84,9 @@ class RowSystem(System):
     def as_output(self, residual: Array) -> Any:
         return self.form.residual.from_numbers(residual, (self.rows,))
 
+    def _cost(self, evaluate: Callable[[Array], Any]) -> int:
+        return bytes_written(jax.make_jaxpr(evaluate)(self.origin))
+
     def _by_shard(self, x: Array, data: Any) -> Array:
         """Residuals `(shards, k, width)` of data whose rows lie along one axis."""
         return self._numbers(x, data, (count_rows(data),)).reshape(self.shards, -1, self.width)
@@ -107,7 +110,7 @@ class RowSystem(System):
         """What one more row in each shard adds to the memory of an evaluation."""
 
         def cost(size: int) -> int:
-            return bytes_written(lambda x: self._by_shard(x, self._window(0, size)), self.origin)
+            return self._cost(lambda x: self._by_shard(x, self._window(0, size)))
 
         return max(1, (cost(min(2, self.shard_rows)) - cost(1)) // self.shards)
 
@@ -123,7 +126,7 @@ class RowSystem(System):
     def _fits_whole(self) -> bool:
         """Whether all rows at once take little memory beside the data. Chunks must copy it."""
         data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.F.data))
-        needed = bytes_written(lambda x: self._by_shard(x, self.F.data), self.origin)
+        needed = self._cost(lambda x: self._by_shard(x, self.F.data))
         return needed <= max(_AT_ONCE_BYTES * self.shards, data // 8)
 
     def _in_chunks(self, x: Array, count: int, fetch: Callable[[Any, int], Any]) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
@@ -17,6 +18,8 @@ from jaxkacz._systems.layout import Layout
 DENSE_LIMIT = 2**24
 # Repeating this many sines costs less than a kernel of their own.
 _FEW = 9
+# Up to this many unit vectors are a constant, and XLA then needs no kernels for their parts.
+_CONSTANT = 16
 
 
 class Modes(NamedTuple):
@@ -77,6 +80,9 @@ def over_units(linear: Callable[[Array], Any], like: Array, each_takes: int) -> 
         unit = (jnp.arange(like.size, dtype=jnp.int32) == index).astype(like.dtype)
         return linear(vary(unit.reshape(like.shape), varying_axes(like)))
 
+    if like.size <= _CONSTANT and like.size * each_takes <= DENSE_LIMIT:
+        units = np.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
+        return each(linear, vary(jnp.asarray(units), varying_axes(like)))
     indices, group = jnp.arange(like.size, dtype=jnp.int32), max(1, 2 * DENSE_LIMIT // each_takes)
     if group >= like.size:
         return each(of_unit, indices)

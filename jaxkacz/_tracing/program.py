@@ -62,10 +62,10 @@ class Program:
     def jitted(self) -> Callable[..., list[Any]]:
         """The same behind `jit`, so that JAX traces, differentiates and lowers it only once."""
 
-        def evaluate(values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+        def user_function(values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
             return self(values, inputs)
 
-        return evaluate if self.is_open else jax.jit(evaluate)
+        return user_function if self.is_open else jax.jit(user_function)
 
 
 @jax.tree_util.register_dataclass
@@ -86,13 +86,9 @@ class Captured:
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def bytes_written(function: Callable[..., Any], *arguments: Any) -> int:
+def bytes_written(jaxpr: Any) -> int:
     """The size of all the results of its operations, as a measure of its cost."""
-
-    def total(jaxpr: Any) -> int:
-        kinds = (variable.aval for equation in jaxpr.eqns for variable in equation.outvars)
-        own = sum(kind.size * kind.dtype.itemsize for kind in kinds if hasattr(kind, "dtype"))
-        inner = (part for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
-        return own + sum(map(total, inner))
-
-    return total(jax.make_jaxpr(function)(*arguments).jaxpr)
+    kinds = (variable.aval for equation in jaxpr.eqns for variable in equation.outvars)
+    own = sum(kind.size * kind.dtype.itemsize for kind in kinds if hasattr(kind, "dtype"))
+    inner = (part for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
+    return own + sum(map(bytes_written, inner))

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from jaxkacz._batching.deferred import as_traced, deferred
+from jaxkacz._batching.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by_tile
 from jaxkacz._numerics.control import OnLeaves, is_placed, run_by, strided_loop
-from jaxkacz._numerics.deferred import as_traced, deferred
-from jaxkacz._numerics.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by_tile
 
 T = TypeVar("T")
 
@@ -18,11 +18,8 @@ T = TypeVar("T")
 _FEW = 256
 
 
-def in_tiles(loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
-    """What the `loop` computes from the `inputs`. It has no derivative.
-
-    A `shortcut` is tried first. Its `end` gives whether it got the answer, and then that answer.
-    """
+def in_tiles(loop: Loop, slots: int, inputs: Any) -> Any:
+    """What the `loop` computes from the `inputs`. It has no derivative."""
     leaves, structure = jax.tree.flatten(inputs)
 
     def on_leaves(part: Any) -> Callable[..., Any]:
@@ -35,27 +32,19 @@ def in_tiles(loop: Loop, shortcut: Loop | None, inputs: Any) -> Any:
 
         return call
 
-    def adapted(own: Loop) -> Loop:
-        return Loop._make([*map(on_leaves, own[:-1]), own.slots])
-
     def alone(leaves: Leaves) -> Any:
         proceed, advance = partial(own.proceed, leaves), partial(own.advance, leaves)
         return own.end(leaves, strided_loop(proceed, advance, own.begin(leaves), 1))
 
-    own = adapted(loop)
-    return _batched(
-        alone, partial(in_slots, own, shortcut and adapted(shortcut)), own.slots, leaves
-    )
+    own = Loop._make(map(on_leaves, loop))
+    return _batched(alone, partial(in_slots, own), slots, leaves)
 
 
 def by_tiles(function: Callable[[], T], slots: int) -> T:
     """`function()`. Under `vmap` it takes this many members at a time, or all for 0."""
 
     def runner(evaluate: OnLeaves, leaves: Leaves) -> Leaves:
-        def tiled(tile: Tile) -> Leaves:
-            return tile_by_tile(tile, lambda inputs, _: tile.each(evaluate, inputs))
-
-        return _batched(evaluate, tiled, slots, leaves)
+        return _batched(evaluate, partial(tile_by_tile, evaluate), slots, leaves)
 
     return run_by(runner, function) if slots else function()
 

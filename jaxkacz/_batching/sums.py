@@ -9,20 +9,18 @@ from jax import Array, lax
 
 # Longer sums take more time to compile than they save.
 WRITTEN_OUT = 12
+# A product of two members' own arrays saves more: the library would take the members one by one.
+MULTIPLIED_OUT = 64
 
 
-def is_short(shape: tuple[int, ...], axes: Any) -> bool:
-    return 0 < math.prod(shape[axis] for axis in axes) <= WRITTEN_OUT
+def is_short(shape: tuple[int, ...], axes: Any, most: int = WRITTEN_OUT) -> bool:
+    return 0 < math.prod(shape[axis] for axis in axes) <= most
 
 
 def terms_of(value: Array, axes: Any) -> list[Array]:
     terms = [value]
     for axis in sorted(axes, reverse=True):
-        terms = [
-            lax.index_in_dim(term, i, axis, False)
-            for term in terms
-            for i in range(value.shape[axis])
-        ]
+        terms = [part for term in terms for part in jnp.unstack(term, axis=axis)]
     return terms
 
 

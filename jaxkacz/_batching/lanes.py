@@ -6,34 +6,55 @@ are written out. Any other operation is left to `jax.vmap`. It has no derivative
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
+from jaxkacz._batching.graph import Operation, Value, unfold
+from jaxkacz._batching.sums import (
+    MULTIPLIED_OUT,
+    WRITTEN_OUT,
+    is_short,
+    long_sum,
+    short_product,
+    terms_of,
+)
 from jaxkacz._numerics.fusion import fence, jointly
-from jaxkacz._numerics.sums import WRITTEN_OUT, is_short, long_sum, short_product, terms_of
+from jaxkacz._numerics.vectors import totals
 
 ELEMENTWISE = frozenset(
     "abs add add_any and atan2 convert_element_type copy cos div eq erf exp expm1 ge gt "
     "integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n "
     "sign sin sqrt square sub tan tanh xor".split()
 )
-_JOINS: dict[str, Callable[..., Any]] = {
-    "reduce_sum": jnp.add,
-    "reduce_max": jnp.maximum,
-    "reduce_min": jnp.minimum,
-    "reduce_and": jnp.bitwise_and,
-    "reduce_or": jnp.bitwise_or,
+JOINS = {
+    "reduce_sum": lax.add_p,
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+    "reduce_and": lax.and_p,
+    "reduce_or": lax.or_p,
 }
 
 
-def in_lanes(function: Callable[..., Any], size: int, mapped: Any, *arguments: Any) -> Any:
+def evaluate(closed: Any, size: int, inputs: Sequence[Any]) -> list[Any]:
+    """A value has the batch if it has one more axis than its variable."""
+
+    def place(operation: Operation) -> list[Value]:
+        found = apply(operation.equation, size, [value.array for value in operation.inputs])
+        return [Value(None, array) for array in found]
+
+    return [value.array for value in unfold(closed, [Value(None, a) for a in inputs], place)]
+
+
+def in_lanes(
+    function: Callable[..., Any], size: int, mapped: Any, *arguments: Any, by: Any = evaluate
+) -> Any:
     """`function` of each member. `mapped` tells for each leaf whether it has the last axis."""
     leaves, structure = jax.tree.flatten(arguments)
     pairs = zip(leaves, jax.tree.leaves(jax.tree.broadcast(mapped, arguments)), strict=True)
@@ -41,7 +62,14 @@ def in_lanes(function: Callable[..., Any], size: int, mapped: Any, *arguments: A
     closed, result = jax.make_jaxpr(function, return_shape=True)(
         *jax.tree.unflatten(structure, kinds)
     )
-    return jax.tree.unflatten(jax.tree.structure(result), _spread_results(closed, size, *leaves))
+    results = _spread_results(closed, size, *leaves, by=by)
+    return jax.tree.unflatten(jax.tree.structure(result), results)
+
+
+def count_true(mask: Array) -> Array:
+    """In one kernel: XLA splits a long reduction into several, unless it has two results."""
+    ones = mask.astype(jnp.int32)
+    return jnp.maximum(*totals([ones], [ones]))
 
 
 def _spread(value: Any, shape: tuple[int, ...], rank: int, size: int) -> Array:
@@ -52,30 +80,14 @@ def _spread(value: Any, shape: tuple[int, ...], rank: int, size: int) -> Array:
     return lax.broadcast_in_dim(value, (*shape, size), tuple(axes))
 
 
-def _spread_results(closed: Any, size: int, *inputs: Any) -> list[Array]:
-    pairs = zip(_evaluate(closed, size, inputs), closed.out_avals, strict=True)
+def _spread_results(closed: Any, size: int, *inputs: Any, by: Any = evaluate) -> list[Array]:
+    pairs = zip(by(closed, size, inputs), closed.out_avals, strict=True)
     return [_spread(value, kind.shape, kind.ndim, size) for value, kind in pairs]
 
 
-def _evaluate(closed: Any, size: int, inputs: Any) -> list[Any]:
-    """A value has the batch if it has one more axis than its variable."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    known = dict(
-        zip(
-            (*jaxpr.constvars, *jaxpr.invars),
-            (*getattr(closed, "consts", ()), *inputs),
-            strict=True,
-        )
-    )
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, size, list(map(read, equation.invars)))
-        results = results if isinstance(results, list | tuple) else [results]
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def apply(equation: Any, size: int, values: list[Any]) -> Sequence[Any]:
+    results = _apply(equation, size, values)
+    return results if isinstance(results, list | tuple) else [results]
 
 
 def _apply(equation: Any, size: int, values: list[Any]) -> Any:
@@ -97,14 +109,8 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
 
     if not any(mapped):
         return bind(*values)
-    if name == "jit" and options["name"] == "fence":  # what the members share stays shared
-        held = iter(fence(list(compress(values, mapped))))
-        return [next(held) if own else value for value, own in zip(values, mapped, strict=True)]
-    if name == "jit" and options["name"] == "settled":
-        # Single flags cost little to repeat, and a fence would hide those that are constant.
-        return values if all(k.dtype == bool and not k.ndim for k in kinds) else fence(spread())
     if name == "jit":
-        return _evaluate(options["jaxpr"], size, values)
+        return _call(options["name"], options["jaxpr"], size, values, mapped)
     if name == "cond" and not mapped[0] and not options.get("branches_platforms"):
         branches = [partial(_spread_results, branch, size) for branch in options["branches"]]
         return lax.switch(values[0], branches, *values[1:])
@@ -120,18 +126,24 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         axis = options["axis" if name == "stack" else "dimension"]
         if not 2 < len(values) == shape[axis] <= WRITTEN_OUT or not all(k.size for k in kinds):
             return bind(*spread())
-        # XLA's own kernel would branch at every entry, and so not be vectorised.
-        layers = [jnp.expand_dims(v, axis) if name == "stack" else v for v in spread()]
-        which = lax.broadcasted_iota("int32", (*shape, size), axis)
-        return lax.select_n(which, *(jnp.broadcast_to(layer, which.shape) for layer in layers))
+        return _layered(
+            [jnp.expand_dims(v, axis) if name == "stack" else v for v in spread()], axis
+        )
+    if name in ("split", "squeeze", "stop_gradient", "unstack"):
+        return bind(*values)
+    if name == "slice" and options["strides"] is None:
+        ends = (*options["start_indices"], 0), (*options["limit_indices"], size)
+        return lax.slice(values[0], *ends)
+    if name == "transpose":
+        return lax.transpose(values[0], (*options["permutation"], len(shape)))
     if name == "broadcast_in_dim":
         return lax.broadcast_in_dim(
             values[0], (*shape, size), (*options["broadcast_dimensions"], len(shape))
         )
     if name == "reshape" and options["dimensions"] is None:
-        return values[0].reshape(*shape, size)
-    if name in _JOINS and is_short(kinds[0].shape, options["axes"]):
-        return reduce(_JOINS[name], terms_of(values[0], options["axes"]))
+        return lax.reshape(values[0], (*shape, size))
+    if name in JOINS and is_short(kinds[0].shape, options["axes"]):
+        return reduce(JOINS[name].bind, terms_of(values[0], options["axes"]))
     if name == "reduce" and shape == () and is_short(kinds[0].shape, options["dimensions"]):
         count = len(equation.outvars)
         terms = zip(
@@ -145,19 +157,33 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         values[:count], mapped[:count] = jointly(spread()[:count]), [True] * count
     if name == "dot_general" and math.prod(shape) <= 2 * WRITTEN_OUT**2:
         numbers = options["dimension_numbers"]
-        if is_short(kinds[0].shape, numbers[0][0]):
-            return fence(short_product(spread(), numbers, equation.outvars[0].aval))
+        if is_short(kinds[0].shape, numbers[0][0], MULTIPLIED_OUT if all(mapped) else WRITTEN_OUT):
+            return jointly(short_product(spread(), numbers, equation.outvars[0].aval))
     if name == "dynamic_slice" and not any(mapped[1:]):
         return lax.dynamic_slice(
             values[0], (*values[1:], jnp.zeros_like(values[-1])), (*shape, size)
         )
     axes = [-1 if own else None for own in mapped]
-    if name == "custom_vmap_call" and shape == () and len(values) == len(equation.outvars) == 1:
-        try:  # its rule may give one answer for the whole batch
-            return jax.vmap(bind, axes, None)(*values)
-        except ValueError:
-            pass
     return jax.vmap(bind, axes, -1)(*values)
+
+
+def _call(name: str, body: Any, size: int, values: list[Any], mapped: list[bool]) -> Any:
+    if name == "anywhere":
+        return count_true(values[0]) > 0
+    if name not in ("fence", "settled"):
+        return evaluate(body, size, values)
+    # What the members share stays shared. A fence also serves a batch that threads can share.
+    held = iter((fence if name == "fence" else jointly)(list(compress(values, mapped))))
+    return [next(held) if own else value for value, own in zip(values, mapped, strict=True)]
+
+
+def _layered(layers: list[Array], axis: int) -> Array:
+    """Their concatenation. XLA's own would branch at every entry, and so not be vectorised."""
+    shape = (*layers[0].shape[:axis], len(layers), *layers[0].shape[axis + 1 :])
+    whole, *others = (lax.broadcast_in_dim(a, shape, range(len(shape))) for a in layers)
+    for mask, layer in zip(np.eye(len(layers), dtype=bool)[1:], others, strict=True):
+        whole = lax.select(lax.broadcast_in_dim(mask, shape, (axis,)), layer, whole)
+    return whole
 
 
 def _is_plain(scan: Any) -> bool:

@@ -1,0 +1,1 @@
+"""How the members of a `vmap` run together on the CPU."""

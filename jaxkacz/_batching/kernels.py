@@ -1,0 +1,82 @@
+"""Lanes for a long computation on few numbers, in as few kernels as its order allows.
+
+XLA gives each result a kernel of its own, and repeats in it all the cheap work that leads there.
+Here the arithmetic on each member's single numbers is gathered into rounds, with one kernel each.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
+
+from jaxkacz._batching.graph import Operation, Value, in_rounds, needed, unfold
+from jaxkacz._batching.lanes import apply
+from jaxkacz._batching.numbers import ARITHMETIC, MOVES
+from jaxkacz._batching.rounds import Numbers
+from jaxkacz._numerics.fusion import jointly
+
+# Up to this many operations on numbers, arrays are taken apart too: a root with four unknowns.
+# Beyond it a kernel takes longer to compile than the loops over arrays that it replaces.
+_MOST_WORK = 1600
+# Repeating fewer operations costs less than a kernel.
+_LEAST_WORK = 12
+# Calls that `lanes.apply` knows by name, and the user's F, which may be of any length.
+_WHOLE = "anywhere", "fence", "settled", "user_function"
+
+
+def _work(operations: Sequence[Operation]) -> int:
+    return sum(operation.size for operation in operations if operation.name not in MOVES)
+
+
+def _as_a_member(call: Operation) -> Any:
+    """The jaxpr of what the call does for each member of a batch."""
+
+    def member(*arrays: Any) -> list[Any]:
+        batch = jax.vmap(jaxpr_as_fun(call.equation.params["jaxpr"]))(*(a[None] for a in arrays))
+        return [array[0] for array in batch]
+
+    return jax.make_jaxpr(member)(*(value.kind for value in call.inputs))
+
+
+def in_kernels(closed: Any, size: int, inputs: Sequence[Any], apart: bool) -> list[Any]:
+    """Like `lanes.evaluate`. With `apart`, a computation on tiny arrays is done by numbers."""
+    given = [Value(kind, array) for kind, array in zip(closed.in_avals, inputs, strict=True)]
+    batched = {value for value in given if jnp.ndim(value.array) > value.kind.ndim}
+    operations: list[Operation] = []
+
+    def place(operation: Operation) -> Sequence[Value]:
+        name, inputs = operation.name, operation.inputs
+        is_batched = not batched.isdisjoint(inputs)
+        if name == "settled" and not any(value.kind.ndim for value in inputs):
+            return inputs
+        if name == "tiny_solve" and is_batched:
+            return unfold(_as_a_member(operation), inputs, place)
+        if operation.equation.primitive.name == "jit" and name not in _WHOLE:
+            return unfold(operation.equation.params["jaxpr"], inputs, place)
+        operations.append(operation)
+        batched.update(operation.outputs if is_batched and name != "anywhere" else ())
+        return operation.outputs
+
+    results = unfold(closed, given, place)
+    operations = needed(operations, results)
+    own = [operation for operation in operations if not batched.isdisjoint(operation.outputs)]
+    able = [o for o in own if o.name in ARITHMETIC | MOVES.keys() and o.is_filled]
+    apart = apart and _work(able) <= _MOST_WORK
+    members = {operation for operation in able if apart or operation.size == 1}
+
+    numbers = Numbers(size, holds=apart)
+    for others, group in in_rounds(operations, members):
+        pays = _work(group) >= _LEAST_WORK
+        for operation in others if pays else others + group:
+            found = apply(operation.equation, size, list(map(numbers.array, operation.inputs)))
+            for value, array in zip(operation.outputs, found, strict=True):
+                value.array = array
+        if pays:
+            later = (operation.inputs for operation in set(operations).difference(group))
+            numbers.compute(group, set(results).union(*later))
+    arrays = dict(enumerate(map(numbers.array, results)))
+    loose = (i for i, value in enumerate(results) if value.source and value not in numbers.rows)
+    arrays |= jointly({index: arrays[index] for index in loose if results[index] in batched})
+    return list(arrays.values())

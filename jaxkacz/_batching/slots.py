@@ -1,0 +1,149 @@
+"""Run the members of a batch in a fixed number of slots.
+
+A plain batched loop keeps every member until the slowest ends, and its arrays leave the cache. Here
+members that end are written out, and waiting ones take their place. The time is then about the sum
+of the members' own passes.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxkacz._batching.kernels import in_kernels
+from jaxkacz._batching.lanes import count_true, evaluate, in_lanes
+from jaxkacz._numerics.control import select
+
+Leaves = list[Any]
+# The slowest member's passes over the mean's, times a full tile's work over a pass's own cost.
+_SLOWEST = 32 * 8
+# A refill costs about half a pass, so it waits until this share of the slots is free.
+_REFILLED_AT = 1 / 2
+# No index here is negative, and each test of that would take kernels.
+_PLAIN: dict[str, Any] = {"wrap_negative_indices": False}
+
+
+class Loop(NamedTuple):
+    """Each part takes the member's inputs first."""
+
+    begin: Callable[[Any], Any]
+    proceed: Callable[[Any, Any], Array]
+    advance: Callable[[Any, Any], Any]
+    end: Callable[[Any, Any], Any]
+
+
+class Batch(NamedTuple):
+    shape: tuple[int, ...]  # one size for each `vmap`, the outermost first
+    spans: list[tuple[bool, ...]]  # for each input, which of those axes it has
+
+
+@dataclass(frozen=True)
+class Tile:
+    batch: Batch
+    slots: int
+    leaves: Leaves
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.batch.shape)
+
+    def each(self, part: Callable[..., Any], inputs: Leaves, *own: Any, by: Any = evaluate) -> Any:
+        mapped = [any(span) for span in self.batch.spans]
+        return in_lanes(part, self.slots, (mapped, *[True] * len(own)), inputs, *own, by=by)
+
+    def inputs_of(self, members: Array) -> Leaves:
+        """A slot past the end gets those of some member."""
+        places = [members]
+        for size in map(jnp.int32, reversed(self.batch.shape[1:])):
+            places[:1] = lax.div(places[0], size), lax.rem(places[0], size)
+        own = (tuple(compress(places, span)) for span in self.batch.spans)
+        return [
+            jnp.moveaxis(jnp.asarray(leaf).at[index].get(mode="clip", **_PLAIN), 0, -1)
+            if index
+            else leaf
+            for leaf, index in zip(self.leaves, own, strict=True)
+        ]
+
+    def input_types(self) -> Leaves:
+        """Those of one member."""
+        pairs = zip(map(jax.typeof, self.leaves), self.batch.spans, strict=True)
+        return [kind.update(shape=kind.shape[sum(span) :]) for kind, span in pairs]
+
+
+def round_slots(least: int) -> int:
+    """Whole vectors. Long rows of a power of two would all compete for the same cache lines."""
+    return 32 * (math.ceil(least / 32) | 1) if least > 64 else 8 * max(math.ceil(least / 8), 1)
+
+
+def tile_by_tile(work: Callable[[Leaves], Any], tile: Tile) -> Any:
+    """`work` of each member's inputs."""
+
+    def one_tile(first: Array) -> Any:
+        results = tile.each(work, tile.inputs_of(first + jnp.arange(tile.slots, dtype=jnp.int32)))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+
+    results = lax.map(one_tile, jnp.arange(0, tile.count, tile.slots, dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: tile.count], results)
+
+
+def _sized(tile: Tile) -> Tile:
+    """The slowest member holds a whole tile, while each pass has a cost of its own. The sum of the
+    two is least for a tile that grows as the square root of the batch."""
+    best = math.isqrt(tile.count * tile.slots // _SLOWEST)
+    return replace(tile, slots=min(tile.slots, round_slots(best)))
+
+
+def _assigned(waiting: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
+    """One slot after another, since a `cumsum` would take a dozen kernels."""
+    member, going = slot
+    return waiting + ~going, jnp.where(going, member, waiting)
+
+
+def in_slots(loop: Loop, tile: Tile) -> Any:
+    """What the `loop` computes for each member."""
+    tile, count = _sized(tile), tile.count
+    once, each_pass = (partial(in_kernels, apart=apart) for apart in (False, True))
+
+    def refill(inputs: Leaves, going: Array, member: Array, carry: Any) -> tuple[Array, Any]:
+        first = loop.begin(inputs)
+        return going | ((member < count) & loop.proceed(inputs, first)), select(going, carry, first)
+
+    def advance(inputs: Leaves, going: Array, carry: Any) -> tuple[Array, Any]:
+        carry = select(going, loop.advance(inputs, carry), carry)
+        return going & loop.proceed(inputs, carry), carry
+
+    def one_round(state: Any) -> Any:
+        waiting, members, going, carry, results = state
+        waiting, members = lax.scan(_assigned, waiting, (members, going))
+        inputs = tile.inputs_of(members)
+        busy = jnp.where(waiting < count, jnp.int32(tile.slots * (1 - _REFILLED_AT)), 0)
+        going, carry = lax.while_loop(
+            lambda pair: count_true(pair[0]) > busy,
+            lambda pair: tile.each(advance, inputs, *pair, by=each_pass),
+            tile.each(refill, inputs, going, members, carry, by=once),
+        )
+
+        def written(every: Array, own: Array) -> Array:
+            return every.at[members].set(jnp.moveaxis(own, -1, 0), mode="drop", **_PLAIN)
+
+        results = jax.tree.map(written, results, tile.each(loop.end, inputs, carry, by=once))
+        return waiting, members, going, carry, results
+
+    types = tile.input_types()
+    carry = jax.eval_shape(loop.begin, types)
+    results = jax.eval_shape(loop.end, types, carry)
+    start = (
+        jnp.int32(0),
+        jnp.zeros(tile.slots, jnp.int32),
+        jnp.zeros(tile.slots, bool),
+        jax.tree.map(lambda kind: jnp.zeros((*kind.shape, tile.slots), kind.dtype), carry),
+        jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape), kind.dtype), results),
+    )
+    # The last round ends only when no member goes on.
+    return lax.while_loop(lambda state: state[0] < count, one_round, start)[-1]
