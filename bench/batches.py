@@ -82,15 +82,22 @@ def measure(name, shrink, rounds):
         solution = jax.vmap(ours)(x0, args)
         return jnp.sum(jnp.where(solution.success, solution.x.T, 0))
 
-    batch, together = compiled(jax.vmap(ours), *inputs)
-    _, alone = compiled(lambda *one: ours(*one), *jax.tree.map(lambda a: a[0], inputs))
+    def from_nothing(function, arguments):
+        """The one would find the other's traces in JAX's caches."""
+        jax.clear_caches()
+        return compiled(function, *arguments)
+
+    one, together, alone = jax.tree.map(lambda a: a[0], inputs), np.inf, np.inf
+    for _ in range(rounds):
+        batch, spent = from_nothing(jax.vmap(ours), inputs)
+        together, alone = min(together, spent), min(alone, from_nothing(ours, one)[1])
     runs = {
         "ours": batch,
         "theirs": compiled(jax.vmap(theirs), *inputs)[0],
         "gradient": compiled(jax.value_and_grad(total, 1), *inputs)[0],
         "tenfold": compiled(jax.vmap(ours), *more)[0],
     }
-    times, solution = best_times(runs, rounds), batch()
+    times, solution = best_times(runs, 2 * rounds), batch()
     left = jax.vmap(lambda x, args: jnp.linalg.norm(jnp.ravel(F(x, args))))(
         runs["theirs"](), inputs[1]
     )
@@ -103,6 +110,7 @@ def measure(name, shrink, rounds):
         f"{np.mean(~(solution.residual_norm > left * (1 + 1e-6) + 1e-6)):.2%}",
         times["gradient"] / times["ours"],
         times["tenfold"] / times["ours"],
+        together,
         together / alone,
     ]
 
@@ -112,7 +120,7 @@ def main():
     names = [name for name in BATCHES if re.search(options.only, name)]
     sizes = (100, 1) if options.quick else (1, 3)
     heads = ["batch", "members", "time (ms)", "speed over Optimistix", "successes", "no worse"]
-    heads += ["gradient, in solves", "ten times the batch", "compiling, over one member"]
+    heads += ["gradient, in solves", "ten times the batch", "compile (s)", "over one member"]
     table(
         "Batches", heads, [measure(name, *sizes) for name in names[: 1 if options.quick else None]]
     )

@@ -10,7 +10,9 @@ import pytest
 import scipy.optimize
 
 import jaxkacz as jk
-from jaxkacz._batching.lanes import in_lanes
+from jaxkacz._batching.kernels import in_kernels
+from jaxkacz._batching.lanes import evaluate, in_lanes
+from jaxkacz._numerics.control import when
 from jaxkacz._numerics.vectors import totals
 from tests.support import assert_close
 
@@ -97,7 +99,7 @@ def test_roots_in_batches_of_any_size(size):
 
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-5, "max_steps": 5, "bounds": (-1, 7)}])
-def test_roots_that_leave_the_plain_course_end_as_they_would_alone(options):
+def test_scalar_roots_end_as_they_would_alone(options):
     def orbit(mean, shape):
         return jk.solve(lambda E: E - shape * jnp.sin(E) - mean, 0.5 * mean + 0.2, **options)
 
@@ -191,16 +193,56 @@ OPERATIONS = {
     "matrix of numbers": lambda a, b: jnp.array([[a[0, 0, 0], 0, 1], [2, b[0, 0, 0], 3]]),
     "uneven join": lambda a, b: jnp.concatenate([a[0, 0, :2], a[0, 0, :0], a[1, 1, :1]]),
     "long sums": lambda a, b: (a.sum(), b.sum(), (a > 0).sum(), jnp.tile(a, (7, 1, 1)).sum(0)),
+    "gram matrix": lambda a, b: a.reshape(24, 1).T @ jnp.tile(a[0], (8, 1)),
+    "moves": lambda a, b: (a[0, 1:, ::2].T, *jnp.split(a[1], 2, 1), *jnp.unstack(a[0], axis=1)),
+    "short sums": lambda a, b: (a[0].sum(0), a[0].max(1), (a[1] > b[0, 0, :4]).all(1), a[0].min()),
     "joint reductions": lambda a, b: totals([a, a**2], [jnp.log(a), a > 2]),
 }
 
 
-@pytest.mark.parametrize("name", OPERATIONS)
+EVALUATORS = {
+    "lanes": evaluate,
+    "kernels": partial(in_kernels, apart=False),
+    "numbers": partial(in_kernels, apart=True),
+}
+
+
+@pytest.mark.parametrize("by", EVALUATORS)
 @pytest.mark.parametrize("shared", [False, True])
-def test_lanes_compute_what_vmap_does(name, shared):
+def test_lanes_compute_what_vmap_does(shared, by):
     random = np.random.default_rng(0)
     a, b = random.normal(size=(2, 3, 4, 9)), random.normal(size=(2, 4, 5, 9))
     b = b[..., 0] if shared else b
-    found = jax.jit(partial(in_lanes, OPERATIONS[name], 9, (True, not shared)))(a, b)
-    expected = jax.vmap(OPERATIONS[name], (-1, None if shared else -1), -1)(a, b)
-    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-13), found, expected)
+    for name, operation in OPERATIONS.items():
+        found = jax.jit(partial(in_lanes, operation, 9, (True, not shared), by=EVALUATORS[by]))
+        expected = jax.vmap(operation, (-1, None if shared else -1), -1)(a, b)
+        check = partial(np.testing.assert_allclose, atol=1e-13, err_msg=name)
+        jax.tree.map(check, found(a, b), expected)
+
+
+def random_program(seed, *values):
+    """Arithmetic on numbers and short vectors, cut into rounds by sines and branches."""
+    random, values = np.random.default_rng(seed), list(values)
+    steps = [
+        *(jnp.add, jnp.subtract, jnp.maximum),
+        lambda a, b: a / jnp.sqrt(1 + b * b),
+        lambda a, b: jnp.where((a > b) | (b < 0.5), a, 2.0),
+        lambda a, b: (a * b).sum() / 7,
+        lambda a, b: jnp.stack([a.min(), 1.5, b.ravel()[0]]),
+        lambda a, b: jnp.sin(a) + b,
+        lambda a, b: when(a.sum() > 0, lambda b: b - a.max(), b),
+    ]
+    for step in random.choice(len(steps), 60, p=[0.13] * 7 + [0.06, 0.03]):
+        values.append(steps[step](*(values[i] for i in random.integers(len(values), size=2))))
+    return values[::5]
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("seed", range(4))
+def test_kernels_compute_random_programs(seed):
+    random, program = np.random.default_rng(seed), partial(random_program, seed)
+    inputs = [random.normal(size=shape) for shape in [(16,), (3, 16), (), (3,)]]
+    inputs[0][3], mapped = np.nan, (True, True, False, False)
+    found = jax.jit(partial(in_lanes, program, 16, mapped, by=partial(in_kernels, apart=seed % 2)))
+    expected = jax.jit(jax.vmap(program, (-1, -1, None, None), -1))(*inputs)
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-12), found(*inputs), expected)

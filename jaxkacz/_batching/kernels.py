@@ -51,6 +51,8 @@ def in_kernels(closed: Any, size: int, inputs: Sequence[Any], apart: bool) -> li
         is_batched = not batched.isdisjoint(inputs)
         if name == "settled" and not any(value.kind.ndim for value in inputs):
             return inputs
+        if name == "select_n" and len(set(inputs[1:])) == 1:  # so that a loop need not copy it
+            return inputs[1:2]
         if name == "tiny_solve" and is_batched:
             return unfold(_as_a_member(operation), inputs, place)
         if operation.equation.primitive.name == "jit" and name not in _WHOLE:

@@ -23,8 +23,8 @@ from jaxkacz._numerics.control import select
 Leaves = list[Any]
 # The slowest member's passes over the mean's, times a full tile's work over a pass's own cost.
 _SLOWEST = 32 * 8
-# A refill costs about half a pass, so it waits until this share of the slots is free.
-_REFILLED_AT = 1 / 2
+# For members so small that this many fit a tile, a refill costs as much as a pass.
+_CHEAP = 2**11
 # No index here is negative, and each test of that would take kernels.
 _PLAIN: dict[str, Any] = {"wrap_negative_indices": False}
 
@@ -99,6 +99,11 @@ def _sized(tile: Tile) -> Tile:
     return replace(tile, slots=min(tile.slots, round_slots(best)))
 
 
+def _busy_enough(most_slots: int) -> float:
+    """The share of busy slots at which to refill: the dearer a pass is, the sooner that pays."""
+    return min(max(_CHEAP / (_CHEAP + most_slots), 1 / 5), 2 / 3)
+
+
 def _assigned(waiting: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
     """One slot after another, since a `cumsum` would take a dozen kernels."""
     member, going = slot
@@ -107,7 +112,7 @@ def _assigned(waiting: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
 
 def in_slots(loop: Loop, tile: Tile) -> Any:
     """What the `loop` computes for each member."""
-    tile, count = _sized(tile), tile.count
+    tile, count, share = _sized(tile), tile.count, _busy_enough(tile.slots)
     once, each_pass = (partial(in_kernels, apart=apart) for apart in (False, True))
 
     def refill(inputs: Leaves, going: Array, member: Array, carry: Any) -> tuple[Array, Any]:
@@ -122,7 +127,7 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
         waiting, members, going, carry, results = state
         waiting, members = lax.scan(_assigned, waiting, (members, going))
         inputs = tile.inputs_of(members)
-        busy = jnp.where(waiting < count, jnp.int32(tile.slots * (1 - _REFILLED_AT)), 0)
+        busy = jnp.where(waiting < count, jnp.int32(tile.slots * share), 0)
         going, carry = lax.while_loop(
             lambda pair: count_true(pair[0]) > busy,
             lambda pair: tile.each(advance, inputs, *pair, by=each_pass),

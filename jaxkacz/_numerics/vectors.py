@@ -92,6 +92,8 @@ def all_of(mask: Array) -> Array:
 @jax.jit
 def norm(vector: Array) -> Array:
     """The 2-norm of all entries, right even where squares overflow or vanish (Blue, 1978)."""
+    if vector.size == 1:
+        return jnp.abs(vector).reshape(())
     up = _scale_up(vector)
     sums = totals([jnp.square(vector), _squares(vector, up), _squares(vector, 1 / up)])
     return _root_of(vector, *sums)
