@@ -113,6 +113,16 @@ def test_scalar_roots_end_as_they_would_alone(options):
     np.testing.assert_allclose(batch.x[batch.success], alone.x[alone.success], rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["settled", "anywhere"])
+def test_a_function_of_the_user_may_have_the_name_of_one_of_ours(name):
+    def cube(x):
+        return x**3
+
+    cube.__name__, p = name, np.linspace(1, 8, 300)
+    roots = jax.vmap(lambda p: jk.solve(lambda x: jax.jit(cube)(x) - p, 1.0).x)(p)
+    assert_close(roots, np.cbrt(p))
+
+
 def test_derivatives_and_covariances():
     values = decays(300)
 

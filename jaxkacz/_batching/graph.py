@@ -5,6 +5,8 @@ from typing import Any
 
 from jax.extend.core import Literal
 
+from jaxkacz._numerics.marks import mark_of
+
 
 class Value:
     def __init__(self, kind: Any, array: Any = None, source: "Operation | None" = None) -> None:
@@ -14,22 +16,13 @@ class Value:
 class Operation:
     def __init__(self, equation: Any, inputs: list[Value]) -> None:
         self.equation, self.inputs = equation, inputs
+        self.name: str = mark_of(equation) or equation.primitive.name
         self.outputs = [Value(variable.aval, source=self) for variable in equation.outvars]
-
-    @property
-    def name(self) -> str:
-        """That of its primitive, or of the function that it calls."""
-        name = self.equation.primitive.name
-        return self.equation.params["name"] if name == "jit" else name
 
     @property
     def size(self) -> int:
         """That of its largest array."""
         return max(value.kind.size for value in (*self.inputs, *self.outputs))
-
-    @property
-    def is_filled(self) -> bool:
-        return all(value.kind.size for value in (*self.inputs, *self.outputs))
 
 
 def unfold(

@@ -13,17 +13,17 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxkacz._batching.graph import Operation, Value, in_rounds, needed, unfold
 from jaxkacz._batching.lanes import apply
-from jaxkacz._batching.numbers import ARITHMETIC, MOVES
+from jaxkacz._batching.numbers import MOVES, is_known
 from jaxkacz._batching.rounds import Numbers
 from jaxkacz._numerics.fusion import jointly
 
 # Up to this many operations on numbers, arrays are taken apart too: a root with four unknowns.
 # Beyond it a kernel takes longer to compile than the loops over arrays that it replaces.
 _MOST_WORK = 1600
+# Such a root's largest array. A larger one, as a history is, stays whole.
+_MOST_NUMBERS = 100
 # Repeating fewer operations costs less than a kernel.
 _LEAST_WORK = 12
-# Calls that `lanes.apply` knows by name, and the user's F, which may be of any length.
-_WHOLE = "anywhere", "fence", "settled", "user_function"
 
 
 def _work(operations: Sequence[Operation]) -> int:
@@ -55,7 +55,7 @@ def in_kernels(closed: Any, size: int, inputs: Sequence[Any], apart: bool) -> li
             return inputs[1:2]
         if name == "tiny_solve" and is_batched:
             return unfold(_as_a_member(operation), inputs, place)
-        if operation.equation.primitive.name == "jit" and name not in _WHOLE:
+        if name == "jit":  # the user's F has a mark, and stays whole: it may be of any length
             return unfold(operation.equation.params["jaxpr"], inputs, place)
         operations.append(operation)
         batched.update(operation.outputs if is_batched and name != "anywhere" else ())
@@ -64,9 +64,9 @@ def in_kernels(closed: Any, size: int, inputs: Sequence[Any], apart: bool) -> li
     results = unfold(closed, given, place)
     operations = needed(operations, results)
     own = [operation for operation in operations if not batched.isdisjoint(operation.outputs)]
-    able = [o for o in own if o.name in ARITHMETIC | MOVES.keys() and o.is_filled]
+    able = list(filter(is_known, own))
     apart = apart and _work(able) <= _MOST_WORK
-    members = {operation for operation in able if apart or operation.size == 1}
+    members = {operation for operation in able if operation.size <= (_MOST_NUMBERS if apart else 1)}
 
     numbers = Numbers(size, holds=apart)
     for others, group in in_rounds(operations, members):

@@ -26,6 +26,7 @@ from jaxkacz._batching.sums import (
     terms_of,
 )
 from jaxkacz._numerics.fusion import fence, jointly
+from jaxkacz._numerics.marks import mark_of
 from jaxkacz._numerics.vectors import totals
 
 ELEMENTWISE = frozenset(
@@ -110,7 +111,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
     if not any(mapped):
         return bind(*values)
     if name == "jit":
-        return _call(options["name"], options["jaxpr"], size, values, mapped)
+        return _call(mark_of(equation), options["jaxpr"], size, values, mapped)
     if name == "cond" and not mapped[0] and not options.get("branches_platforms"):
         branches = [partial(_spread_results, branch, size) for branch in options["branches"]]
         return lax.switch(values[0], branches, *values[1:])
@@ -167,13 +168,13 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
     return jax.vmap(bind, axes, -1)(*values)
 
 
-def _call(name: str, body: Any, size: int, values: list[Any], mapped: list[bool]) -> Any:
-    if name == "anywhere":
+def _call(mark: str | None, body: Any, size: int, values: list[Any], mapped: list[bool]) -> Any:
+    if mark == "anywhere":
         return count_true(values[0]) > 0
-    if name not in ("fence", "settled"):
+    if mark not in ("fence", "settled"):
         return evaluate(body, size, values)
-    # What the members share stays shared. A fence also serves a batch that threads can share.
-    held = iter((fence if name == "fence" else jointly)(list(compress(values, mapped))))
+    # What the members share stays shared. A fence leaves XLA free to use several threads.
+    held = iter((fence if mark == "fence" else jointly)(list(compress(values, mapped))))
     return [next(held) if own else value for value, own in zip(values, mapped, strict=True)]
 
 

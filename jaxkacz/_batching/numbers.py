@@ -38,7 +38,13 @@ MOVES: dict[str, Callable[..., Any]] = {
 }
 # A call of the maths library would keep its whole kernel from being vectorised.
 _CALLS = "atan2 cos erf exp expm1 log log1p logistic pow sin tan tanh".split()
-ARITHMETIC = ELEMENTWISE.difference(_CALLS).union(JOINS, ["reduce"])
+_KNOWN = ELEMENTWISE.difference(_CALLS).union(MOVES, JOINS, ["reduce"])
+
+
+def is_known(operation: Operation) -> bool:
+    """Whether `by_numbers` can do it."""
+    kinds = (value.kind for value in (*operation.inputs, *operation.outputs))
+    return operation.name in _KNOWN and all(k.size and isinstance(k.dtype, np.dtype) for k in kinds)
 
 
 def boxed(numbers: Any, shape: tuple[int, ...]) -> Any:
@@ -46,7 +52,6 @@ def boxed(numbers: Any, shape: tuple[int, ...]) -> Any:
 
 
 def by_numbers(operation: Operation, arrays: list[Any], bind: Bind) -> list[Any]:
-    """The results of one of the `MOVES`, or of `ARITHMETIC`."""
     name, equation, kinds = operation.name, operation.equation, [v.kind for v in operation.outputs]
     if name in MOVES:
         moved = MOVES[name](*arrays, **equation.params)

@@ -17,6 +17,7 @@ from jaxkacz._batching.lanes import in_lanes
 from jaxkacz._linear import lapack
 from jaxkacz._numerics.control import cond, is_placed, select, vary, varying_axes
 from jaxkacz._numerics.fusion import settled
+from jaxkacz._numerics.marks import marked
 from jaxkacz._numerics.vectors import ratio
 
 # From here on LAPACK is as fast.
@@ -43,7 +44,7 @@ def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Call
             results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
-    @jax.jit
+    @marked
     def tiny_solve(*operands: Array) -> Any:
         either = jax.custom_batching.custom_vmap(alone)
         either.def_vmap(as_traced(over_batch))
@@ -151,9 +152,9 @@ def by_gram_schmidt(matrix: Array, count: int) -> tuple[Array, Array]:
     """A unit triangle T that makes the matrix's columns orthogonal to its first `count`, and their
     norms. In its modified form, that is as accurate as Householder's QR (Björck, 1967)."""
     rows, size = matrix.shape
-    places = np.arange(size, dtype=np.int32)
+    places = jnp.arange(size, dtype=jnp.int32)
 
-    def remove(carry: tuple[Array, Array], k: Any) -> tuple[Any, None]:
+    def remove(carry: tuple[Array, Array], k: Array) -> tuple[Any, None]:
         both, squares = carry
         column = lax.dynamic_index_in_dim(both, k, 1, False)
         products = (column[:rows, None] * both[:rows]).sum(axis=0)

@@ -31,7 +31,7 @@ class Request(NamedTuple):
     fall: Array  # of ‖F‖ over the last step
     enough: Array  # the share of ‖F‖ that may be left in any case
     worth: Array  # the least share of ‖F‖² that is worth removing, or 0 for a thorough solve
-    radius: Array | None  # in scaled columns; a longer step need not be finished
+    radius: Array | None  # for a root, in scaled columns; a longer step need not be finished
 
     @property
     def scales(self) -> Array:
@@ -99,6 +99,13 @@ def column_sizes(J: Operator, norms: Array, balanced: Array | bool = False) -> A
     return jnp.where(balanced, sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
 
 
+def _backward(J: Operator) -> tuple[Array, Array]:
+    """Each residual over the size of its row's terms, and those sizes."""
+    faint = jnp.finfo(J.source.dtype).tiny ** 0.5  # keeps a row of unknowns at 0 from vanishing
+    terms = Operator.of(jnp.abs(J.matrix()), J.source, J.image).apply(jnp.abs(J.source) + faint)
+    return jnp.where(J.image == 0, 0, jnp.abs(J.image) / terms), terms
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Dense(StepSolver):
@@ -136,9 +143,6 @@ class Dense(StepSolver):
         self, J: Operator, memory: Any, request: Request, eps: float
     ) -> tuple[Any, Direction]:
         matrix, least = J.matrix(), request.damping <= self.least_damping(eps)
-        faint = jnp.finfo(matrix.dtype).tiny ** 0.5  # keeps a row of unknowns at 0 from vanishing
-        terms = Operator.of(jnp.abs(matrix), J.source, J.image).apply(jnp.abs(J.source) + faint)
-        backward = jnp.where(J.image == 0, 0, jnp.abs(J.image) / terms)
         whole = jnp.column_stack([matrix * request.scales[None], -J.image])
         if J.image.size < J.source.size:  # the shortest step to a root is the same in any units
             rows = reciprocal(column_norms(whole[:, :-1].T))
@@ -148,8 +152,10 @@ class Dense(StepSolver):
             exact = least | (pivot**2 > 16 * request.damping)
             # With many unknowns a singular J is common, and there is no poll to look into it.
             singular = (pivot**2 <= jnp.maximum(4 * request.damping, eps)) & (not self.is_dear)
-            shown = backward if self.shows_rows else None
+            shown = _backward(J)[0] if self.shows_rows and request.radius is not None else None
             return None, Direction(request.scales * step, exact, 0, singular, shown)
+
+        backward, terms = _backward(J)
 
         def normal() -> Array:
             """The damping makes up for the digits that these equations lose."""

@@ -14,6 +14,8 @@ from jaxkacz._systems.system import System
 # A long solve that removes less than this share of ‖F‖² counts as many idle steps, since near a
 # local minimum J is singular and every solve is long.
 _FUTILE, _PRODUCTS_A_STEP = 2e-3, 300
+# A few roundings of numbers near 1 leave this many ε in F.
+_FAINT = 16
 
 
 def count(
@@ -47,18 +49,16 @@ def is_stuck(
     return void | (~decision.accepted & ~memory.zeroed & invisible)
 
 
-def is_at_rounding(
-    system: System, memory: Memory, trial: Trial, new: Here, sharp: Array | None
-) -> Array:
-    """Whether a trial was rejected since a constant inside F rounds its move away.
-
-    Then F is deaf to a shortened step. Where the step is `sharp`, a whole one shows it too.
-    """
-    old, length, faint = memory.here, memory.length, trial.size < 16 * system.eps
+def is_deaf(system: System, memory: Memory, trial: Trial) -> Array:
+    """Whether a constant inside F has rounded a shortened step away."""
+    length, faint = memory.length, trial.size < _FAINT * system.eps
     deaf = (trial.gain == 0) & (length < 1) & (length > 1e-3) & faint
-    deaf &= old.ahead.promise(1.0) > 0.75
-    if sharp is None:
-        return deaf
+    return deaf & (memory.here.ahead.promise(1.0) > 0.75)
+
+
+def is_blurred(system: System, memory: Memory, trial: Trial, new: Here) -> Array:
+    """Whether such a constant has made a whole step fail, which only an undamped one can show."""
+    old, faint = memory.here, trial.size < _FAINT * system.eps
     tried = old.x, old.step, memory.trial, new.columns / old.columns, faint
-    whole = sharp & (length == 1) & old.ahead.explains_noise(system)
-    return deaf | (whole & verdicts.is_rounding(system, *tried))
+    whole = (memory.length == 1) & old.ahead.explains_noise(system)
+    return whole & verdicts.is_rounding(system, *tried)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxkacz._goals.goal import Goal
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._linear.operator import Operator
-from jaxkacz._linear.steps import Request, StepSolver
+from jaxkacz._linear.steps import Direction, Request, StepSolver
 from jaxkacz._methods.method import Context
 from jaxkacz._newton import endings, verdicts
 from jaxkacz._newton import radius as radii
@@ -72,7 +72,7 @@ def plan(
         target=context.target,
         attempt=memory.course.attempt,
         radius=jnp.where(trial.fresh, jnp.inf, trial.radius) if goal.is_root else None,
-        stretch=None if goal.is_root else trial.stretch,
+        stretch=trial.stretch,
     )
     solve = partial(_solve, solver, tactics, system, J, memory, goal)
     if not solver.is_dear:
@@ -131,19 +131,23 @@ def _solve(
         radius=asked.radius,
     )
     linear, found = solver.solve(J, linear, request, system.eps)
-    stretch = 1 if asked.stretch is None else jnp.where(found.exact, asked.stretch, 1)
-    found = found if goal.is_root else found._replace(step=stretch * found.step, backward=None)
-
     unmoved = free & (x == memory.course.x0) & endings.polls(system, goal)
-    scaled = rows * J.image, rows * J.apply(found.step)
-    seen = verdicts.measure(system, x, *scaled, found, columns * inverse, unmoved)
-    if goal.is_root:
+
+    def measured(found: Direction) -> verdicts.Measures:
+        scaled = rows * J.image, rows * J.apply(found.step)
+        return verdicts.measure(system, x, *scaled, found, columns * inverse, unmoved)
+
+    if asked.stretch is None:
+        seen = measured(found)
         signs = verdicts.of_a_root(system, seen, found.exact, size <= asked.target)
     else:
+        stretch = jnp.where(found.exact, asked.stretch, 1)
+        found = found._replace(step=stretch * found.step)
+        seen = measured(found)
         signs = verdicts.of_a_fit(system, seen, found, shares)
         signs = signs._replace(conclusive=signs.conclusive & all_of(push < 9))  # it must land
         held = ~fresh & ~found.exact & (asked.damping > solver.least_damping(system.eps))
         columns = radii.stiffened(columns, held & (found.step * old.step < 0) & (x != old.x))
-    ahead = seen.ahead._replace(curve=seen.ahead.curve / stretch)
-    here = Here(x, size, merit, found.step, ahead, signs, asked.damping, columns, linear)
+        seen = seen._replace(ahead=seen.ahead._replace(curve=seen.ahead.curve / stretch))
+    here = Here(x, size, merit, found.step, seen.ahead, signs, asked.damping, columns, linear)
     return Planned(here, seen.span, seen.vanishes, jnp.asarray(found.products, x.dtype))

@@ -106,10 +106,10 @@ class Newton(Stage):
         # See whether the attempt has ended.
         tally = patience.count(system, memory, trial, decision, here, products, goal)
         stuck = patience.is_stuck(system, memory, decision, here, length, tactic)
-        sharp = goal.is_root and not goal.by_norm and solver.shows_rows and not system.is_wide
-        rounded = ~accepted & patience.is_at_rounding(
-            system, memory, trial, new, ~damped & is_small if sharp else None
-        )
+        rounded = patience.is_deaf(system, memory, trial)
+        if goal.is_root and not goal.by_norm and solver.shows_rows and not system.is_wide:
+            rounded |= ~damped & is_small & patience.is_blurred(system, memory, trial, new)
+        rounded &= ~accepted
         ended = decision.solved | stuck | rounded | (tally.idle > tactic.patience)
         ended, rounded, zeroed, resolve = settled(ended, rounded, zeroed, damped & (length < cut))
         vanishing = zeroed & verdicts.is_vanishing(system, here.x, here.step)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
+from jaxkacz._numerics.marks import marked
 from jaxkacz._numerics.packing import Packed, pack
 
 T = TypeVar("T")
@@ -62,9 +63,9 @@ def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array
     return _anywhere(jnp.any(condition)), False
 
 
-@jax.jit
+@marked
 def anywhere(condition: Array) -> Array:
-    """The condition; under `vmap`, whether it holds for any member. Lanes know it by its name."""
+    """The condition; under `vmap`, whether it holds for any member."""
     return _anywhere(condition)
 
 

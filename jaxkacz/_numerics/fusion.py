@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxkacz._numerics.marks import marked
+
 T = TypeVar("T")
 
 
@@ -19,7 +21,7 @@ def in_turn(turn: ArrayLike, values: T) -> T:
     return lax.optimization_barrier((turn, values))[1]
 
 
-@jax.jit
+@marked
 def fence(values: T) -> T:
     """The same values, computed once. XLA would repeat them within each kernel that reads them.
 
@@ -55,10 +57,10 @@ def after(earlier: Array, vector: Array) -> Array:
     return vector * (~never).astype(vector.dtype)
 
 
-@jax.jit
+@marked
 def settled(*values: Any) -> Any:
     """The same values. XLA repeats cheap work, even a sine, in each kernel that needs it; this asks
-    for them to be computed once. A branch does that for a batch, and a square root for flags."""
+    for them to be computed once. A square root does that for flags; a batch has its own way."""
     leaves, structure = jax.tree.flatten(values)
     if all(leaf.dtype == bool and leaf.ndim == 0 for leaf in leaves):
         leaves = [root > 0 for root in jnp.sqrt(jnp.stack(leaves).astype(jnp.float32))]

@@ -19,6 +19,7 @@ DENSE_LIMIT = 2**24
 # Repeating this many sines costs less than a kernel of their own.
 _FEW = 9
 # Up to this many unit vectors are a constant, and XLA then needs no kernels for their parts.
+# Under `shard_map` a linear solve would mark that constant as varying twice.
 _CONSTANT = 16
 
 
@@ -80,9 +81,9 @@ def over_units(linear: Callable[[Array], Any], like: Array, each_takes: int) -> 
         unit = (jnp.arange(like.size, dtype=jnp.int32) == index).astype(like.dtype)
         return linear(vary(unit.reshape(like.shape), varying_axes(like)))
 
-    if like.size <= _CONSTANT and like.size * each_takes <= DENSE_LIMIT:
+    if like.size <= _CONSTANT and like.size * each_takes <= DENSE_LIMIT and not varying_axes(like):
         units = np.eye(like.size, dtype=like.dtype).reshape(like.size, *like.shape)
-        return each(linear, vary(jnp.asarray(units), varying_axes(like)))
+        return each(linear, jnp.asarray(units))
     indices, group = jnp.arange(like.size, dtype=jnp.int32), max(1, 2 * DENSE_LIMIT // each_takes)
     if group >= like.size:
         return each(of_unit, indices)

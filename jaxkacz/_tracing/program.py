@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
+from jaxkacz._numerics.marks import marked
+
 
 @dataclass(frozen=True)
 class Step:
@@ -65,7 +67,7 @@ class Program:
         def user_function(values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
             return self(values, inputs)
 
-        return user_function if self.is_open else jax.jit(user_function)
+        return user_function if self.is_open else marked(user_function)
 
 
 @jax.tree_util.register_dataclass
