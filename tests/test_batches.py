@@ -149,6 +149,14 @@ def test_an_ill_conditioned_member_is_as_accurate_as_by_qr():
     assert_close(jax.jit(fits)(matrices).x, np.tile(true, (200, 1)), 1e-7)
 
 
+def test_a_wide_member_ends_at_its_nearest_root():
+    random = np.random.default_rng(0)
+    matrices, targets = random.normal(size=(300, 2, 5)), random.normal(size=(300, 2))
+    roots = jax.vmap(lambda A, b: jk.solve(lambda x: A @ x - b, np.zeros(5)).x)
+    nearest = np.linalg.pinv(matrices) @ targets[..., None]
+    assert_close(jax.jit(roots)(matrices, targets), nearest[..., 0], 1e-9)
+
+
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 def test_a_sharded_batch_stays_on_its_devices(kind):
     values, mesh = decays(2000), jax.make_mesh((4,), ("members",), (kind,))

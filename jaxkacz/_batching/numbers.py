@@ -39,12 +39,13 @@ MOVES: dict[str, Callable[..., Any]] = {
 # A call of the maths library would keep its whole kernel from being vectorised.
 _CALLS = "atan2 cos erf exp expm1 log log1p logistic pow sin tan tanh".split()
 _KNOWN = ELEMENTWISE.difference(_CALLS).union(MOVES, JOINS, ["reduce"])
+_DTYPES = "bool", "float32", "float64", "int32", "int64", "uint32"
 
 
 def is_known(operation: Operation) -> bool:
     """Whether `by_numbers` can do it."""
     kinds = (value.kind for value in (*operation.inputs, *operation.outputs))
-    return operation.name in _KNOWN and all(k.size and isinstance(k.dtype, np.dtype) for k in kinds)
+    return operation.name in _KNOWN and all(k.size and k.dtype.name in _DTYPES for k in kinds)
 
 
 def boxed(numbers: Any, shape: tuple[int, ...]) -> Any:

@@ -1,9 +1,10 @@
 """One kernel for many operations on the numbers of each member.
 
-Only a reduction can have several results on the CPU. So the work is done on two copies of its
-inputs, and reduced by taking the second. LLVM drops the first.
+Only a reduction can have several results on the CPU. So each row gets a blank line before it, the
+work is done on both, and a reduction takes the second. LLVM drops the first.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -39,8 +40,8 @@ class Numbers:
             value.array = lax.reshape(joined, (*value.kind.shape, self.size))
         return value.array
 
-    def _load(self, values: list[Value]) -> dict[Value, Any]:
-        """Each number twice if it has the batch, and else as it is."""
+    def _load(self, values: list[Value], widened: Callable[[Array], Array]) -> dict[Value, Any]:
+        """Their numbers, `widened` if they have the batch."""
         fresh = [v for v in values if v not in self.rows and jnp.ndim(v.array) > v.kind.ndim]
         loose = [v for v in fresh if self.holds and v.source and v.source.name not in _STORED]
         for value, array in zip(loose, jointly([value.array for value in loose]), strict=True):
@@ -49,19 +50,20 @@ class Numbers:
         for value in fresh:
             flat = lax.reshape(value.array, (value.array.size,))
             rows[value] = list(lax.split(flat, [self.size] * value.kind.size))
-        # Without the barrier XLA would do the work once, and copy its results.
-        pairs = lax.optimization_barrier(jax.tree.map(_twice, list(rows.values())))
-        found = dict(zip(rows, pairs, strict=True))
+        found = {value: list(map(widened, own)) for value, own in rows.items()}
         return {v: boxed(found.get(v) or _shared(v.array), v.kind.shape) for v in values}
 
     def compute(self, group: list[Operation], wanted: set[Value]) -> None:
         """Those results of the operations that are `wanted`."""
         shape, own = (2, self.size), set(group)
-        inputs = (value for operation in group for value in operation.inputs)
-        known = self._load([value for value in dict.fromkeys(inputs) if value.source not in own])
-        one = cache(lambda dtype: lax.broadcast(lax.optimization_barrier(dtype.type(1)), shape))
-
+        line_numbers = cache(lambda dtype: lax.broadcasted_iota(dtype, shape, 0))
         made: dict[Any, Any] = {}
+
+        def masked(lines: Array) -> Array:
+            """If both lines were the same, XLA would do the work on one, and copy its results."""
+            if lines.dtype == bool:
+                return lax.ne(masked(lax.convert_element_type(lines, np.int8)), np.int8(0))
+            return lax.mul(lines, line_numbers(lines.dtype))
 
         def bind(primitive: Any, options: dict[str, Any], *operands: Any) -> Any:
             """What is asked for twice is traced once."""
@@ -69,7 +71,7 @@ class Numbers:
             if key not in made:
                 mixed = primitive is lax.select_n_p and any(map(np.ndim, operands))
                 found = primitive.bind(*(map(spread, operands) if mixed else operands), **options)
-                made[key] = lax.mul(found, one(found.dtype)) if primitive.name in _DEAR else found
+                made[key] = masked(found) if primitive.name in _DEAR and found.ndim else found
             return made[key]
 
         def spread(number: Any) -> Array:
@@ -77,6 +79,8 @@ class Numbers:
                 made[_identity(number)] = lax.broadcast(number, shape)
             return made.get(_identity(number), number)
 
+        inputs = (v for operation in group for v in operation.inputs if v.source not in own)
+        known = self._load([*dict.fromkeys(inputs)], lambda row: masked(lax.broadcast(row, (2,))))
         for operation in group:
             found = by_numbers(operation, [known[value] for value in operation.inputs], bind)
             known.update(zip(operation.outputs, found, strict=True))
@@ -88,10 +92,6 @@ class Numbers:
 
 def _identity(number: Any) -> Any:
     return id(number) if isinstance(number, jax.Array) else (jnp.result_type(number), repr(number))
-
-
-def _twice(row: Array) -> Array:
-    return lax.broadcast(row, (2,))
 
 
 def _shared(array: Any) -> Any:

@@ -110,6 +110,14 @@ def _assigned(waiting: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
     return waiting + ~going, jnp.where(going, member, waiting)
 
 
+def _are_more(going: Array, busy: Array) -> Array:
+    count = count_true(going)
+    if jax.__version_info__ < (0, 11):
+        return count > busy
+    # XLA would make one kernel of a loop without a sort, and take twice as long to compile it.
+    return lax.sort(jnp.stack([count, busy]))[1] > busy
+
+
 def in_slots(loop: Loop, tile: Tile) -> Any:
     """What the `loop` computes for each member."""
     tile, count, share = _sized(tile), tile.count, _busy_enough(tile.slots)
@@ -129,7 +137,7 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
         inputs = tile.inputs_of(members)
         busy = jnp.where(waiting < count, jnp.int32(tile.slots * share), 0)
         going, carry = lax.while_loop(
-            lambda pair: count_true(pair[0]) > busy,
+            lambda pair: _are_more(pair[0], busy),
             lambda pair: tile.each(advance, inputs, *pair, by=each_pass),
             tile.each(refill, inputs, going, members, carry, by=once),
         )

@@ -172,15 +172,17 @@ def by_gram_schmidt(matrix: Array, count: int) -> tuple[Array, Array]:
 
 def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:
     """They square the condition number, so a member that would lose too much gets QR."""
-    size = len(ridge)
+    size, eps = len(ridge), jnp.finfo(whole.dtype).eps
     normal = gram(whole)[:-1] + jnp.where(np.eye(size, size + 1, dtype=bool), ridge[:, None], 0)
     found, least = _eliminated(normal, pivoting=False)
 
     def careful() -> tuple[Array, Array]:
-        triangle, norms = by_gram_schmidt(_stacked(whole, ridge), size)
+        # With a smaller ridge, rounding would choose among the many solutions of a wide A.
+        firm = jnp.maximum(ridge, eps**1.25) if len(whole) < size else ridge
+        triangle, norms = by_gram_schmidt(_stacked(whole, firm), size)
         return -triangle[:-1, -1], norms.min()
 
-    doubtful = ~(least > jnp.finfo(whole.dtype).eps ** 0.625) & jnp.isfinite(normal.sum())
+    doubtful = ~(least > eps**0.625) & jnp.isfinite(normal.sum())
     return cond(doubtful, careful, lambda: (found, jnp.sqrt(least)))
 
 
