@@ -151,8 +151,8 @@ def test_an_ill_conditioned_member_is_as_accurate_as_by_qr():
 
 def test_a_wide_member_ends_at_its_nearest_root():
     random = np.random.default_rng(0)
-    matrices, targets = random.normal(size=(300, 2, 5)), random.normal(size=(300, 2))
-    roots = jax.vmap(lambda A, b: jk.solve(lambda x: A @ x - b, np.zeros(5)).x)
+    matrices, targets = random.normal(size=(300, 5, 9)), random.normal(size=(300, 5))
+    roots = jax.vmap(lambda A, b: jk.solve(lambda x: A @ x - b, np.zeros(9)).x)
     nearest = np.linalg.pinv(matrices) @ targets[..., None]
     assert_close(jax.jit(roots)(matrices, targets), nearest[..., 0], 1e-9)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkacz as jk
-from tests.support import METHODS, assert_close, assert_fails_soon, quiet_solve
+from tests.support import METHODS, assert_close, assert_fails_soon, quiet_solve, slow
 
 # Each case is a branch of one function, so that a method compiles once for all of them.
 SCALAR = {
@@ -170,3 +170,38 @@ def test_a_row_of_pure_rounding_error_does_not_block_success():
         return jnp.stack([x**2 - 2, jnp.full_like(x, 0.1 + 0.2 - 0.3)])
 
     assert_close(jk.solve(F, 1.0, jk.rgfbk(2, 2)).x, 2**0.5)
+
+
+@pytest.mark.parametrize(
+    ("size", "repeats", "way"),
+    [
+        (2, 2, "alone"),
+        (2, 3, "alone"),
+        (2, 2, "batch"),
+        (10, 2, "batch"),
+        (70, 2, "sparse"),
+        slow(10, 2, "alone"),
+        slow(2, 3, "batch"),
+    ],
+)
+def test_redundant_equations_do_not_throw_x_along_the_null_space(size, repeats, way):
+    """Two unknowns appear only in one sum, so J is singular everywhere but for its rounding."""
+
+    def F(x, total, weight):
+        both = weight * x[0] + x[1]
+        said = [form(both) - form(total) for form in (jnp.positive, lambda s: s**3, jnp.exp)]
+        return jnp.concatenate([jnp.stack(said[:repeats]), x[2:] ** 3 + x[2:] - total])
+
+    pattern = np.eye(size) + np.pad(np.ones((2, 2)), (0, size - 2))
+    method = jk.newton(sparsity=pattern) if way == "sparse" else None
+
+    def root(args):
+        return jk.solve(F, np.r_[1.0, 2.0, np.ones(size - 2)], method, args=args)
+
+    random = np.random.default_rng(0)
+    totals, weights = random.normal(3, 0.3, 300), np.r_[np.ones(150), random.uniform(0.5, 2, 150)]
+    every = jax.vmap(root) if way == "batch" else lambda args: jax.lax.map(root, args)
+    solutions = jax.jit(every)((totals, weights))
+    assert solutions.success.all()
+    assert_close(weights * solutions.x[:, 0] + solutions.x[:, 1], totals, 1e-6)
+    assert abs(solutions.x).max() < 1000

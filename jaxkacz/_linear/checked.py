@@ -36,7 +36,7 @@ class _Estimate(NamedTuple):
 def _at_once(matrix: Array, target: Array, eps: float) -> _Estimate:
     """One elimination, which is all that most small systems need, judged row by row."""
     rows = reciprocal(jnp.abs(matrix).sum(axis=1))
-    found = eliminate(rows[:, None] * jnp.column_stack([matrix, target]))
+    found, _ = eliminate(rows[:, None] * jnp.column_stack([matrix, target]))
     products = matrix * found[None]
     residual, terms = target - products.sum(axis=1), jnp.abs(products).sum(axis=1)
     error = jnp.max(ratio(jnp.abs(residual), terms + jnp.abs(target))) / eps

@@ -80,7 +80,11 @@ def _by_elimination(problem: Saddle, eps: float) -> tuple[Linear, Array]:
     matrix = small.gram(A * columns[None])
     if problem.curvature is not None:
         matrix += columns[:, None] * jax.vmap(problem.curvature)(identity) * columns[None]
-    return lambda g: columns * small.solve(jnp.column_stack([matrix, columns * g])), 1 / columns
+
+    def inverse(gradient: Array) -> Array:
+        return columns * small.solve(jnp.column_stack([matrix, columns * gradient]))[0]
+
+    return inverse, 1 / columns
 
 
 def _by_gradients(problem: Saddle, eps: float, first: Array) -> tuple[Linear, Array]:

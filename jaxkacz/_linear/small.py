@@ -5,7 +5,7 @@ LAPACK would be called once for each member, which takes longer than the work it
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxkacz._linear import lapack
 from jaxkacz._numerics.control import cond, is_placed, select, vary, varying_axes
 from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.marks import marked
-from jaxkacz._numerics.vectors import ratio
+from jaxkacz._numerics.vectors import any_of, ratio
 
 # From here on LAPACK is as fast.
 TINY = 12
@@ -59,12 +59,27 @@ def gram(matrix: Array) -> Array:
     return matrix.T @ matrix
 
 
-def _in_a_loop(whole: Array, pivoting: bool) -> tuple[Array, Array]:
-    """Gauss and Jordan's solution, and the least pivot."""
+def rounding_share(dtype: Any) -> float:
+    """Terms that cancel to this share of their size may have left nothing but their rounding."""
+    return float(jnp.finfo(dtype).eps) ** 0.8
+
+
+class _Eliminated(NamedTuple):
+    solution: Array
+    least: Array  # pivot
+    singular: Array  # whether a pivot is all rounding, which no units can change
+
+
+def _is_lost(pivot: Array, terms: Any) -> Array:
+    return jnp.abs(pivot) <= rounding_share(pivot.dtype) * terms
+
+
+def _in_a_loop(whole: Array, pivoting: bool) -> _Eliminated:
+    """By Gauss and Jordan."""
     places = jnp.arange(len(whole), dtype=jnp.int32)
 
-    def clear(carry: tuple[Array, Array, Array], k: Array) -> tuple[Any, None]:
-        matrix, unused, least = carry
+    def clear(carry: tuple[Array, ...], k: Array) -> tuple[Any, None]:
+        matrix, removed, unused, least, singular = carry
         column, chosen = lax.dynamic_index_in_dim(matrix, k, 1, False), places == k
         if pivoting:
             (sizes,) = settled(jnp.where(unused, jnp.abs(column), -1))
@@ -75,20 +90,24 @@ def _in_a_loop(whole: Array, pivoting: bool) -> tuple[Array, Array]:
             row = lax.dynamic_index_in_dim(matrix, k, 0, False)
         (row,) = settled(row)
         pivot = lax.dynamic_index_in_dim(row, k, 0, False)
+        terms = jnp.where(chosen, lax.dynamic_index_in_dim(removed, k, 1, False), 0).sum()
         # XLA multiplies by the reciprocal, and a later pivot would magnify what that left behind.
         row = jnp.where(jnp.arange(len(row), dtype=k.dtype) == k, 1, row / pivot)
         row, column = settled(row, jnp.where(chosen, -1, column))
-        matrix = (~chosen).astype(row.dtype)[:, None] * matrix - column[:, None] * row[None]
-        return (matrix, unused & ~chosen, jnp.minimum(least, pivot)), None
+        taken = column[:, None] * row[None]
+        matrix = (~chosen).astype(row.dtype)[:, None] * matrix - taken
+        least, singular = jnp.minimum(least, pivot), singular | _is_lost(pivot, terms)
+        return (matrix, removed + jnp.abs(taken), unused & ~chosen, least, singular), None
 
-    start = whole, jnp.ones(len(whole), bool), jnp.full((), jnp.inf, whole.dtype)
-    (matrix, _, least), _ = lax.scan(clear, vary(start, varying_axes(whole)), places)
+    least = jnp.full((), jnp.inf, whole.dtype)
+    start = whole, jnp.zeros_like(whole), jnp.ones(len(whole), bool), least, jnp.array(False)
+    (matrix, _, _, least, singular), _ = lax.scan(clear, vary(start, varying_axes(whole)), places)
     found = (
         jnp.where(matrix[:, :-1] > 0.5, matrix[:, -1:], 0).sum(axis=0)
         if pivoting
         else matrix[:, -1]
     )
-    return jnp.where(jnp.isfinite(matrix[0, -1]), found, jnp.nan), least
+    return _Eliminated(jnp.where(jnp.isfinite(matrix[0, -1]), found, jnp.nan), least, singular)
 
 
 def _backwards(upper: list[list[Any]]) -> Array:
@@ -99,30 +118,33 @@ def _backwards(upper: list[list[Any]]) -> Array:
     return jnp.stack(found)
 
 
-def _written_out(whole: Array, pivoting: bool) -> tuple[Array, Array]:
-    """Elimination number by number."""
-    rest, upper = [list(row) for row in whole], []
-    while rest:
-        first, *rest = rest
-        for index, row in enumerate(rest if pivoting else ()):
-            larger = jnp.abs(row[0]) > jnp.abs(first[0])
-            first, rest[index] = select(larger, (row, first), (first, row))
-        upper.append(first)
-        shares = [row[0] / first[0] for row in rest]
-        rest = [
-            [a - share * b for a, b in zip(row[1:], first[1:], strict=True)]
-            for row, share in zip(rest, shares, strict=True)
-        ]
-    return _backwards(upper), reduce(jnp.minimum, (row[0] for row in upper))
+def _written_out(whole: Array, pivoting: bool) -> _Eliminated:
+    """Number by number. As in LAPACK, a row keeps its multipliers in the place of its zeros."""
+    rows = [list(row) for row in whole]
+    for k in range(len(rows)):
+        for i in range(k + 1, len(rows)) if pivoting else ():
+            larger = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            rows[k], rows[i] = select(larger, (rows[i], rows[k]), (rows[k], rows[i]))
+        for row in rows[k + 1 :]:
+            row[k] /= rows[k][k]
+            pairs = zip(row[k + 1 :], rows[k][k + 1 :], strict=True)
+            row[k + 1 :] = [a - row[k] * b for a, b in pairs]
+    pivots = [row[k] for k, row in enumerate(rows)]
+    terms = (sum(abs(row[j] * rows[j][k]) for j in range(k)) for k, row in enumerate(rows))
+    return _Eliminated(
+        _backwards([row[k:] for k, row in enumerate(rows)]),
+        reduce(jnp.minimum, pivots),
+        reduce(jnp.logical_or, map(_is_lost, pivots, terms)),
+    )
 
 
-def _eliminated(whole: Array, pivoting: bool) -> tuple[Array, Array]:
-    """The solution, and the least pivot."""
+def _eliminated(whole: Array, pivoting: bool) -> _Eliminated:
     return (_written_out if len(whole) <= _WRITTEN_OUT else _in_a_loop)(whole, pivoting)
 
 
-def _by_pivoting(whole: Array) -> Array:
-    return _eliminated(whole, pivoting=True)[0]
+def _by_pivoting(whole: Array) -> tuple[Array, Array]:
+    solution, _, singular = _eliminated(whole, pivoting=True)
+    return solution, singular
 
 
 def _substituted(rows: Array) -> Array:
@@ -132,9 +154,12 @@ def _substituted(rows: Array) -> Array:
     return _backwards([list(row)[index:] for index, row in enumerate(rows)])
 
 
-def _by_lu(whole: Array) -> Array:
+def _by_lu(whole: Array) -> tuple[Array, Array]:
     """Elimination carries b along, so the order of the rows need not be known."""
-    return _substituted(lapack.lu(whole)[0])
+    both, size = lapack.lu(whole)[0], len(whole)
+    pivots = jnp.where(np.eye(size, dtype=bool), both[:, :-1], 0).sum(axis=1)
+    terms = jnp.where(np.tri(size, k=-1, dtype=bool), jnp.abs(both[:, :-1] * both[:, :-1].T), 0)
+    return _substituted(both), any_of(_is_lost(pivots, terms.sum(axis=1)))
 
 
 def _stacked(whole: Array, ridge: Array) -> Array:
@@ -145,28 +170,36 @@ def _stacked(whole: Array, ridge: Array) -> Array:
 def _by_qr(whole: Array, ridge: Array) -> tuple[Array, Array]:
     R = lapack.qr(_stacked(whole, ridge))[:-1]
     pivots = jnp.where(np.eye(len(R), len(R) + 1) > 0, jnp.abs(R), jnp.inf)
-    return _substituted(R), jnp.min(pivots)
+    return _substituted(R), jnp.min(pivots, axis=1)
 
 
-def by_gram_schmidt(matrix: Array, count: int) -> tuple[Array, Array]:
+def by_gram_schmidt(matrix: Array, count: int, rank: int | None = None) -> tuple[Array, Array]:
     """A unit triangle T that makes the matrix's columns orthogonal to its first `count`, and their
-    norms. In its modified form, that is as accurate as Householder's QR (Björck, 1967)."""
+    norms. In its modified form, that is as accurate as Householder's QR (Björck, 1967).
+
+    `rank` is the number of rows above a ridge, if they are too few. Once they are used up,
+    Householder's has zeros there, and rounding in their place would outweigh the ridge.
+    """
     rows, size = matrix.shape
     places = jnp.arange(size, dtype=jnp.int32)
 
-    def remove(carry: tuple[Array, Array], k: Array) -> tuple[Any, None]:
-        both, squares = carry
+    def remove(carry: tuple[Array, Array, Array], k: Array) -> tuple[Any, None]:
+        both, squares, used = carry
         column = lax.dynamic_index_in_dim(both, k, 1, False)
+        if rank is not None:
+            before = lax.dynamic_index_in_dim(matrix[:rank], k, 1, False)
+            empty = _is_lost(jnp.abs(column[:rank]).sum(), jnp.abs(before).sum()) | (used == rank)
+            column = jnp.where(empty & (jnp.arange(len(column)) < rank), 0, column)
+            used += ~empty
         products = (column[:rows, None] * both[:rows]).sum(axis=0)
         square = lax.dynamic_index_in_dim(products, k, 0, False)
         shares = jnp.where(places > k, ratio(products, square), 0)
-        return (
-            both - column[:, None] * shares[None],
-            jnp.where(places == k, square, squares),
-        ), None
+        squares = jnp.where(places == k, square, squares)
+        return (both - column[:, None] * shares[None], squares, used), None
 
-    start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.ones_like(matrix[0])
-    both, squares = lax.scan(remove, vary(start, varying_axes(matrix)), places[:count])[0]
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    start = both, jnp.ones_like(matrix[0]), jnp.int32(0)
+    (both, squares, _), _ = lax.scan(remove, vary(start, varying_axes(matrix)), places[:count])
     return both[rows:], jnp.sqrt(squares[:count])
 
 
@@ -174,19 +207,19 @@ def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:
     """They square the condition number, so a member that would lose too much gets QR."""
     size, eps = len(ridge), jnp.finfo(whole.dtype).eps
     normal = gram(whole)[:-1] + jnp.where(np.eye(size, size + 1, dtype=bool), ridge[:, None], 0)
-    found, least = _eliminated(normal, pivoting=False)
+    found, least, _ = _eliminated(normal, pivoting=False)
 
     def careful() -> tuple[Array, Array]:
-        # With a smaller ridge, rounding would choose among the many solutions of a wide A.
-        firm = jnp.maximum(ridge, eps**1.25) if len(whole) < size else ridge
-        triangle, norms = by_gram_schmidt(_stacked(whole, firm), size)
-        return -triangle[:-1, -1], norms.min()
+        rank = len(whole) if len(whole) < size else None
+        triangle, norms = by_gram_schmidt(_stacked(whole, ridge), size, rank)
+        return -triangle[:-1, -1], norms
 
     doubtful = ~(least > eps**0.625) & jnp.isfinite(normal.sum())
-    return cond(doubtful, careful, lambda: (found, jnp.sqrt(least)))
+    return cond(doubtful, careful, lambda: (found, jnp.full(size, jnp.sqrt(least))))
 
 
-# The u with Au = b, for a square A.
+# The u with Au = b, for a square A; and whether that is singular but for rounding.
 solve = _in_batches(_by_lu, _by_pivoting)
-# The u that minimises ‖Au - b‖² + Σ ridgeⱼuⱼ², and the least pivot. A has columns of norm ≤ 1.
+# The u that minimises ‖Au - b‖² + Σ ridgeⱼuⱼ², and the pivots, or the least for them all.
+# A has columns of norm ≤ 1.
 least_squares = _in_batches(_by_qr, _by_normal_equations)

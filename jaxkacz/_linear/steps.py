@@ -55,6 +55,7 @@ class Direction(NamedTuple):
     doubtful: Array | bool = False  # whether J is singular, or the solve was left unfinished
     backward: Array | None = None  # |Fᵢ| over Σⱼ|Jᵢⱼ||xⱼ| for each row, if that is at hand
     scale: Array | None = None  # the norm of those sums over that of F, if `columns` hides it
+    singular: Array | None = None  # whether J has lost a direction but for rounding, if known
 
 
 class StepSolver(ABC):
@@ -148,12 +149,17 @@ class Dense(StepSolver):
             rows = reciprocal(column_norms(whole[:, :-1].T))
             whole *= jnp.where(request.damped, 1, rows)[:, None]
         if self.shape != "square":
-            step, pivot = small.least_squares(whole, request.ridges)
-            exact = least | (pivot**2 > 16 * request.damping)
+            step, pivots = small.least_squares(whole, request.ridges)
+            square = jnp.square(pivots.min())
+            exact = least | (square > 16 * request.damping)
             # With many unknowns a singular J is common, and there is no poll to look into it.
-            singular = (pivot**2 <= jnp.maximum(4 * request.damping, eps)) & (not self.is_dear)
-            shown = _backward(J)[0] if self.shows_rows and request.radius is not None else None
-            return None, Direction(request.scales * step, exact, 0, singular, shown)
+            doubtful = (square <= jnp.maximum(4 * request.damping, eps)) & (not self.is_dear)
+            found = Direction(request.scales * step, exact, 0, doubtful)
+            if request.radius is None:
+                return None, found
+            rank = jnp.sum(pivots > small.rounding_share(pivots.dtype))
+            shown = _backward(J)[0] if self.shows_rows else None
+            return None, found._replace(backward=shown, singular=rank < min(matrix.shape))
 
         backward, terms = _backward(J)
 
@@ -171,4 +177,5 @@ class Dense(StepSolver):
             chosen = jnp.where(request.damped, normal(), plain())
         else:
             chosen = cond(request.damped, normal, plain)
-        return None, Direction(request.scales * small.solve(chosen), least, backward=backward)
+        step, singular = small.solve(chosen)
+        return None, Direction(request.scales * step, least, backward=backward, singular=singular)

@@ -7,7 +7,7 @@ factors up by them. They depend on nothing else, so the cache never changes a re
 import contextlib
 import threading
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ _MOST_FACTORS, _MOST_ENTRIES = 64, 2**23
 # second. What such small pivots lose, refinement with true products wins back.
 _GOOD_PIVOT, _POOR_PIVOT = 0.01, 1e-6
 _PIECE = 2**12
+# A solve that magnifies by this share of 1/ε has met a pivot that is all rounding.
+_SINGULAR = 1e-2
 # Factoring this many entries costs less than keeping the factors and calling the host with them.
 FEW = 2**12
 
@@ -176,6 +178,29 @@ def _may_be_regular(pattern: Pattern) -> bool:
     return height == width and (full or structural_rank(pattern.matrix) == width)
 
 
+def _guarded(exactly: Solve, pattern: Pattern, values: np.ndarray, dtype: Any) -> Solve:
+    """If A is singular but for rounding, a solution may be huge along its null space. Least squares
+    then stands in. A solve for random numbers tells that A from one that is ill-conditioned."""
+    eps = float(np.finfo(dtype).eps)
+
+    def growth(solution: np.ndarray, target: np.ndarray) -> float:
+        return max(solution.max(), -solution.min()) / max(target.max(), -target.min())
+
+    @cache
+    def for_long_solutions() -> Solve:
+        probe = np.random.default_rng(0).uniform(-1, 1, pattern.shape[0])
+        is_singular = growth(exactly(probe, False), probe) > _SINGULAR / eps
+        return _damped(pattern, values, eps**1.25)[0] if is_singular else exactly
+
+    def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
+        found = exactly(target, transposed)
+        if growth(found, target) <= eps**-0.25 or for_long_solutions() is exactly:
+            return found
+        return for_long_solutions()(target, transposed)
+
+    return solve
+
+
 def _factor(pattern: Pattern, numbers: np.ndarray) -> tuple[Solve, int]:
     values, (shift, damping) = numbers[:-2].astype(float), numbers[-2:].tolist()
     values[~np.isfinite(values)] = 0
@@ -184,7 +209,8 @@ def _factor(pattern: Pattern, numbers: np.ndarray) -> tuple[Solve, int]:
     if damping == 0 and _may_be_regular(pattern):
         with contextlib.suppress(RuntimeError):  # it is singular
             banded = pattern.in_three_bands is not None
-            return (_as_tridiagonal if banded else _by_superlu)(pattern, values)
+            exactly, size = (_as_tridiagonal if banded else _by_superlu)(pattern, values)
+            return _guarded(exactly, pattern, values, numbers.dtype), size
     return _damped(pattern, values, damping)
 
 

@@ -139,6 +139,8 @@ def _solve(
 
     if asked.stretch is None:
         seen = measured(found)
+        if found.singular is not None:
+            seen = verdicts.unless_flung(system, seen, found.singular & ~damped)
         signs = verdicts.of_a_root(system, seen, found.exact, size <= asked.target)
     else:
         stretch = jnp.where(found.exact, asked.stretch, 1)

@@ -15,6 +15,8 @@ from jaxkacz._systems.system import System
 _LOST = 256
 # Near a minimum of ‖F‖ that is no root, J changes by its own size within a step.
 _STRAIGHT = 1e-3
+# A step of up to this many times x costs about a digit, wherever it leads.
+_FAR = 16
 
 
 class Prospect(NamedTuple):
@@ -85,6 +87,16 @@ def measure(
     return Measures(
         Prospect(slope, curve, stride, noise), span, error, backward[0], vanishes, stays > 0
     )
+
+
+def unless_flung(system: System, seen: Measures, singular: Array) -> Measures:
+    """A long step from a J that is `singular` but for rounding is as void as if it were wholly so.
+
+    It may well lower ‖F‖, but throws x so far along the null space that F is all rounding there.
+    """
+    flung = singular & (seen.ahead.stride > jnp.maximum(system.eps**-0.25, _FAR * seen.span))
+    stride = jnp.where(flung, jnp.nan, seen.ahead.stride)
+    return seen._replace(ahead=seen.ahead._replace(stride=stride))
 
 
 def _limits(eps: float) -> tuple[float, float]:
