@@ -15,10 +15,11 @@ from jax import Array, lax
 from jaxkacz._batching.deferred import as_traced
 from jaxkacz._batching.lanes import in_lanes
 from jaxkacz._linear import lapack
+from jaxkacz._linear.singular import has_lost_pivot, is_lost
 from jaxkacz._numerics.control import cond, is_placed, select, vary, varying_axes
 from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.marks import marked
-from jaxkacz._numerics.vectors import any_of, ratio
+from jaxkacz._numerics.vectors import ratio
 
 # From here on LAPACK is as fast.
 TINY = 12
@@ -59,19 +60,10 @@ def gram(matrix: Array) -> Array:
     return matrix.T @ matrix
 
 
-def rounding_share(dtype: Any) -> float:
-    """Terms that cancel to this share of their size may have left nothing but their rounding."""
-    return float(jnp.finfo(dtype).eps) ** 0.8
-
-
 class _Eliminated(NamedTuple):
     solution: Array
     least: Array  # pivot
-    singular: Array  # whether a pivot is all rounding, which no units can change
-
-
-def _is_lost(pivot: Array, terms: Any) -> Array:
-    return jnp.abs(pivot) <= rounding_share(pivot.dtype) * terms
+    singular: Array  # whether a pivot is all rounding
 
 
 def _in_a_loop(whole: Array, pivoting: bool) -> _Eliminated:
@@ -96,7 +88,7 @@ def _in_a_loop(whole: Array, pivoting: bool) -> _Eliminated:
         row, column = settled(row, jnp.where(chosen, -1, column))
         taken = column[:, None] * row[None]
         matrix = (~chosen).astype(row.dtype)[:, None] * matrix - taken
-        least, singular = jnp.minimum(least, pivot), singular | _is_lost(pivot, terms)
+        least, singular = jnp.minimum(least, pivot), singular | is_lost(pivot, terms)
         return (matrix, removed + jnp.abs(taken), unused & ~chosen, least, singular), None
 
     least = jnp.full((), jnp.inf, whole.dtype)
@@ -134,7 +126,7 @@ def _written_out(whole: Array, pivoting: bool) -> _Eliminated:
     return _Eliminated(
         _backwards([row[k:] for k, row in enumerate(rows)]),
         reduce(jnp.minimum, pivots),
-        reduce(jnp.logical_or, map(_is_lost, pivots, terms)),
+        reduce(jnp.logical_or, map(is_lost, pivots, terms)),
     )
 
 
@@ -156,10 +148,8 @@ def _substituted(rows: Array) -> Array:
 
 def _by_lu(whole: Array) -> tuple[Array, Array]:
     """Elimination carries b along, so the order of the rows need not be known."""
-    both, size = lapack.lu(whole)[0], len(whole)
-    pivots = jnp.where(np.eye(size, dtype=bool), both[:, :-1], 0).sum(axis=1)
-    terms = jnp.where(np.tri(size, k=-1, dtype=bool), jnp.abs(both[:, :-1] * both[:, :-1].T), 0)
-    return _substituted(both), any_of(_is_lost(pivots, terms.sum(axis=1)))
+    both = lapack.lu(whole)[0]
+    return _substituted(both), has_lost_pivot(both[:, :-1])
 
 
 def _stacked(whole: Array, ridge: Array) -> Array:
@@ -188,7 +178,7 @@ def by_gram_schmidt(matrix: Array, count: int, rank: int | None = None) -> tuple
         column = lax.dynamic_index_in_dim(both, k, 1, False)
         if rank is not None:
             before = lax.dynamic_index_in_dim(matrix[:rank], k, 1, False)
-            empty = _is_lost(jnp.abs(column[:rank]).sum(), jnp.abs(before).sum()) | (used == rank)
+            empty = is_lost(jnp.abs(column[:rank]).sum(), jnp.abs(before).sum()) | (used == rank)
             column = jnp.where(empty & (jnp.arange(len(column)) < rank), 0, column)
             used += ~empty
         products = (column[:rows, None] * both[:rows]).sum(axis=0)

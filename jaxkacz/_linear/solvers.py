@@ -15,6 +15,7 @@ from jaxkacz._linear.biconjugate import biconjugate_gradients
 from jaxkacz._linear.cgls import LeastSquares, least_squares
 from jaxkacz._linear.lapack import lu, solve_lu
 from jaxkacz._linear.operator import Linear, Operator, Scales
+from jaxkacz._linear.singular import has_lost_pivot, is_far
 from jaxkacz._numerics.control import one_at_a_time, when
 from jaxkacz._numerics.vectors import all_of, norm
 
@@ -123,11 +124,18 @@ class BiCGThenLU(BiCG):
             return jnp.where(end.finished, end.solution, nothing)
 
         def directly(nothing: Array) -> Array:
-            zero, rows = jnp.zeros((), target.dtype), (factors.T if transposed else factors).rows
-            exact, _ = LU().solve(LU().factor(A, factors, zero, zero), A, target, zero, transposed)
+            zero, (rows, columns) = (
+                jnp.zeros((), target.dtype),
+                factors.T if transposed else factors,
+            )
+            _, (both, _) = factored = LU().factor(A, factors, zero, zero)
+            exact, _ = LU().solve(factored, A, target, zero, transposed)
             # If A is singular, that is huge along its null space, and solves nothing.
             left = (A.T if transposed else A).apply(exact) - target
-            return jnp.where(norm(rows * left) < 0.1 * norm(rows * target), exact, nothing)
+            size, eps = norm(rows * target), float(jnp.finfo(target.dtype).eps)
+            far = is_far(norm(exact / columns) / size, norm(A.source / columns) / size, eps)
+            solved = (norm(rows * left) < 0.1 * size) & ~(has_lost_pivot(both) & far)
+            return jnp.where(solved, exact, nothing)
 
         found = when(jnp.equal(products, 0), by_normal_equations, found)
         failed = all_of(found == 0)

@@ -15,6 +15,7 @@ from jax import Array
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator, positive, reciprocal
+from jaxkacz._linear.singular import is_lost
 from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.vectors import column_norms
 
@@ -157,7 +158,7 @@ class Dense(StepSolver):
             found = Direction(request.scales * step, exact, 0, doubtful)
             if request.radius is None:
                 return None, found
-            rank = jnp.sum(pivots > small.rounding_share(pivots.dtype))
+            rank = jnp.sum(~is_lost(pivots, 1))
             shown = _backward(J)[0] if self.shows_rows else None
             return None, found._replace(backward=shown, singular=rank < min(matrix.shape))
 

@@ -18,6 +18,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from jaxkacz._linear.keepers import KeptLU
 from jaxkacz._linear.pattern import Pattern, with_entries
+from jaxkacz._linear.singular import harmless_stride
 
 # The cache keeps the newest factors, and older ones within these limits.
 _MOST_FACTORS, _MOST_ENTRIES = 64, 2**23
@@ -194,7 +195,7 @@ def _guarded(exactly: Solve, pattern: Pattern, values: np.ndarray, dtype: Any) -
 
     def solve(target: np.ndarray, transposed: bool) -> np.ndarray:
         found = exactly(target, transposed)
-        if growth(found, target) <= eps**-0.25 or for_long_solutions() is exactly:
+        if growth(found, target) <= harmless_stride(eps) or for_long_solutions() is exactly:
             return found
         return for_long_solutions()(target, transposed)
 

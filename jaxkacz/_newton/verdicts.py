@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._linear.dense import DIRECT
+from jaxkacz._linear.singular import is_far
 from jaxkacz._linear.steps import Direction
 from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import totals
@@ -15,8 +16,6 @@ from jaxkacz._systems.system import System
 _LOST = 256
 # Near a minimum of ‖F‖ that is no root, J changes by its own size within a step.
 _STRAIGHT = 1e-3
-# A step of up to this many times x costs about a digit, wherever it leads.
-_FAR = 16
 
 
 class Prospect(NamedTuple):
@@ -90,11 +89,8 @@ def measure(
 
 
 def unless_flung(system: System, seen: Measures, singular: Array) -> Measures:
-    """A long step from a J that is `singular` but for rounding is as void as if it were wholly so.
-
-    It may well lower ‖F‖, but throws x so far along the null space that F is all rounding there.
-    """
-    flung = singular & (seen.ahead.stride > jnp.maximum(system.eps**-0.25, _FAR * seen.span))
+    """A far step from a J that is `singular` but for rounding is void, as if it were wholly so."""
+    flung = singular & is_far(seen.ahead.stride, seen.span, system.eps)
     stride = jnp.where(flung, jnp.nan, seen.ahead.stride)
     return seen._replace(ahead=seen.ahead._replace(stride=stride))
 
