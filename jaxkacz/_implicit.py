@@ -122,34 +122,42 @@ def _tangent(
     is_dense = system.is_small and not system.sharded and known is None
     slots = slots_for(system) if is_dense else 0
     if is_dense:
-        image, matrix = by_tiles(partial(system.jacobian, x), slots)
+        image, matrix, felt = by_tiles(partial(_felt_jacobian, system, x), slots)
         J = Operator.of(matrix, x, image)
     else:
         J = Operator(*_jacobian(lambda x: residual(x, point), x), x, residual(x, point))
+
+    def in_a_tile() -> Operator:
+        """A tile's own J stays in cache, and XLA then drops that of the whole batch."""
+        return system.model(x, "matrix") if slots else J
+
     target = -_jacobian(lambda point: residual(x, point), point)[0](change)
     if system.equations == system.unknowns and is_root:
 
         def inverted(transposed: bool, _: Any, b: Array) -> Array:
             def work() -> Array:
-                own = system.model(x, "matrix") if is_dense else J  # a tile's own stays in cache
-                return checked_solve(own, wanted(b), system.eps, transposed, known)
+                return checked_solve(in_a_tile(), wanted(b), system.eps, transposed, known)
 
             return by_tiles(work, slots)
 
         solvers = (partial(inverted, transposed) for transposed in (False, True))
         return lax.custom_linear_solve(J.apply, target, *solvers)
 
-    def solve(problem: Saddle, curvature: Linear, b: Array, c: Array) -> tuple[Array, Array]:
+    def solve(
+        problem: Callable[[Operator], Saddle], curvature: Linear, b: Array, c: Array
+    ) -> tuple[Array, Array]:
         def apply(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return pair[0] + problem.A.apply(pair[1]), problem.A.transpose(pair[0]) - curvature(
-                pair[1]
-            )
+            A = problem(J).A
+            return pair[0] + A.apply(pair[1]), A.transpose(pair[0]) - curvature(pair[1])
 
         # JAX can transpose the solve only if both halves depend on the change.
         given = tuple(jnp.where(False, target.sum(), half) for half in (b, c))
 
         def inverted(_: Any, given: Any) -> Any:
-            return by_tiles(lambda: checked_saddle_solve(problem, wanted(given), system.eps), slots)
+            def work() -> tuple[Array, Array]:
+                return checked_saddle_solve(problem(in_a_tile()), wanted(given), system.eps)
+
+            return by_tiles(work, slots)
 
         return lax.custom_linear_solve(apply, given, inverted, symmetric=True)
 
@@ -157,9 +165,8 @@ def _tangent(
     fits = dense.fits(*sorted((system.equations, system.unknowns), reverse=True))
     if system.is_wide:  # the shortest move that keeps F at zero
         triangle = (lambda: dense.triangle(J.T.matrix(), system.sharded)) if fits else None
-        return solve(
-            Saddle(J.T, None, triangle, inverse), jnp.zeros_like, jnp.zeros_like(x), target
-        )[0]
+        shortest = partial(Saddle, curvature=None, triangle=triangle, known=inverse)
+        return solve(lambda J: shortest(J.T), jnp.zeros_like, jnp.zeros_like(x), target)[0]
 
     # The condition is JᵀF = 0. At a root its terms in F's second derivatives vanish, though their
     # own derivatives do not, so they are left out of the solve alone.
@@ -185,7 +192,7 @@ def _tangent(
         hessian = partial(_finite_curvature, system, x, weights, lambda x: pulled(x, point))
         S = by_tiles(hessian, slots) * free[None] * free[:, None]
         bend = partial(jnp.matmul, S)
-        used = jnp.any(S != 0, axis=0) | jnp.any(J.matrix() != 0, axis=0)
+        used = jnp.any(S != 0, axis=0) | felt
     else:
         used = jnp.asarray(is_root or J.T.row_norms(jnp.ones_like(J.image), probes=1) != 0)
     free = free * used  # an unknown that F does not feel stays where it is
@@ -195,10 +202,19 @@ def _tangent(
 
     fits |= system.separable and dense.fits(system.unknowns, system.unknowns)
     triangle = (lambda: system.triangle(x)[:-1, :-1] * free[None]) if fits else None
-    A = Operator.of(J.matrix() * free[None], x, J.image) if is_dense else J.scaled(1, free)
     rough = _by_blocks(blocks, system, x, free) if system.reads_few and not is_dense else None
-    problem = Saddle(A, None if is_root else curvature, triangle, inverse, rough)
+
+    def problem(J: Operator) -> Saddle:
+        A = Operator.of(J.matrix() * free[None], x, J.image) if is_dense else J.scaled(1, free)
+        return Saddle(A, None if is_root else curvature, triangle, inverse, rough)
+
     return free * solve(problem, curvature, target, free * drift)[1]
+
+
+def _felt_jacobian(system: System, x: Array) -> tuple[Array, Array, Array]:
+    """F, J, and which unknowns F feels."""
+    image, matrix = system.jacobian(x)
+    return image, matrix, jnp.any(matrix != 0, axis=0)
 
 
 def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -> Array:
