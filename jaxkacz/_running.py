@@ -41,7 +41,6 @@ def run_plan(
         result, run = solve(*given, None, stage=0, **options)
         while not run.done:
             stage = plan.attempts[int(run.attempt)].stage
-            del result  # it holds a copy of x
             result, run = solve(*given, run, stage=stage, **options)
     return with_derivative(F, bounds, result, plan.goal.is_root)
 
