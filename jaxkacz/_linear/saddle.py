@@ -23,6 +23,8 @@ from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
 
 _MAX_TURNS = 20_000
 _ACCEPTED = 1e-2
+# A batch runs a loop of known length far faster. These do for a condition number of up to 1e6.
+_TINY_TURNS = 3
 
 
 class Saddle(NamedTuple):
@@ -120,7 +122,8 @@ def checked_saddle_solve(
     nothing = _Estimate(jnp.zeros_like(c), unknown, unknown, jnp.int32(0))
     nothing = vary(nothing, varying_axes((b, c, A.image)))
 
-    def by(prepare: Callable[[Saddle, float], tuple[Linear, Array]]) -> _Estimate:
+    def by(prepare: Callable[[Saddle, float], tuple[Linear, Array]], turns: int = 0) -> _Estimate:
+        """Correct for as long as that helps, or for so many `turns`."""
         inverse, norms = prepare(problem, eps)
 
         def refine(old: _Estimate) -> _Estimate:
@@ -131,7 +134,10 @@ def checked_saddle_solve(
             failures = old.failures + (~(change < old.change / 2)).astype(jnp.int32)
             return _Estimate(u + correction, change, ratio(change, size), failures)
 
-        end = while_loop(lambda at: (at.failures < 2) & (at.error > eps**0.5), refine, nothing)
+        if turns:
+            end, _ = lax.scan(lambda at, _: (refine(at), None), nothing, jnp.arange(turns))
+        else:
+            end = while_loop(lambda at: (at.failures < 2) & (at.error > eps**0.5), refine, nothing)
         # A huge part in the null space hides the errors of the rest.
         u = end.solution
         felt = norm(A.apply(u)) + norm(b) + jnp.sqrt(jnp.abs(u @ curvature(u)))
@@ -151,7 +157,7 @@ def checked_saddle_solve(
         return when(~(estimate.error <= _ACCEPTED), factored, estimate)
 
     if problem.triangle is not None and A.entries is not None and c.size <= small.TINY:
-        estimate = by(_by_elimination)
+        estimate = by(_by_elimination, _TINY_TURNS)
         estimate = when(~(estimate.error <= eps**0.5), factored, estimate)
     elif problem.triangle is not None and c.size <= dense.SMALL:
         estimate = factored(nothing)
