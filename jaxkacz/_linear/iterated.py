@@ -22,7 +22,7 @@ from jaxkacz._linear.operator import (
 from jaxkacz._linear.refinement import Refined, accelerate
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
-from jaxkacz._numerics.control import cond, vary, varying_axes, when, while_loop
+from jaxkacz._numerics.control import cond, select, vary, varying_axes, when, while_loop
 from jaxkacz._numerics.vectors import norm, ratio
 
 # Old factors are given up once an application leaves this much of the residual.
@@ -74,6 +74,10 @@ class Iterated(StepSolver):
     def weights(self, memory: _Memory) -> Array | None:
         return memory.weights if self.weighs or self.rough else None
 
+    def kept(self, accepted: Array, new: _Memory, old: _Memory) -> _Memory:
+        """Factors from any point will do, and choosing would copy them."""
+        return select(accepted, new, old._replace(factors=new.factors))
+
     def factored(self, memory: _Memory) -> Factored | None:
         return Factored(self.rough, memory.factors) if self.rough and self._keeps else None
 
@@ -102,35 +106,33 @@ class Iterated(StepSolver):
     ) -> tuple[_Memory, Direction]:
         least = request.damping <= self.least_damping(eps)
 
-        def by_gradients() -> tuple[_Memory, Array, Array, Array]:
+        def by_gradients() -> tuple[_Memory, Direction]:
             scaled = J.scaled(memory.weights, request.scales)
             inverse = self.rough.normal_inverse(J, request.columns) if self.rough else None
             unit = memory.weights * J.image * ratio(-1, request.size)
-            limits = (
-                request.worth,
-                None if request.radius is None else request.radius / request.size,
-            )
+            radius = None if request.radius is None else request.radius / request.size
             found, turns, finished = damped_least_squares(
-                scaled, unit, request.ridge, *limits, inverse
+                scaled, unit, request.ridge, request.worth, radius, inverse
             )
-            return memory, request.size * request.scales * found, finished, 2 * turns
+            step = request.size * request.scales * found
+            return memory, Direction(step, finished, 2 * turns, ~finished, change=J.apply(step))
 
         if self.rough is None:
-            memory, step, finished, products = by_gradients()
-            return memory, Direction(step, least & finished, products, ~finished)
+            _, found = by_gradients()
+            return memory, found._replace(exact=least & found.exact)
         directly = partial(self._directly, self.rough, J, memory, request)
-        memory, step, finished, products = (
+        memory, found = (
             directly() if self.rough.damps else cond(request.damped, by_gradients, directly)
         )
         scale = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
         scale = ratio(scale, request.size)
-        exact = least & finished & (request.shift < 1e-6)
+        exact = least & found.exact & (request.shift < 1e-6)
         memory = memory if self._keeps else memory._replace(scales=None)
-        return memory, Direction(step, exact, products, ~finished, scale=scale)
+        return memory, found._replace(exact=exact, scale=scale)
 
     def _directly(
         self, rough: LinearSolver, J: Operator, memory: _Memory, request: Request
-    ) -> tuple[_Memory, Array, Array, Array]:
+    ) -> tuple[_Memory, Direction]:
         """By the old factors if they serve, and else by new ones."""
         tolerance = jnp.clip(request.enough, rough.forcing, 0.5)
         J = J.scaled(1, request.free.astype(J.source.dtype)) if request.free.ndim else J
@@ -156,16 +158,18 @@ class Iterated(StepSolver):
             return old & (found.left > tolerance), jnp.array(True), factors, found
 
         if rough.keeps:
-            nothing = Refined(jnp.zeros_like(J.source), jnp.zeros_like(tolerance), jnp.int32(0))
+            zeros = map(jnp.zeros_like, (J.source, J.image, tolerance, jnp.int32(0)))
             start = (
                 jnp.array(True),
                 request.fresh | altered | (request.fall > rough.stale_beyond),
                 memory.factors,
-                nothing,
+                Refined._make(zeros),
             )
             factors, found = while_loop(
                 lambda c: c[0], attempt, vary(start, varying_axes(J.image))
             )[2:]
         else:
             factors, found = None, refined(scales, 1.0)
-        return memory._replace(factors=factors), found.solution, found.left < 0.5, found.products
+        step, change, left, products = found
+        direction = Direction(step, left < 0.5, products, ~(left < 0.5), change=change)
+        return memory._replace(factors=factors), direction

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._linear.operator import Operator
 from jaxkacz._numerics.control import vary, varying_axes, while_loop
+from jaxkacz._numerics.fusion import in_turn
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
 # Gives a rough solution for a right-hand side, and the products that it took.
@@ -17,6 +18,7 @@ Rough = Callable[[Array], tuple[Array, Array | int]]
 
 class Refined(NamedTuple):
     solution: Array
+    image: Array  # A times that
     left: Array  # the share of the weighted residual that remains
     products: Array
 
@@ -49,8 +51,9 @@ def accelerate(
     size = norm(weights * target)
     if most == 1:
         solution, products = rough(target)
-        left = ratio(norm(weights * (target - A.apply(solution))), size)
-        return Refined(solution, left, jnp.int32(products + 1))
+        image = A.apply(solution)
+        left = ratio(norm(weights * (target - image)), size)
+        return Refined(solution, image, left, jnp.int32(products + 1))
 
     def advance(at: _Basis) -> _Basis:
         slot = at.turn % depth  # a full basis starts again
@@ -73,6 +76,7 @@ def accelerate(
         usable = jnp.isfinite(left)
         found = Refined(
             jnp.where(usable, at.found.solution + length * size * direction, at.found.solution),
+            jnp.where(usable, at.found.image + length * size * image / weights, at.found.image),
             jnp.where(usable, left, at.found.left),
             at.found.products + products + 1,
         )
@@ -84,10 +88,11 @@ def accelerate(
         return (at.turn < most) & at.hopeful & (at.found.left > tolerance)
 
     def blank(like: Array) -> Array:
-        return jnp.zeros((depth, like.size), like.dtype)
+        """Made outside a caller's loop, it would be copied at each turn of that."""
+        return jnp.full((depth, like.size), in_turn(slowest, jnp.zeros((), like.dtype)))
 
     zero = jnp.int32(0)
-    nothing = Refined(jnp.zeros_like(A.source), jnp.sign(size), zero)
+    nothing = Refined(jnp.zeros_like(A.source), jnp.zeros_like(target), jnp.sign(size), zero)
     start = _Basis(
         zero, nothing, ratio(weights * target, size), size > 0, blank(A.source), blank(target)
     )

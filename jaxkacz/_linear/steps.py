@@ -16,7 +16,7 @@ from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator, positive, reciprocal
 from jaxkacz._linear.singular import is_lost
-from jaxkacz._numerics.control import cond
+from jaxkacz._numerics.control import cond, select
 from jaxkacz._numerics.vectors import column_norms
 
 
@@ -57,6 +57,7 @@ class Direction(NamedTuple):
     backward: Array | None = None  # |Fᵢ| over Σⱼ|Jᵢⱼ||xⱼ| for each row, if that is at hand
     scale: Array | None = None  # the norm of those sums over that of F, if `columns` hides it
     singular: Array | None = None  # whether J has lost a direction but for rounding, if known
+    change: Array | None = None  # J times the step, if that is at hand
 
 
 class StepSolver(ABC):
@@ -77,6 +78,10 @@ class StepSolver(ABC):
     def weights(self, memory: Any) -> Array | None:
         """Of the rows."""
         return None
+
+    def kept(self, accepted: Array, new: Any, old: Any) -> Any:
+        """The memory after a trial."""
+        return select(accepted, new, old)
 
     def factored(self, memory: Any) -> Factored | None:
         """Factors for the derivative to reuse."""

@@ -9,7 +9,7 @@ from jax import Array
 from jaxkacz._goals.goal import Goal
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._linear.operator import Operator
-from jaxkacz._linear.steps import Direction, Request, StepSolver
+from jaxkacz._linear.steps import Request, StepSolver
 from jaxkacz._methods.method import Context
 from jaxkacz._newton import endings, verdicts
 from jaxkacz._newton import radius as radii
@@ -133,19 +133,18 @@ def _solve(
     linear, found = solver.solve(J, linear, request, system.eps)
     unmoved = free & (x == memory.course.x0) & endings.polls(system, goal)
 
-    def measured(found: Direction) -> verdicts.Measures:
-        scaled = rows * J.image, rows * J.apply(found.step)
-        return verdicts.measure(system, x, *scaled, found, columns * inverse, unmoved)
+    change = rows * (J.apply(found.step) if found.change is None else found.change)
+    measure = partial(verdicts.measure, system, x, rows * J.image, columns * inverse, unmoved)
 
     if asked.stretch is None:
-        seen = measured(found)
+        seen = measure(found, change)
         if found.singular is not None:
             seen = verdicts.unless_flung(system, seen, found.singular & ~damped)
         signs = verdicts.of_a_root(system, seen, found.exact, size <= asked.target)
     else:
         stretch = jnp.where(found.exact, asked.stretch, 1)
         found = found._replace(step=stretch * found.step)
-        seen = measured(found)
+        seen = measure(found, stretch * change)
         signs = verdicts.of_a_fit(system, seen, found, shares)
         signs = signs._replace(conclusive=signs.conclusive & all_of(push < 9))  # it must land
         held = ~fresh & ~found.exact & (asked.damping > solver.least_damping(system.eps))

@@ -84,7 +84,8 @@ class Newton(Stage):
         # Move there, or stay.
         decision = acceptance.decide(memory, trial, new, goal)
         accepted = decision.accepted
-        here = select(accepted, new, old)
+        linear = solver.kept(accepted, new.linear, old.linear)
+        here = select(accepted, new._replace(linear=linear), old._replace(linear=linear))
         here = here._replace(signs=settled(here.signs, here.norm)[0])
         if not goal.is_root and solver.is_dear:  # no poll will free it from a kink
             jammed = ~accepted & (old.damping > 1)  # a smooth cost would have fallen by now

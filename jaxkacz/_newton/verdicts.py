@@ -62,10 +62,10 @@ def measure(
     system: System,
     x: Array,
     unit: Array,
-    change: Array,
-    found: Direction,
     columns: Array,
     unmoved: Array,
+    found: Direction,
+    change: Array,
 ) -> Measures:
     """`unit` is F over its norm, and `change` is Jδ over the same; so are `columns`."""
     moves, vanishing = jnp.abs(found.step), is_vanishing(system, x, found.step)
