@@ -77,7 +77,8 @@ def _solve(
         F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any = None
     ) -> tuple[Run, Memories]:
         system, bar = build_system(F, bounds), Bar() if progress else None
-        run = run or begin(system, plan, system.flatten(start), history)
+        first = begin(system, plan, system.flatten(start), history)
+        run = first if run is None else run._replace(x0=first.x0)
         indices = range(len(plan.stages)) if stage is None else [stage]
         memories = blank_memories(system, plan, run, indices, pausing=False)
         run, memories = Driver(system, plan, None, bar.watch if bar else None).drive(run, memories)
@@ -91,7 +92,8 @@ def _solve(
             summary = tiled(inputs, slots, history)
             return conclude(F, plan, summary, {}, padding), None
         run, memories = drive(*inputs, run)
-        return conclude(F, plan, run.summary, memories, padding), None if stage is None else run
+        rest = None if stage is None else run._replace(x0=None)  # each call would copy it
+        return conclude(F, plan, run.summary, memories, padding), rest
 
     return placed(compute, F)(*lax.stop_gradient((F, start, bounds, plan, run)))
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxkacz._driver.plan import Plan, Terms
 from jaxkacz._driver.run import Clock, Run, seed_of
 from jaxkacz._driver.solution import Status
-from jaxkacz._goals.goal import Candidate, Point, Verdict, abridged
+from jaxkacz._goals.goal import Candidate, Point, abridged
 from jaxkacz._methods.method import Outcome
 from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.vectors import totals
@@ -47,28 +47,33 @@ def _judge(system: System, plan: Plan, run: Run) -> tuple[Run, Array, Array]:
     sound = jnp.isfinite(latest.norm) & ~broken
     reached = sound & (latest.norm <= target_of(system, plan, run)) & plan.goal.is_root
     solved = sound & ((lap.outcome == Outcome.SOLVED) | (reached & plan.goal.by_norm))
-    steady = sound & (lap.outcome == Outcome.STEADY)
     spoilt &= not plan.is_one_lap
     least = jnp.where(spoilt, lap.first_norm, lap.best.norm)
-    better, point = solved | (sound & (latest.norm < least)), latest
-    if plan.asks_goal(system):
-        # A stage that solves with J knows better than the norm whether x is near.
-        reached &= ~terms.judges | terms.estimates
-        stalled = ~terms.judges & terms.last & (lap.outcome != Outcome.GOING)
-        final = steady | (stalled & (better | (jnp.isfinite(least) & ~spoilt)))
-        point = select(reached | steady | better, latest, lap.best)
-        candidate = Candidate(point, final, lap.first_norm, run.judged, run.survey)
-        verdict = cond(
-            (reached | final) & ~solved,
-            lambda: plan.goal.judge(system, candidate, seed_of(plan)),
-            lambda: Verdict(jnp.array(False), point, run.target),
-        )
-        judged = select(reached | final, abridged(point.x), run.judged)
-        run = run._replace(target=verdict.target, judged=judged)
-        solved, better = solved | verdict.success, better | verdict.success
-        point = select(verdict.success, verdict.point, point)
-    best = select(better, point, select(spoilt, Point(run.x0, lap.first_norm), lap.best))
-    return run._replace(lap=lap._replace(best=best)), solved, sound
+    better = solved | (sound & (latest.norm < least))
+    best = select(better, latest, select(spoilt, Point(run.x0, lap.first_norm), lap.best))
+    run = run._replace(lap=lap._replace(best=best))
+    if not plan.asks_goal(system):
+        return run, solved, sound
+
+    # A stage that solves with J knows better than the norm whether x is near.
+    reached &= ~terms.judges | terms.estimates
+    steady = sound & (lap.outcome == Outcome.STEADY)
+    stalled = ~terms.judges & terms.last & (lap.outcome != Outcome.GOING)
+    final = steady | (stalled & (better | (jnp.isfinite(least) & ~spoilt)))
+    # One that has stalled needs its latest point no more, so the best takes that memory.
+    point = when(final & ~(reached | steady), lambda _: best, latest)
+    run = run._replace(x=point.x, lap=run.lap._replace(norm=point.norm))
+    candidate = Candidate(point, final, lap.first_norm, run.judged, run.survey)
+    ask = partial(_ask_goal, system, plan, run, candidate)
+    return *cond((reached | final) & ~solved, ask, lambda: (run, solved)), sound
+
+
+def _ask_goal(system: System, plan: Plan, run: Run, candidate: Candidate) -> tuple[Run, Array]:
+    success, found, target = plan.goal.judge(system, candidate, seed_of(plan))
+    lap = run.lap._replace(best=select(success, found, run.lap.best))
+    # Waiting for the verdict lets this overwrite the last one.
+    judged = select(success, run.judged, abridged(run.x))
+    return run._replace(lap=lap, target=target, judged=judged), success
 
 
 def _decide(system: System, plan: Plan, run: Run, solved: Array, sound: Array) -> Run:
