@@ -9,6 +9,7 @@ from jaxkacz._goals.goal import Goal
 from jaxkacz._newton import radius as radii
 from jaxkacz._newton.memory import Here, Memory
 from jaxkacz._newton.tactics import Tactic
+from jaxkacz._newton.valleys import ACROSS
 from jaxkacz._numerics.fusion import settled
 
 # Armijo's share of the promised fall. Asking for more rejects steps that cross a steep root.
@@ -52,6 +53,8 @@ def weigh(
         jnp.isfinite(size) & (again | falls | blind), falls, blind, gain
     )
     radius = radii.after(memory.radius, old.ahead, length, gain, moved)
+    if memory.corrections is not None:  # the step from a rejected trial may correct it
+        radius = jnp.where(falls, radius, ACROSS * moved)
     return Trial(
         size=size,
         fresh=jnp.isinf(old.merit),

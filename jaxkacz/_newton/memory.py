@@ -47,6 +47,7 @@ class Memory(NamedTuple):
     length: Array  # of the trial, as a share of the step; 0 for the same point again
     radius: Array
     zeroed: Array  # whether the trial has vanishing unknowns at 0
+    corrections: Array | None  # that the trial has had; None if the stage makes none
     tally: Tally
     course: Course
     anew: Array  # whether the next trial is the origin of another attempt

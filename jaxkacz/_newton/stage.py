@@ -16,7 +16,7 @@ from jaxkacz._goals.goal import Point
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.steps import StepSolver
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._newton import acceptance, endings, patience, verdicts
+from jaxkacz._newton import acceptance, endings, patience, valleys, verdicts
 from jaxkacz._newton import radius as radii
 from jaxkacz._newton.acceptance import Trial
 from jaxkacz._newton.memory import Here, Memory, Tally
@@ -64,7 +64,9 @@ class Newton(Stage):
         far = zero + jnp.inf
         here = Here.blank(x, far, self.solver.blank(x, system.equations))
         course = endings.Course.start(start, self.tactics)
-        return Memory(here, x, zero, far, no, Tally(far, zero, zero), course, no, no)
+        corrects = not self.solver.is_dear and any(tactic.corrections for tactic in self.tactics)
+        corrections, tally = zero if corrects else None, Tally(far, zero, zero)
+        return Memory(here, x, zero, far, no, corrections, tally, course, no, no)
 
     def step(self, system: System, memory: Memory, context: Context) -> tuple[Memory, Report]:
         old, goal, solver = memory.here, context.goal, self.solver
@@ -94,11 +96,17 @@ class Newton(Stage):
 
         # Choose the next trial.
         radius = _radius(memory, trial, accepted, tactic, span, new.merit)
+        corrections = None
+        if memory.corrections is not None:
+            corrections = valleys.corrections(memory, new, trial.moved, accepted, tactic)
+            radius = jnp.where(corrections > 0, memory.radius, radius)
         length = jnp.fmin(radius / here.distance, 1)
-        move = length * here.step
+        base, move = here.x, length * here.step
+        if corrections is not None:
+            base, move = select(corrections > 0, (new.x, new.step), (base, move))
         if any(own.limit < jnp.inf for own in self.tactics):
-            move = radii.limited(move, here.x, memory.course.x0, tactic.limit)
-        point = system.box.approach(here.x, move, lands=here.ahead.slope < 1e-3)
+            move = radii.limited(move, base, memory.course.x0, tactic.limit)
+        point = system.box.approach(base, move, lands=here.ahead.slope < 1e-3)
         # No test of relative size passes at a root of 0 short of 0 itself, so that is tried.
         is_small = here.norm <= context.target
         zeroed = accepted & vanishes & (length == 1) & is_small & (not goal.by_norm)
@@ -136,6 +144,7 @@ class Newton(Stage):
             length=jnp.where(resolve | anew, 0, length),
             radius=radius,
             zeroed=zeroed & ~anew,
+            corrections=corrections,
             tally=tally._replace(wasted=wasted),
             course=course._replace(attempt=attempt),
             anew=anew,

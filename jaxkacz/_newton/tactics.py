@@ -22,6 +22,7 @@ class Tactic(NamedTuple):
     shift: Any = 0.0  # adds this share of J's diagonal, as an implicit time step does
     balanced: Any = True  # whether rows in very different units are weighed by their size
     by_size: Any = False  # whether a move counts against the unknown's size, or by its effect on F
+    corrections: Any = 0  # how often a rejected trial may be corrected, if a solve costs little
     worth: Any = 0.0  # for a root, a share of ‖F‖² whose removal lets an iteration stop early
     # The stage's work, over all attempts, on passes that do not halve ‖F‖. For a root it counts
     # products with J, each about 2.5 evaluations of F. For a fit it counts passes, as 5 each.
@@ -64,7 +65,7 @@ HASTY = DAMPED._replace(worth=1e-6)
 # With each row weighed by its slope, no few steep equations hold the others back.
 EVEN = DAMPED._replace(balanced=True)
 # A fit's progress is a fall by a share of one standard error, which few steps can miss.
-FITTING = DAMPED._replace(patience=8)
+FITTING = DAMPED._replace(patience=8, corrections=2)
 # Near its start a model tends to mean what its author had in mind, so the first steps stay there.
 CAUTIOUS = FITTING._replace(by_size=True, reach=0.5)
 # Unless that ends at a regular minimum, the other metric gets a try, and the better one goes on.
