@@ -81,6 +81,7 @@ STORED = {name: (*case, {}) for name, case in CASES.items()} | {
         {},
     ),
     "finished": (lambda x: x**3 + x - 2, np.full(3, 2.0), jk.rgfbk(), {}),
+    "samples": (jk.rows(bent_row, bent_system(70_000, 4)[:2]), np.zeros(4), None, {}),
     "sparse": (CASES["newton"][0], np.zeros(280), jk.newton(), {}),
 }
 

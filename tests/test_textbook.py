@@ -123,6 +123,26 @@ def test_an_arm_takes_the_steps_of_newtons_method():
     assert families.score(arms)[3] < 6
 
 
+def test_a_curved_valley_takes_fewer_steps_than_levenberg_marquardt():
+    kelvin, random = np.linspace(50, 125, 16), np.random.default_rng(0)
+
+    @jax.jit
+    def F(p, measured):
+        return p[0] * jnp.exp(p[1] / (kelvin + p[2])) - measured
+
+    fit, J = jax.jit(lambda x0, data: jk.least_squares(F, x0, args=data)), jax.jit(jax.jacfwd(F))
+    ours = textbook = 0
+    for _ in range(8):
+        truth = np.array([0.0056, 6181, 345]) * random.uniform(0.9, 1.1, 3)
+        data, x0 = F(truth, 0) * random.normal(1, 1e-4, 16), truth * random.uniform(0.8, 1.25, 3)
+        expected = scipy.optimize.least_squares(F, x0, J, x_scale="jac", args=(data,), **TIGHT)
+        solution = fit(x0, data)
+        assert solution.success
+        assert_relatively_close(solution.x, expected.x, 1e-7)
+        ours, textbook = ours + solution.steps, textbook + expected.njev
+    assert ours < textbook / 2
+
+
 def test_a_failed_fit_does_not_advise_a_fit():
     with pytest.warns(jk.ConvergenceWarning) as caught:
         solution = jk.least_squares(lambda x: jnp.exp(-x) * jnp.array([1, 2]), 0.0)
