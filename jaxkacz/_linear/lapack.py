@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy import linalg
 
 from jaxkacz._numerics.control import vary, varying_axes
+from jaxkacz._numerics.fusion import offsets
 
 # jaxlib's limit is 200,000 operations, and it counts at most two for each of our units of work.
 _LITTLE_WORK = 100_000
@@ -70,7 +71,9 @@ def _change_of_triangle(R: Array, change: Array) -> Array:
 @jax.custom_jvp
 def qr(matrix: Array) -> Array:
     """The R alone. Its derivative needs independent columns."""
-    return _safely(partial(jnp.linalg.qr, mode="r"), _cubic(matrix), matrix)
+    reflected, _ = _safely(partial(jnp.linalg.qr, mode="raw"), _cubic(matrix), matrix)
+    top = reflected.T[: min(matrix.shape)]
+    return jnp.where(offsets(top) >= 0, top, 0)
 
 
 @qr.defjvp

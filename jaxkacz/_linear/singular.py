@@ -7,8 +7,9 @@ rounding there, which would pass for a root.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxkacz._numerics.fusion import offsets
 from jaxkacz._numerics.vectors import any_of
 
 # A step of up to this many times x costs about a digit, wherever it leads.
@@ -22,9 +23,8 @@ def is_lost(pivot: Array, terms: Any) -> Array:
 
 def has_lost_pivot(both: Array) -> Array:
     """For the two triangles of an LU factorisation, in one array."""
-    rows, columns = (lax.broadcasted_iota("int32", both.shape, axis) for axis in (0, 1))
-    terms = jnp.where(columns < rows, jnp.abs(both * both.T), 0).sum(axis=1)
-    return any_of(is_lost(jnp.where(columns == rows, both, 0).sum(axis=1), terms))
+    terms = jnp.where(offsets(both) < 0, jnp.abs(both * both.T), 0).sum(axis=1)
+    return any_of(is_lost(jnp.where(offsets(both) == 0, both, 0).sum(axis=1), terms))
 
 
 def harmless_stride(eps: float) -> float:

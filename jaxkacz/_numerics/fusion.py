@@ -21,6 +21,13 @@ def in_turn(turn: ArrayLike, values: T) -> T:
     return lax.optimization_barrier((turn, values))[1]
 
 
+def offsets(matrix: Array) -> Any:
+    """How far each entry is to the right of the diagonal. For a small matrix that is a constant,
+    since XLA would give each mask made of it a kernel."""
+    rows, columns = (np.indices if matrix.size <= 2**12 else jnp.indices)(matrix.shape, np.int32)
+    return columns - rows
+
+
 @marked
 def fence(values: T) -> T:
     """The same values, computed once. XLA would repeat them within each kernel that reads them.
