@@ -40,9 +40,8 @@ def _as_a_member(call: Operation) -> Any:
     return jax.make_jaxpr(member)(*(value.kind for value in call.inputs))
 
 
-def in_kernels(closed: Any, size: int, inputs: Sequence[Any], apart: bool) -> list[Any]:
-    """Like `lanes.evaluate`. With `apart`, a computation on tiny arrays is done by numbers."""
-    given = [Value(kind, array) for kind, array in zip(closed.in_avals, inputs, strict=True)]
+def _flattened(closed: Any, given: list[Value]) -> tuple[list[Operation], list[Value], set[Value]]:
+    """The operations that are needed, with calls opened; the results; and what has the batch."""
     batched = {value for value in given if jnp.ndim(value.array) > value.kind.ndim}
     operations: list[Operation] = []
 
@@ -62,8 +61,14 @@ def in_kernels(closed: Any, size: int, inputs: Sequence[Any], apart: bool) -> li
         return operation.outputs
 
     results = unfold(closed, given, place)
-    operations = needed(operations, results)
-    own = [operation for operation in operations if not batched.isdisjoint(operation.outputs)]
+    return needed(operations, results), results, batched
+
+
+def in_kernels(closed: Any, size: int, inputs: Sequence[Any], apart: bool) -> list[Any]:
+    """Like `lanes.evaluate`. With `apart`, a computation on tiny arrays is done by numbers."""
+    given = [Value(kind, array) for kind, array in zip(closed.in_avals, inputs, strict=True)]
+    operations, results, batched = _flattened(closed, given)
+    own = (operation for operation in operations if not batched.isdisjoint(operation.outputs))
     able = list(filter(is_known, own))
     apart = apart and _work(able) <= _MOST_WORK
     members = {operation for operation in able if operation.size <= (_MOST_NUMBERS if apart else 1)}

@@ -110,7 +110,7 @@ class Iterated(StepSolver):
             scaled = J.scaled(memory.weights, request.scales)
             inverse = self.rough.normal_inverse(J, request.columns) if self.rough else None
             unit = memory.weights * J.image * ratio(-1, request.size)
-            radius = None if request.radius is None else request.radius / request.size
+            radius = request.radius / request.size if request.is_root else None
             found, turns, finished = damped_least_squares(
                 scaled, unit, request.ridge, request.worth, radius, inverse
             )

@@ -21,6 +21,7 @@ from jaxkacz._numerics.vectors import column_norms
 
 
 class Request(NamedTuple):
+    is_root: bool
     size: Array  # ‖F‖, in the solver's weights
     columns: Array
     free: Array
@@ -32,7 +33,7 @@ class Request(NamedTuple):
     fall: Array  # of ‖F‖ over the last step
     enough: Array  # the share of ‖F‖ that may be left in any case
     worth: Array  # the least share of ‖F‖² that is worth removing, or 0 for a thorough solve
-    radius: Array | None  # for a root, in scaled columns; a longer step need not be finished
+    radius: Array  # in scaled columns; a root's step need not be finished if it is longer
 
     @property
     def scales(self) -> Array:
@@ -161,7 +162,7 @@ class Dense(StepSolver):
             # With many unknowns a singular J is common, and there is no poll to look into it.
             doubtful = (square <= jnp.maximum(4 * request.damping, eps)) & (not self.is_dear)
             found = Direction(request.scales * step, exact, 0, doubtful)
-            if request.radius is None:
+            if not request.is_root:
                 return None, found
             rank = jnp.sum(~is_lost(pivots, 1))
             shown = _backward(J)[0] if self.shows_rows else None

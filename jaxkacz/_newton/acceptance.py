@@ -30,7 +30,7 @@ class Trial(NamedTuple):
     hopeful: Array  # it is worth a solve
     met: Array  # ‖F‖ is all that was asked for
     radius: Array  # if it is accepted
-    stretch: Array | None  # for a fit's step from it
+    stretch: Array  # of the step from it
 
 
 class Decision(NamedTuple):
@@ -67,7 +67,7 @@ def weigh(
         hopeful=hopeful,
         met=size <= (target if goal.by_norm else 0),
         radius=jnp.where(again | blind | memory.zeroed, memory.radius, radius),
-        stretch=None if goal.is_root else radii.stretch(old.ahead, length, gain),
+        stretch=jnp.ones_like(gain) if goal.is_root else radii.stretch(old.ahead, length, gain),
     )
 
 
@@ -79,7 +79,7 @@ def decide(memory: Memory, trial: Trial, new: Here, goal: Goal) -> Decision:
     solved = trial.met | (trial.hopeful & vouched)
     usable = trial.hopeful & jnp.isfinite(new.ahead.stride) & (trial.falls | shrinks)
     polished = shrinks & trial.blind
-    if trial.stretch is not None:  # a cost that outruns its model may be on a shoulder
+    if not goal.is_root:  # a cost that outruns its model may be on a shoulder
         polished |= new.signs.credible & (shrinks | (trial.stretch > 1))
     accepted = solved | trial.again | (usable & ~memory.zeroed)
     return Decision(*settled(accepted, solved, polished & ~trial.again, trial.blind))

@@ -43,13 +43,14 @@ class _Asked(NamedTuple):
     shift: Array
     target: Array
     attempt: Array
-    radius: Array | None  # for a root
-    stretch: Array | None  # for a fit
+    radius: Array
+    stretch: Array
 
 
 def plan(
     solver: StepSolver,
     tactics: tuple[Tactic, ...],
+    tactic: Tactic,
     system: System,
     J: Operator,
     memory: Memory,
@@ -58,7 +59,7 @@ def plan(
 ) -> Planned:
     """The step from the trial point. A dear solve is skipped if nothing would come of it."""
     old, size, goal = memory.here, trial.size, context.goal
-    tactic, floor = Tactic.look_up(tactics, memory.course.attempt), solver.least_damping(system.eps)
+    floor = solver.least_damping(system.eps)
     damping = jnp.fmax(
         radii.damping_for(old.distance / trial.radius, old.damping, old.ahead), floor
     )
@@ -71,7 +72,7 @@ def plan(
         shift=tactic.shift * ratio(size, context.first_norm),
         target=context.target,
         attempt=memory.course.attempt,
-        radius=jnp.where(trial.fresh, jnp.inf, trial.radius) if goal.is_root else None,
+        radius=jnp.where(trial.fresh, jnp.inf, trial.radius),
         stretch=trial.stretch,
     )
     solve = partial(_solve, solver, tactics, system, J, memory, goal)
@@ -117,6 +118,7 @@ def _solve(
 
     shares = goal.shares(system) if isinstance(goal, Minimum) else jnp.zeros(2, x.dtype)
     request = Request(
+        is_root=goal.is_root,
         size=merit,
         columns=columns,
         free=free,
@@ -136,7 +138,7 @@ def _solve(
     change = rows * (J.apply(found.step) if found.change is None else found.change)
     measure = partial(verdicts.measure, system, x, rows * J.image, columns * inverse, unmoved)
 
-    if asked.stretch is None:
+    if goal.is_root:
         seen = measure(found, change)
         if found.singular is not None:
             seen = verdicts.unless_flung(system, seen, found.singular & ~damped)

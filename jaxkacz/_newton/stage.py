@@ -80,7 +80,7 @@ class Newton(Stage):
         merit = size if weights is None else norm(weights * J.image)
         trial = acceptance.weigh(memory, size, merit, tactic, goal, context.target)
         new, span, vanishes, products = plan(
-            solver, self.tactics, system, J, memory, trial, context
+            solver, self.tactics, tactic, system, J, memory, trial, context
         )
 
         # Move there, or stay.
