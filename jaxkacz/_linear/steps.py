@@ -16,7 +16,7 @@ from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator, positive, reciprocal
 from jaxkacz._linear.singular import is_lost
-from jaxkacz._numerics.control import cond, select
+from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.vectors import column_norms
 
 
@@ -107,6 +107,12 @@ def column_sizes(J: Operator, norms: Array, balanced: Array | bool = False) -> A
     return jnp.where(balanced, sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
 
 
+def _by_slopes(matrix: Array) -> Array:
+    """Row weights. Their range is limited, or some rows' rounding could hide the others' misfit."""
+    slopes = column_norms(matrix.T)
+    return reciprocal(jnp.maximum(slopes, jnp.finfo(matrix.dtype).eps ** 0.5 * slopes.max()))
+
+
 def _backward(J: Operator) -> tuple[Array, Array]:
     """Each residual over the size of its row's terms, and those sizes."""
     faint = jnp.finfo(J.source.dtype).tiny ** 0.5  # keeps a row of unknowns at 0 from vanishing
@@ -121,6 +127,7 @@ class Dense(StepSolver):
 
     shape: str  # "square" for a root, "any", "triangle", or "rough triangle"
     size: int
+    weighs: bool = False  # whether a tactic may weigh each row by its slope
 
     is_bulky: ClassVar[bool] = True
 
@@ -139,9 +146,18 @@ class Dense(StepSolver):
     def least_damping(self, eps: float) -> float:
         return 4 * eps if self.shape == "square" else super().least_damping(eps)
 
+    def blank(self, x: Array, equations: int) -> Array | None:
+        return jnp.ones(equations, x.dtype) if self.weighs else None
+
+    def weights(self, memory: Array | None) -> Array | None:
+        return memory
+
     def prepare(
         self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
     ) -> tuple[Any, Array]:
+        if self.weighs:
+            weights = when(balanced, lambda _: _by_slopes(J.matrix()), jnp.ones_like(J.image))
+            return weights, column_sizes(J, column_norms(weights[:, None] * J.matrix()))
         if self.shape == "square":  # a column has few large entries, and their sum cannot overflow
             sums = jnp.abs(J.matrix()).sum(axis=0)
             return None, jnp.where(sums > 0, sums, 1)
@@ -152,6 +168,8 @@ class Dense(StepSolver):
     ) -> tuple[Any, Direction]:
         matrix, least = J.matrix(), request.damping <= self.least_damping(eps)
         whole = jnp.column_stack([matrix * request.scales[None], -J.image])
+        if self.weighs:
+            whole *= memory[:, None]
         if J.image.size < J.source.size:  # the shortest step to a root is the same in any units
             rows = reciprocal(column_norms(whole[:, :-1].T))
             whole *= jnp.where(request.damped, 1, rows)[:, None]
@@ -163,10 +181,10 @@ class Dense(StepSolver):
             doubtful = (square <= jnp.maximum(4 * request.damping, eps)) & (not self.is_dear)
             found = Direction(request.scales * step, exact, 0, doubtful)
             if not request.is_root:
-                return None, found
+                return memory, found
             rank = jnp.sum(~is_lost(pivots, 1))
             shown = _backward(J)[0] if self.shows_rows else None
-            return None, found._replace(backward=shown, singular=rank < min(matrix.shape))
+            return memory, found._replace(backward=shown, singular=rank < min(matrix.shape))
 
         backward, terms = _backward(J)
 

@@ -27,6 +27,7 @@ from jaxkacz._newton.tactics import (
     HALVING,
     HASTY,
     LIMITED,
+    RESTARTS,
     RETRY,
     START,
     WHOLE,
@@ -65,7 +66,9 @@ def dense_solver(system: System, is_root: bool) -> Dense:
         return Dense("triangle", system.unknowns)
     if system.is_tall and not is_root:
         return Dense("rough triangle", system.unknowns)
-    return Dense("square" if is_root and system.is_square else "any", system.unknowns)
+    if is_root and system.is_square:
+        return Dense("square", system.unknowns)
+    return Dense("any", system.unknowns, weighs=is_root and not system.is_wide)
 
 
 def _solver(system: System, is_root: bool) -> StepSolver:
@@ -90,6 +93,14 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
     return *first, *short, *(long if may_factor else ())
 
 
+def _tall(system: System) -> tuple[Tactic, ...]:
+    """With m > n a minimum that is no root attracts whole steps too, so other weights and other
+    starts must find a way round it. The last attempt ends at a least-squares point."""
+    first = HALVING._replace(balanced=False), DAMPED
+    others = EVEN._replace(origin=START), EVEN, DAMPED._replace(origin=START)
+    return *first, *others, *(RESTARTS if system.is_small else ()), DAMPED
+
+
 def newton_for_root(system: System, solver: StepSolver) -> Attempt:
     """Newton with halving; then whole steps, where those are cheap; then Levenberg-Marquardt."""
     again = DAMPED._replace(origin=START)
@@ -97,6 +108,8 @@ def newton_for_root(system: System, solver: StepSolver) -> Attempt:
         # Weights come second, since they mislead where a row's slope passes through 0.
         first = allowing(10_000, DAMPED, EVEN._replace(origin=START))
         return Attempt(Newton(solver, (*first, *allowing(1000, DAMPED, again, after=20_000))))
+    if isinstance(solver, Dense) and solver.weighs:
+        return Attempt(Newton(solver, _tall(system)))
     if not system.is_square:
         whole = (WHOLE,) if system.is_wide else ()
         return Attempt(Newton(solver, (HALVING, *whole, DAMPED, again)))

@@ -95,10 +95,11 @@ def origin_of(
     system: System, course: Course, tactics: tuple[Tactic, ...], context: Context
 ) -> Array:
     """Where the attempt or the poll begins."""
-    origin, x = Tactic.look_up(tactics, course.attempt).origin, course.x0
-    if any(tactic.origin == SCATTERED for tactic in tactics):
+    tactic = Tactic.look_up(tactics, course.attempt)
+    origin, x = tactic.origin, course.x0
+    if any(own.origin == SCATTERED for own in tactics):
         lots = random_signs(context.seed, course.attempt.astype(jnp.int32), x)
-        aside = (2 * lots - jnp.sign(lots)) * typical(x)
+        aside = tactic.spread * (2 * lots - jnp.sign(lots)) * typical(x)
         x = jnp.where(origin == SCATTERED, system.box.move(x, aside), x)
     best = course.best.x
     if polls(system, context.goal):

@@ -14,6 +14,7 @@ BEST, RETRY, START, SCATTERED = range(4)
 
 class Tactic(NamedTuple):
     origin: Any = BEST
+    spread: Any = 1.0  # how far from x0 a scattered origin may lie, over each unknown's size
     patience: Any = 25  # the steps allowed without progress
     damped: Any = False  # whether a step that is too long is damped, and not merely shortened
     rise: Any = 1.0  # the factor by which a step may raise ‖F‖
@@ -64,6 +65,11 @@ DAMPED = Tactic(damped=True, reach=1.0, balanced=False)
 HASTY = DAMPED._replace(worth=1e-6)
 # With each row weighed by its slope, no few steep equations hold the others back.
 EVEN = DAMPED._replace(balanced=True)
+# Short descents from random points: by turns far enough to change signs, and near but weighted.
+RESTARTS = 6 * (
+    DAMPED._replace(origin=SCATTERED, spread=3.0, patience=8),
+    EVEN._replace(origin=SCATTERED, patience=8),
+)
 # A fit's progress is a fall by a share of one standard error, which few steps can miss.
 FITTING = DAMPED._replace(patience=8, corrections=2)
 # Near its start a model tends to mean what its author had in mind, so the first steps stay there.
@@ -83,4 +89,4 @@ FITS = allowing(
 def walks(unknowns: int) -> tuple[Tactic, ...]:
     """Many short walks leave local minima more surely than a long one, which gets trapped."""
     patience = min(10 + 6 * unknowns, 70)
-    return (Tactic(SCATTERED, patience, damped=True, rise=math.inf, reach=30.0),) * 24
+    return (Tactic(SCATTERED, patience=patience, damped=True, rise=math.inf, reach=30.0),) * 24
