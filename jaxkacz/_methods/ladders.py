@@ -19,6 +19,7 @@ from jaxkacz._methods.quasi_newton import QuasiNewton
 from jaxkacz._newton.sampled import OnSample
 from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.tactics import (
+    BOLD,
     CAUTIOUS,
     DAMPED,
     EVEN,
@@ -88,7 +89,7 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
     """For a large square system. One that is small enough to factor can afford a longer search."""
     first = HALVING, HALVING._replace(origin=RETRY)
     anew = EVEN._replace(origin=START), HASTY._replace(origin=START)
-    short = allowing(2400, *anew, EVEN, HALVING, DAMPED, after=10_000)
+    short = allowing(2000, *anew, BOLD, EVEN, HALVING, DAMPED, after=10_000)
     long = allowing(250_000, HALVING._replace(patience=8), DAMPED, anew[0])
     return *first, *short, *(long if may_factor else ())
 

@@ -104,6 +104,8 @@ class Newton(Stage):
         base, move = here.x, length * here.step
         if corrections is not None:
             base, move = select(corrections > 0, (new.x, new.step), (base, move))
+        if any(own.leap > 1 for own in self.tactics):
+            move *= jnp.fmin(jnp.fmax(1 / here.ahead.slope, 1), tactic.leap)
         if any(own.limit < jnp.inf for own in self.tactics):
             move = radii.limited(move, base, memory.course.x0, tactic.limit)
         point = system.box.approach(base, move, lands=here.ahead.slope < 1e-3)

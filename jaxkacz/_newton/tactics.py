@@ -20,6 +20,7 @@ class Tactic(NamedTuple):
     rise: Any = 1.0  # the factor by which a step may raise ‖F‖
     reach: Any = math.inf  # the longest step, or if damped the longest first one, over x
     limit: Any = math.inf  # the longest move of each unknown by itself, over its size
+    leap: Any = 1.0  # the most by which a step is lengthened, as a Kaczmarz step is
     shift: Any = 0.0  # adds this share of J's diagonal, as an implicit time step does
     balanced: Any = True  # whether rows in very different units are weighed by their size
     by_size: Any = False  # whether a move counts against the unknown's size, or by its effect on F
@@ -65,6 +66,9 @@ DAMPED = Tactic(damped=True, reach=1.0, balanced=False)
 HASTY = DAMPED._replace(worth=1e-6)
 # With each row weighed by its slope, no few steep equations hold the others back.
 EVEN = DAMPED._replace(balanced=True)
+# Whole steps for a J that may be singular, and so have minima that hold them. Each goes on to the
+# plane where the model is orthogonal to F, which changes nothing at a root and repels elsewhere.
+BOLD = EVEN._replace(origin=START, rise=math.inf, reach=math.inf, leap=10.0)
 # Short descents from random points: by turns far enough to change signs, and near but weighted.
 RESTARTS = 6 * (
     DAMPED._replace(origin=SCATTERED, spread=3.0, patience=8),
