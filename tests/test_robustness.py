@@ -164,3 +164,39 @@ def test_large_systems_on_which_halving_is_trapped(draw):
     F = members[0][0]
     solve = jax.jit(lambda x0, data: jk.solve(F, x0, args=data, atol=1e-8).x)
     assert sum(np.linalg.norm(F(solve(x0, data), data)) < 2e-8 for _, x0, data in members) >= 4
+
+
+def _tall_chain(random):
+    def F(x, stiffness):
+        return jnp.append(stiffness * (x[1:] - x[:-1] ** 2), x[:-1] - 1)
+
+    return F, random.uniform(-1.5, 1.5, 8), random.uniform(3, 30, 7), np.ones(8)
+
+
+def _phase_retrieval(random):
+    def F(x, both):
+        return (both[1:] @ x) ** 2 - (both[1:] @ both[0]) ** 2
+
+    both = random.normal(size=(25, 8))
+    return F, random.normal(size=8), both, both[0]
+
+
+@pytest.mark.parametrize("draw", [_tall_chain, _phase_retrieval])
+def test_tall_systems_with_minima_that_are_no_roots(draw):
+    functions, starts, data, roots = zip(
+        *map(draw, map(np.random.default_rng, range(60))), strict=True
+    )
+    solve = jax.jit(lambda x0, data: jk.solve(functions[0], x0, args=data).x)
+    errors = np.abs(list(map(solve, starts, data))) - np.abs(roots)
+    assert np.sum(np.abs(errors).max(axis=1) < 1e-5) >= 57
+
+
+@pytest.mark.slow
+def test_a_large_singular_system_with_a_minimum_that_is_no_root():
+    def F(x, stiffness):  # it does not read the last unknown
+        return jnp.append(x[0] - 1, stiffness * (x[0] - x[:-1] ** 2))
+
+    for start, stiffness in np.random.default_rng(0).uniform([-3, 3], [-0.3, 30], (5, 2)):
+        solution = jk.solve(F, np.full(4500, start), args=stiffness)
+        assert solution.success
+        np.testing.assert_allclose(np.abs(solution.x[:-1]), 1, atol=1e-5)

@@ -16,8 +16,9 @@ from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator, positive, reciprocal
 from jaxkacz._linear.singular import is_lost
-from jaxkacz._numerics.control import cond, select, when
-from jaxkacz._numerics.vectors import column_norms
+from jaxkacz._numerics.control import cond, select
+from jaxkacz._numerics.fusion import settled
+from jaxkacz._numerics.vectors import column_norms, ratio
 
 
 class Request(NamedTuple):
@@ -109,8 +110,9 @@ def column_sizes(J: Operator, norms: Array, balanced: Array | bool = False) -> A
 
 def _by_slopes(matrix: Array) -> Array:
     """Row weights. Their range is limited, or some rows' rounding could hide the others' misfit."""
-    slopes = column_norms(matrix.T)
-    return reciprocal(jnp.maximum(slopes, jnp.finfo(matrix.dtype).eps ** 0.5 * slopes.max()))
+    slopes = jnp.abs(matrix).sum(axis=1)
+    least = jnp.finfo(matrix.dtype).eps ** 0.5 * slopes.max()
+    return jnp.where(slopes > least, ratio(least, slopes), 1)
 
 
 def _backward(J: Operator) -> tuple[Array, Array]:
@@ -156,7 +158,7 @@ class Dense(StepSolver):
         self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
     ) -> tuple[Any, Array]:
         if self.weighs:
-            weights = when(balanced, lambda _: _by_slopes(J.matrix()), jnp.ones_like(J.image))
+            (weights,) = settled(jnp.where(balanced, _by_slopes(J.matrix()), 1))
             return weights, column_sizes(J, column_norms(weights[:, None] * J.matrix()))
         if self.shape == "square":  # a column has few large entries, and their sum cannot overflow
             sums = jnp.abs(J.matrix()).sum(axis=0)

@@ -99,7 +99,7 @@ def _tall(system: System) -> tuple[Tactic, ...]:
     starts must find a way round it. The last attempt ends at a least-squares point."""
     first = HALVING._replace(balanced=False), DAMPED
     others = EVEN._replace(origin=START), EVEN, DAMPED._replace(origin=START)
-    return *first, *others, *(RESTARTS if system.is_small else ()), DAMPED
+    return *first, *others, *(RESTARTS if system.is_direct else ()), DAMPED
 
 
 def newton_for_root(system: System, solver: StepSolver) -> Attempt:
