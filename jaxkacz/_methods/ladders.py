@@ -69,7 +69,7 @@ def dense_solver(system: System, is_root: bool) -> Dense:
         return Dense("rough triangle", system.unknowns)
     if is_root and system.is_square:
         return Dense("square", system.unknowns)
-    return Dense("any", system.unknowns, weighs=is_root and not system.is_wide)
+    return Dense("any", system.unknowns, weighs=is_root)
 
 
 def _solver(system: System, is_root: bool) -> StepSolver:
@@ -94,12 +94,15 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
     return *first, *short, *(long if may_factor else ())
 
 
-def _tall(system: System) -> tuple[Tactic, ...]:
-    """With m > n a minimum that is no root attracts whole steps too, so other weights and other
-    starts must find a way round it. The last attempt ends at a least-squares point."""
-    first = HALVING._replace(balanced=False), DAMPED
-    others = EVEN._replace(origin=START), EVEN, DAMPED._replace(origin=START)
-    return *first, *others, *(RESTARTS if system.is_direct else ()), DAMPED
+def _not_square(system: System, solver: StepSolver) -> tuple[Tactic, ...]:
+    """Whole steps need not leave a minimum that is no root, so other weights and other starts must
+    find a way round it. The last attempt ends at a least-squares point."""
+    then = *((WHOLE,) if system.is_wide else ()), DAMPED
+    again = DAMPED._replace(origin=START)
+    if not (isinstance(solver, Dense) and solver.weighs):
+        return HALVING, *then, again
+    others = EVEN._replace(origin=START), EVEN, again, *(RESTARTS if system.is_direct else ())
+    return HALVING._replace(balanced=False), *then, *others, DAMPED
 
 
 def newton_for_root(system: System, solver: StepSolver) -> Attempt:
@@ -109,11 +112,8 @@ def newton_for_root(system: System, solver: StepSolver) -> Attempt:
         # Weights come second, since they mislead where a row's slope passes through 0.
         first = allowing(10_000, DAMPED, EVEN._replace(origin=START))
         return Attempt(Newton(solver, (*first, *allowing(1000, DAMPED, again, after=20_000))))
-    if isinstance(solver, Dense) and solver.weighs:
-        return Attempt(Newton(solver, _tall(system)))
     if not system.is_square:
-        whole = (WHOLE,) if system.is_wide else ()
-        return Attempt(Newton(solver, (HALVING, *whole, DAMPED, again)))
+        return Attempt(Newton(solver, _not_square(system, solver)))
     if not isinstance(solver, Dense):
         return Attempt(Newton(solver, _matrix_free(solver == Iterated(BiCGThenLU()))))
     retry = () if system.is_direct else (HALVING._replace(origin=RETRY),)
