@@ -200,3 +200,14 @@ def test_a_large_singular_system_with_a_minimum_that_is_no_root():
         solution = jk.solve(F, np.full(4500, start), args=stiffness)
         assert solution.success
         np.testing.assert_allclose(np.abs(solution.x[:-1]), 1, atol=1e-5)
+
+
+def test_with_no_root_it_ends_at_the_least_squares_point_in_any_units():
+    solve = jax.jit(lambda A, b: jk.solve(lambda x: A @ x - b, jnp.zeros(4)))
+    random = np.random.default_rng(0)
+    for _ in range(100):
+        A = random.normal(size=(9, 4)) * (random.random((9, 4)) < 0.4) + 2 * np.eye(9, 4)
+        b = A @ random.normal(size=4) + 0.01 * np.eye(9)[random.integers(4, 9)]
+        solution = solve(A * 10 ** random.uniform(-12, 12, 4), b)
+        assert solution.status == jk.Status.STALLED
+        np.testing.assert_allclose(solution.residual_norm**2, np.linalg.lstsq(A, b)[1][0], 1e-6)

@@ -109,7 +109,7 @@ def column_sizes(J: Operator, norms: Array, balanced: Array | bool = False) -> A
 
 
 def _by_slopes(matrix: Array) -> Array:
-    """Row weights. Their range is limited, or some rows' rounding could hide the others' misfit."""
+    """Row weights of at most 1. Their range is limited, since a slope may pass through 0."""
     slopes = jnp.abs(matrix).sum(axis=1)
     least = jnp.finfo(matrix.dtype).eps ** 0.5 * slopes.max()
     return jnp.where(slopes > least, ratio(least, slopes), 1)

@@ -97,12 +97,13 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
 def _not_square(system: System, solver: StepSolver) -> tuple[Tactic, ...]:
     """Whole steps need not leave a minimum that is no root, so other weights and other starts must
     find a way round it. The last attempt ends at a least-squares point."""
-    then = *((WHOLE,) if system.is_wide else ()), DAMPED
+    first = (HALVING, WHOLE) if system.is_wide else (HALVING,)
     again = DAMPED._replace(origin=START)
     if not (isinstance(solver, Dense) and solver.weighs):
-        return HALVING, *then, again
+        return *first, DAMPED, again
+    plain = (tactic._replace(balanced=False) for tactic in first)
     others = EVEN._replace(origin=START), EVEN, again, *(RESTARTS if system.is_direct else ())
-    return HALVING._replace(balanced=False), *then, *others, DAMPED
+    return *plain, DAMPED, *others, DAMPED
 
 
 def newton_for_root(system: System, solver: StepSolver) -> Attempt:

@@ -142,7 +142,10 @@ def _solve(
         seen = measure(found, change)
         if found.singular is not None:
             seen = verdicts.unless_flung(system, seen, found.singular & ~damped)
-        signs = verdicts.of_a_root(system, seen, found.exact, size <= asked.target)
+        exact, is_small = found.exact, size <= asked.target
+        if weights is not None:  # a descent in them may settle by hiding the rows that misfit
+            exact &= is_small | ~damped | ~(tactic.balanced > 0)
+        signs = verdicts.of_a_root(system, seen, exact, is_small)
     else:
         stretch = jnp.where(found.exact, asked.stretch, 1)
         found = found._replace(step=stretch * found.step)
