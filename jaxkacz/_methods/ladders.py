@@ -30,6 +30,7 @@ from jaxkacz._newton.tactics import (
     LIMITED,
     RESTARTS,
     RETRY,
+    SCATTERED,
     START,
     WHOLE,
     Tactic,
@@ -89,7 +90,8 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
     """For a large square system. One that is small enough to factor can afford a longer search."""
     first = HALVING, HALVING._replace(origin=RETRY)
     anew = EVEN._replace(origin=START), HASTY._replace(origin=START)
-    short = allowing(2000, *anew, BOLD, EVEN, HALVING, DAMPED, after=10_000)
+    bold = BOLD, BOLD._replace(origin=SCATTERED, spread=0.1)  # chaos makes each a new chance
+    short = allowing(1700, *anew, *bold, EVEN, HALVING, DAMPED, after=10_000)
     long = allowing(250_000, HALVING._replace(patience=8), DAMPED, anew[0])
     return *first, *short, *(long if may_factor else ())
 

@@ -118,7 +118,10 @@ def _of_a_root(
     passed = sum(jnp.where(ending.wasted > allowance, count, 0) for allowance, count in counts)
     point, signs, ended = ending.point, ending.signs, ending.ended | ending.spent
     solved = signs.conclusive | (signs.credible & (not context.goal.by_norm))
-    steady = signs.credible | signs.doubtful
+    # Far out, where x dwarfs every step, a point may look steady that is nowhere near the best.
+    steady = signs.credible | (
+        signs.doubtful & (ending.is_small | (point.norm <= course.best.norm))
+    )
     # A step along the null space of a singular J makes x so large that F is all rounding.
     lost = (ending.ahead.noise > 1e-3) & ~ending.is_small & jnp.isfinite(course.best.norm)
     better = (ended | jnp.isinf(course.best.norm)) & (point.norm < course.best.norm) & ~lost
