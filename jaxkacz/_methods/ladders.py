@@ -91,9 +91,11 @@ def _matrix_free(may_factor: bool) -> tuple[Tactic, ...]:
     first = HALVING, HALVING._replace(origin=RETRY)
     anew = EVEN._replace(origin=START), HASTY._replace(origin=START)
     bold = BOLD, BOLD._replace(origin=SCATTERED, spread=0.1)  # chaos makes each a new chance
-    short = allowing(1700, *anew, *bold, EVEN, HALVING, DAMPED, after=10_000)
+    short = allowing(1600, *anew, *bold, EVEN, HALVING, after=10_000)
+    # One failed solve may take 20,000 products. That must pass over HALVING, but not this.
+    last = DAMPED._replace(allowance=22_000)
     long = allowing(250_000, HALVING._replace(patience=8), DAMPED, anew[0])
-    return *first, *short, *(long if may_factor else ())
+    return *first, *short, last, *(long if may_factor else ())
 
 
 def _not_square(system: System, solver: StepSolver) -> tuple[Tactic, ...]:
