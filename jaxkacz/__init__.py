@@ -26,6 +26,7 @@ from jaxkacz._sparsity.remembered import sparsity
 from jaxkacz._state import State
 from jaxkacz._stepping import finish, init, step
 from jaxkacz._systems.rows import rows
+from jaxkacz._systems.stack import stack
 
 __all__ = [
     "ConvergenceWarning",
@@ -58,6 +59,7 @@ __all__ = [
     "selections",
     "solve",
     "sparsity",
+    "stack",
     "step",
     "theory",
     "updates",

@@ -1,7 +1,6 @@
 """`least_squares`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,11 +14,11 @@ from jaxkacz._linear import dense
 from jaxkacz._methods.ladders import fitting_attempts
 from jaxkacz._methods.method import Method
 from jaxkacz._methods.newton_method import NewtonMethod
-from jaxkacz._options import prepare, read_settings, read_tolerance
+from jaxkacz._options import prepare, read_passes, read_settings, read_tolerance
 from jaxkacz._running import reported, run_plan
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_args, read_function
-from jaxkacz._systems.losses import read_loss
+from jaxkacz._systems.losses import read_losses
 from jaxkacz._systems.unknowns import read_start
 
 _DEFAULT_TOLERANCE = 1e-3
@@ -33,9 +32,10 @@ def least_squares(
     args: Any = (),
     key: ArrayLike | None = None,
     tol: ArrayLike | None = None,
-    loss: str = "linear",
-    f_scale: ArrayLike = 1.0,
+    loss: str | tuple[Any, ...] = "linear",
+    f_scale: ArrayLike | tuple[Any, ...] = 1.0,
     max_steps: ArrayLike = 100_000,
+    max_passes: ArrayLike | None = None,
     has_aux: bool = False,
     bounds: tuple[Any, Any] | None = None,
     history: int = 0,
@@ -47,7 +47,7 @@ def least_squares(
     differentiable in `args`, in the data and in what F closes over.
 
     Args:
-        F: The residuals, whole or as `jk.rows(...)`.
+        F: The residuals, whole, as `jk.rows(...)` or as a `jk.stack(...)`.
         x0: The start. This and the arguments not listed are as in `solve`.
         method: None, or `jk.newton(...)`. That may factor a sparse J on the host inside `jit` too,
             and brings its `sparsity` or `preconditioner`.
@@ -55,7 +55,8 @@ def least_squares(
             errors, ‖Jδ‖ ≤ tol·‖F‖/√(m - n); or that x is a root; or that a minimum is reached to
             rounding level. None is 1e-3, and goes on to rounding level where steps are cheap.
         loss: `"linear"`, `"huber"`, `"soft_l1"`, `"cauchy"` or `"arctan"`, as in SciPy.
-        f_scale: The size of a residual from which the loss takes it for an outlier.
+        f_scale: The size of a residual from which the loss takes it for an outlier. With a stack,
+            this and `loss` may each be a tuple with one entry for each part.
 
     Returns:
         A `Solution`. Its `residual_norm` is the plain ‖F‖, whatever the loss.
@@ -65,10 +66,10 @@ def least_squares(
             "`method` takes None or jk.newton(...): the other methods seek a root, and do not find "
             f"a least-squares point. Got {method!r}."
         )
-    start, tol, robust = read_start(x0), read_tolerance("tol", tol), read_loss(loss, f_scale)
+    start, tol, robust = read_start(x0), read_tolerance("tol", tol), read_losses(F, loss, f_scale)
     settings = read_settings(start, key, None, None, max_steps, bounds)
     captured = read_function(F, start, args, bool(has_aux), (settings, tol, robust))
-    system = build_system(replace(captured, loss=robust), settings.bounds)
+    system = build_system(captured.with_losses(robust), settings.bounds)
     solver = None
     if method is not None:  # a loss leaves J's pattern as it is
         plain = build_system(captured, settings.bounds)
@@ -81,9 +82,8 @@ def least_squares(
     # Where steps are cheap, no `tol` means all the digits that the comparison of costs can give.
     exhaustive = tol is None and system.entries <= 4 * dense.SMALL_ENTRIES
     goal = Minimum(precision, min(precision, system.eps ** (2 / 3)) if exhaustive else precision)
-    plan = make_plan(
-        system, fitting_attempts(system, precision, solver), goal, settings.key, settings.max_steps
-    )
+    attempts, limits = fitting_attempts(system, precision, solver), (settings.max_steps, read_passes(max_passes))
+    plan = make_plan(system, attempts, goal, settings.key, *limits)
     history = read_count("history", history, 0)
     return reported(
         run_plan(system.F, start, settings.bounds, plan, history, bool(progress)), system.F

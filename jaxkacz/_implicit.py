@@ -237,8 +237,7 @@ def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -
 
 def _by_blocks(solver: ByBlocks, system: System, x: Array, free: Array) -> Linear:
     """About (JᵀJ)⁻¹."""
-    blocks = system.model(lax.stop_gradient(x), "blocks").blocks
-    blocks = blocks._replace(parts=lax.stop_gradient(blocks.parts))
+    blocks = system.model(lax.stop_gradient(x), "blocks").blocks.constant()
     columns = free * reciprocal(blocks.column_norms())
     inverse = solver.rough_inverse(blocks.scaled(columns), system.eps)
     return lambda gradient: columns * inverse(columns * gradient) + (1 - free) * gradient

@@ -55,6 +55,13 @@ def read_tolerance(name: str, value: Any) -> Any:
     return value if isinstance(value, jax.Array) else float(value)
 
 
+def read_passes(passes: Any) -> Any:
+    if passes is None:
+        return None
+    check_number("max_passes", passes, lambda count: count > 0, "a positive number, or None")
+    return passes.astype(np.float32) if isinstance(passes, jax.Array) else np.float32(passes)
+
+
 def read_settings(
     start: Any, key: Any, atol: Any, rtol: Any, max_steps: Any, bounds: Any
 ) -> Settings:
@@ -83,8 +90,8 @@ def prepare(method: Any, system: System, F: Any, x: Any, args: Any, has_aux: boo
     )
 
 
-def plan_for_root(system: System, method: Method, settings: Settings, args: Any) -> Plan:
+def plan_for_root(system: System, method: Method, settings: Settings, args: Any, max_passes: Any = None) -> Plan:
     given = [0.0 if value is None else value for value in (settings.atol, settings.rtol)]
     goal = Settled() if settings.atol is None and settings.rtol is None else SmallResidual(*given)
     attempts = method.attempts(system, read_args(args))
-    return make_plan(system, attempts, goal, settings.key, settings.max_steps)
+    return make_plan(system, attempts, goal, settings.key, settings.max_steps, max_passes)

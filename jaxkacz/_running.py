@@ -34,7 +34,7 @@ def run_plan(
     given = F.first_order, start, bounds, plan
     options = {"history": history, "progress": progress, "padding": padding()}
     spread = F.form.mesh is not None or F.form.shards > 1
-    solve = compiled(_solve, scatters=any(stage.scatters for stage in plan.stages))
+    solve = compiled(_solve, scatters=any(stage.scatters(F) for stage in plan.stages))
     if not is_eager() or progress or spread or len(plan.stages) == 1:
         result, _ = solve(*given, None, stage=None, **options)
     else:
@@ -103,8 +103,8 @@ def conclude(
 ) -> Result:
     system, ((x, norm), steps, status, history) = build_system(F), summary
     kept = (plan.stages[i].factored(memory) for i, memory in memories.items() if memory is not None)
-    if F.loss is not None:
-        norm = build_system(replace(F, loss=None)).norm(x)
+    if F.has_loss:
+        norm = build_system(F.with_losses()).norm(x)
     if len(history):
         known = jnp.arange(len(history), dtype=jnp.int32) <= steps
         history = jnp.where(known, history, jnp.nan if padding else norm)
@@ -120,9 +120,9 @@ def with_derivative(F: CapturedF, bounds: Any, result: Result, is_root: bool) ->
     if is_eager():
         return solution
     # A rule that reads a tracer cannot be differentiated from behind `jit`.
-    attach = _attach if F.first_order.function.program.is_open else compiled(_attach)
+    attach = _attach if F.first_order.is_open else compiled(_attach)
     if attach is _attach:
-        F = replace(F, function=F.function.opened)
+        F = F.opened
     x, aux = attach(F, bounds, solution.x, solution.success, factored, is_root=is_root)
     return replace(solution, x=x, aux=aux)
 

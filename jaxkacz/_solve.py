@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxkacz._checks import read_count
 from jaxkacz._driver.solution import Solution, Status
 from jaxkacz._methods.method import Method
-from jaxkacz._options import plan_for_root, prepare, read_problem, read_settings
+from jaxkacz._options import plan_for_root, prepare, read_passes, read_problem, read_settings
 from jaxkacz._running import reported, run_plan
 from jaxkacz._systems.unknowns import read_start
 from jaxkacz._tracing.capture import is_eager
@@ -25,6 +25,7 @@ def solve(
     atol: ArrayLike | None = None,
     rtol: ArrayLike | None = None,
     max_steps: ArrayLike = 100_000,
+    max_passes: ArrayLike | None = None,
     has_aux: bool = False,
     bounds: tuple[Any, Any] | None = None,
     history: int = 0,
@@ -36,11 +37,12 @@ def solve(
     that `F(x, *args)` would evaluate at this moment, and new values cause no compilation.
 
     Args:
-        F: Returns m numbers, as a scalar, array or pytree. Or a `jk.rows(...)`.
+        F: Returns m numbers, as a scalar, array or pytree. Or a `jk.rows(...)` or a
+            `jk.stack(...)`.
         x0: n numbers, as a scalar, list, array or pytree. Integers become floats.
         method: Such as `jk.rgfbk()` or `jk.accelerated()`. None is the recommended one, which
             may improve between releases: Newton's method if the system is small, and else
-            RGFBK while that converges briskly, then `accelerated`.
+            Kaczmarz steps for as long as they pay, then methods on all rows.
         args: A tuple of further arguments; anything else is one argument.
         key: A `jax.random` key or an integer seed. None is seed 0.
         atol: With `rtol`, makes success mean exactly ‖F(x)‖₂ ≤ atol + rtol·‖F(x0)‖₂. If only one
@@ -48,6 +50,9 @@ def solve(
             relative to its own size, or is as good as the dtype allows.
         rtol: See `atol`.
         max_steps: The most steps to take.
+        max_passes: A budget of this many times m evaluations of a row, with or without a
+            derivative, besides one pass at the start and one at the end. When it is spent, the
+            status is `MAX_STEPS` and x is the best point known.
         has_aux: Whether F returns `(residual, aux)`.
         bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. F is never evaluated
             outside them.
@@ -61,14 +66,14 @@ def solve(
     start = read_start(x0)
     settings = read_settings(start, key, atol, rtol, max_steps, bounds)
     system, prepared = read_problem(F, start, method, settings, args, bool(has_aux))
-    history = read_count("history", history, 0)
+    history, max_passes = read_count("history", history, 0), read_passes(max_passes)
 
     def run(method: Method) -> Solution:
-        plan = plan_for_root(system, method, settings, args)
+        plan = plan_for_root(system, method, settings, args, max_passes)
         return run_plan(system.F, start, settings.bounds, plan, history, bool(progress))
 
     solution = run(prepared)
-    while is_eager() and int(solution.status) == Status.STALLED:
+    while is_eager() and max_passes is None and int(solution.status) == Status.STALLED:
         # Where the solve ended, J may have entries that it did not have near the start.
         renewed = prepare(method, system, F, solution.x, args, bool(has_aux))
         if len({jax.tree.structure(renewed), jax.tree.structure(prepared)}) == 1:

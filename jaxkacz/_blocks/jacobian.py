@@ -21,6 +21,7 @@ def block_operator(
     reads: Reads, x: Array, data: list[Array], forward: bool, eps: float
 ) -> Operator:
     """J at x. Its equations are ordered by their place in the row first, and by row second."""
+    data = list(map(jnp.asarray, data))
     sources, scales = jax.jvp(reads.sources, (x,), (jnp.ones_like(x),))
     numbered = [jnp.arange(1, s.size + 1, dtype=s.dtype).reshape(s.shape) for s in sources]
     differentiate = jax.jacfwd if forward else jax.jacrev
@@ -88,3 +89,11 @@ def block_operator(
     ]
     matrix = Blocks(parts, len(x))
     return Operator(matrix.apply, matrix.transpose, x, residual.ravel(), blocks=matrix)
+
+
+def stacked_operator(operators: list[Operator]) -> Operator:
+    """J for several kinds of rows, the most numerous first."""
+    first, *others = operators
+    matrix = first.blocks._replace(others=tuple(other.blocks for other in others))
+    residual = jnp.concatenate([operator.image for operator in operators])
+    return Operator(matrix.apply, matrix.transpose, first.source, residual, blocks=matrix)

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxkacz._numerics.fusion import fence
 from jaxkacz._numerics.vectors import typical
@@ -91,14 +93,32 @@ def over_width(terms: Array) -> Array:
 class Blocks(NamedTuple):
     parts: list[Part]
     unknowns: int
+    others: tuple[Any, ...] = ()  # in a stack, the `Blocks` of the kinds of rows that follow these
+
+    @property
+    def kinds(self) -> "list[Blocks]":
+        return [self._replace(others=()), *self.others]
+
+    def _split(self, by_equation: Array) -> list[Array]:
+        """One (width, rows) array for each kind of rows."""
+        shapes = [kind.parts[0].values.shape[1:] for kind in self.kinds]
+        pieces = jnp.split(by_equation, list(accumulate(map(math.prod, shapes)))[:-1])
+        return list(map(jnp.reshape, pieces, shapes))
+
+    def _of_kinds(self, parts: list[list[Part]]) -> "Blocks":
+        first, *others = (Blocks(own, self.unknowns) for own in parts)
+        return first._replace(others=tuple(others))
 
     def apply(self, vector: Array) -> Array:
-        terms = [part.apply(vector.at[part.labels.ravel()].get(**SURE)) for part in self.parts]
-        return fence(added(terms).ravel())  # a sum that reads through the places is slow
+        def change(parts: list[Part]) -> Array:
+            return added([part.apply(vector.at[part.labels.ravel()].get(**SURE)) for part in parts])
+
+        changes = [change(kind.parts).ravel() for kind in self.kinds]
+        return fence(jnp.concatenate(changes))  # a sum that reads through the places is slow
 
     def transpose(self, weights: Array) -> Array:
-        weights = weights.reshape(self.parts[0].values.shape[1:])
-        return self.to_unknowns([part.transpose(weights) for part in self.parts])
+        pairs = zip(self.kinds, self._split(weights), strict=True)
+        return added([kind.to_unknowns([p.transpose(w) for p in kind.parts]) for kind, w in pairs])
 
     def to_unknowns(self, entries: list[Array]) -> Array:
         labels = jnp.concatenate([part.labels.ravel() for part in self.parts])
@@ -110,15 +130,27 @@ class Blocks(NamedTuple):
         sums = typical(self.to_unknowns(norms))  # their squares might overflow
         pairs = zip(norms, self.parts, strict=True)
         shares = [jnp.square(own / sums[part.labels.ravel()]) for own, part in pairs]
-        return sums * jnp.sqrt(self.to_unknowns(shares))
+        others = (other.column_norms() for other in self.others)
+        return reduce(jnp.hypot, others, sums * jnp.sqrt(self.to_unknowns(shares)))
 
     def weighted(self, rows: Array | None) -> "Blocks":
         if rows is None:
             return self
-        rows = rows.reshape(1, *self.parts[0].values.shape[1:])
-        parts = [part._replace(values=rows * part.values).normalised() for part in self.parts]
-        return self._replace(parts=parts)
+        return self._of_kinds(
+            [
+                [part._replace(values=own[None] * part.values).normalised() for part in kind.parts]
+                for kind, own in zip(self.kinds, self._split(rows), strict=True)
+            ]
+        )
 
     def scaled(self, columns: Array) -> "Blocks":
-        parts = [part._replace(scales=part.from_unknowns(columns)) for part in self.parts]
-        return self._replace(parts=parts)
+        return self._of_kinds(
+            [
+                [part._replace(scales=part.from_unknowns(columns)) for part in kind.parts]
+                for kind in self.kinds
+            ]
+        )
+
+    def constant(self) -> "Blocks":
+        """Without derivatives."""
+        return self._of_kinds([lax.stop_gradient(kind.parts) for kind in self.kinds])

@@ -1,7 +1,8 @@
 """About the inverse of JᵀJ + diag(ridge), for J in blocks with scaled columns. It is pure JAX.
 
 It works on the entries of the sources, and is exact where those are distinct unknowns and the
-Schur complement applies. Otherwise conjugate gradients make up for it.
+Schur complement applies. Otherwise conjugate gradients make up for it. In a stack, the
+other kinds of rows count by their diagonal alone.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from jaxkacz._linear.operator import Linear
 
 def preconditioner(blocks: Blocks, ridge: Array) -> Linear:
     parts, index = blocks.parts, schur.source_to_eliminate(blocks)
+    ridge += sum(jnp.square(other.column_norms()) for other in blocks.others)
     used = [part.scales != 0 for part in parts]
     least = 256 * jnp.finfo(ridge.dtype).eps  # it outweighs the rounding errors of the sums
     ridges = [
@@ -35,8 +37,12 @@ def preconditioner(blocks: Blocks, ridge: Array) -> Linear:
         entries = [
             jnp.where(u, gradient[p.labels.ravel()], 0) for p, u in zip(parts, used, strict=True)
         ]
-        return blocks.to_unknowns(
+        found = blocks.to_unknowns(
             [jnp.where(u, e, 0) for e, u in zip(inverse(entries), used, strict=True)]
         )
+        if not blocks.others:
+            return found
+        is_read = blocks.to_unknowns([u.astype(ridge.dtype) for u in used]) > 0
+        return jnp.where(is_read, found, gradient / (ridge + least))
 
     return apply

@@ -212,4 +212,4 @@ def find_reads(f: Callable[..., Array], x: Any, row: list[Any]) -> Reads | None:
     for source in sorted(whole):  # its taps, if it has any, then read what the row has already
         reads.of_both[:0] = reads.taps.get(source, [])
         reads.taps[source] = []
-    return reads if closed.effects == frozenset() and any(reads.taps.values()) else None
+    return reads if closed.effects == frozenset() and reads.taps else None

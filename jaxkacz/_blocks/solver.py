@@ -26,15 +26,27 @@ _MOST_TURNS = 2000
 _QUICK_WORK = 2**30
 
 
+def _reads(kind: Blocks) -> int:
+    return sum(len(part.values) for part in kind.parts)
+
+
 def _factored(blocks: Blocks, ridge: Array, targets: Array) -> Array:
-    rows = blocks.parts[0].values.shape[-1]
-    values = jnp.concatenate([p.values * p.read(p.scales)[:, None] for p in blocks.parts])
-    labels = [
-        jnp.broadcast_to(p.read(p.labels.ravel()), (len(p.values), rows)) for p in blocks.parts
-    ]
-    first, second = np.triu_indices(len(values))
-    products = over_width(values[first] * values[second])
-    return on_host(cholesky.solve, targets, jnp.concatenate(labels), products, ridge, targets)
+    most = max(map(_reads, blocks.kinds))
+
+    def entries(kind: Blocks) -> tuple[Array, Array]:
+        """Rows that read less than the others read their last unknown again, with a slope of 0."""
+        rows, extra = kind.parts[0].values.shape[-1], (0, most - _reads(kind))
+        values = jnp.concatenate([p.values * p.read(p.scales)[:, None] for p in kind.parts])
+        labels = jnp.concatenate(
+            [jnp.broadcast_to(p.read(p.labels.ravel()), (len(p.values), rows)) for p in kind.parts]
+        )
+        values, (first, second) = jnp.pad(values, (extra, (0, 0), (0, 0))), np.triu_indices(most)
+        return jnp.pad(labels, (extra, (0, 0)), "edge"), over_width(values[first] * values[second])
+
+    labels, products = (
+        jnp.concatenate(each, axis=1) for each in zip(*map(entries, blocks.kinds), strict=True)
+    )
+    return on_host(cholesky.solve, targets, labels, products, ridge, targets)
 
 
 @jax.tree_util.register_static
@@ -75,7 +87,10 @@ class ByBlocks(StepSolver):
         return by_factor
 
     def _factors(self, blocks: Blocks) -> bool:
-        return self.may_call_host and source_to_eliminate(blocks, _QUICK_WORK) is None
+        is_coupled = any(_reads(other) > 1 for other in blocks.others)  # beyond their diagonal
+        return self.may_call_host and (
+            is_coupled or source_to_eliminate(blocks, _QUICK_WORK) is None
+        )
 
     def prepare(
         self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array

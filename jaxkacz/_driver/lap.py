@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkacz._driver import budget
 from jaxkacz._driver.plan import Plan, Terms
 from jaxkacz._driver.review import target_of
 from jaxkacz._driver.run import Clock, Lap, Run, seed_of
@@ -32,7 +33,8 @@ def is_due(system: System, plan: Plan, run: Run, stage: int | None = None) -> Ar
     clear = (lap.norm <= target / 2) & (lap.clock.effort >= jnp.where(terms.last, 4, 1))
     reached = jnp.where(terms.estimates, clear, lap.norm <= target)
     reached &= ~terms.judges | (~terms.estimates & plan.goal.by_norm)
-    return ~lap.fresh & (reached | (lap.outcome != Outcome.GOING) | (lap.steps >= plan.max_steps))
+    due = ~lap.fresh & (reached | (lap.outcome != Outcome.GOING) | (lap.steps >= plan.max_steps))
+    return due | budget.is_spent(system, plan, lap.passes_left, terms.stage)
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class Turn:
 
     def begin(self) -> Any:
         run = self.run
-        return self.stage.init(self.system, Start(run.x, run.x0, run.survey, seed_of(self.plan)))
+        start = Start(run.x, run.lap.norm, run.x0, run.survey, seed_of(self.plan))
+        return self.stage.init(self.system, start)
 
     def carrying(self, memory: Any) -> Carry:
         """A stage that judges has no clock and its own best point, so the loop leaves those out."""
@@ -69,8 +72,10 @@ class Turn:
         # A stage's first step only evaluates the point that it was given, and is not counted.
         steps = jnp.where(lap.fresh, lap.steps, lap.steps + 1)
         target = plan.goal.tolerance(system, lap.first_norm)
-        context = Context(seed_of(plan), steps, plan.goal, target, lap.first_norm)
+        context = Context(seed_of(plan), steps, plan.goal, target, lap.first_norm, lap.passes_left)
         memory, report = stage.step(system, memory, context)
+        if lap.passes_left is not None:
+            lap = lap.spending(stage.passes(system) if report.passes is None else report.passes)
         lap = lap._replace(steps=jnp.where(report.moved, steps, lap.steps))
         if self.watch:
             self.watch(lap.steps, report.norm)

@@ -35,6 +35,7 @@ class Plan:
     goal: Goal
     key: Any
     max_steps: Any
+    max_passes: Any  # None for no budget
     attempts: tuple[Terms, ...] = field(metadata={"static": True})
 
     @property
@@ -66,7 +67,7 @@ class Plan:
 
 
 def make_plan(
-    system: System, attempts: list[Attempt], goal: Goal, key: Any, max_steps: Any
+    system: System, attempts: list[Attempt], goal: Goal, key: Any, max_steps: Any, max_passes: Any
 ) -> Plan:
     if len(attempts) > 1 and attempts[1].retries:  # the first began at x0
         attempts = [attempts[0], *attempts[2:]]
@@ -79,4 +80,5 @@ def make_plan(
         index, (rate, slack) = list(stages).index(id(stage)), map(float, pace or usual)
         return Terms(index, rate, slack, last, retries, stage.estimates(system), stage.judges)
 
-    return Plan(tuple(stages.values()), goal, key, max_steps, tuple(map(terms, attempts)))
+    limits = max_steps, max_passes
+    return Plan(tuple(stages.values()), goal, key, *limits, tuple(map(terms, attempts)))

@@ -5,6 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._driver import budget
 from jaxkacz._driver.plan import Plan, Terms
 from jaxkacz._driver.run import Clock, Run, seed_of
 from jaxkacz._driver.solution import Status
@@ -24,6 +25,9 @@ def review(system: System, plan: Plan, run: Run) -> Run:
     if plan.surveys:
         terms = plan.terms(run.attempt)
         run = when(terms.estimates, partial(_confirm, system, terms), run)
+    if plan.max_passes is not None:  # the budget may not have allowed one step
+        unseen = jnp.isinf(run.lap.first_norm)
+        run = run._replace(lap=when(unseen, lambda lap: lap.knowing(system.norm(run.x)), run.lap))
     return _decide(system, plan, *_judge(system, plan, run))
 
 
@@ -35,7 +39,7 @@ def _confirm(system: System, terms: Terms, run: Run) -> Run:
     going = lap.outcome == Outcome.GOING
     hopeful = jnp.isinf(lap.first_norm) | news | (gained & (terms.last | going))
     outcome = jnp.where(hopeful, Outcome.GOING, Outcome.GAVE_UP).astype(jnp.int32)
-    lap = lap.knowing(norm)._replace(clock=Clock.start(norm), outcome=outcome)
+    lap = lap.knowing(norm).spending(1)._replace(clock=Clock.start(norm), outcome=outcome)
     return run._replace(lap=lap, survey=survey)
 
 
@@ -64,8 +68,12 @@ def _judge(system: System, plan: Plan, run: Run) -> tuple[Run, Array, Array]:
     point = when(final & ~(reached | steady), lambda _: best, latest)
     run = run._replace(x=point.x, lap=run.lap._replace(norm=point.norm))
     candidate = Candidate(point, final, lap.first_norm, run.judged, run.survey)
+    asks = (reached | final) & ~solved
+    if lap.passes_left is not None:
+        passes = jnp.where(asks, budget.for_judgement(system, final, run.survey is not None), 0)
+        run, asks = run._replace(lap=run.lap.spending(passes)), asks & (passes <= lap.passes_left)
     ask = partial(_ask_goal, system, plan, run, candidate)
-    return *cond((reached | final) & ~solved, ask, lambda: (run, solved)), sound
+    return *cond(asks, ask, lambda: (run, solved)), sound
 
 
 def _ask_goal(system: System, plan: Plan, run: Run, candidate: Candidate) -> tuple[Run, Array]:
@@ -86,10 +94,12 @@ def _decide(system: System, plan: Plan, run: Run, solved: Array, sound: Array) -
     )
     exhausted = faded | (lap.outcome == Outcome.ROOTLESS) | ~jnp.isfinite(lap.first_norm)
     exhausted |= over & (onward.attempt >= len(plan.attempts))
-    done = solved | exhausted | (lap.steps >= plan.max_steps)
+    following = plan.terms(jnp.where(over, onward.attempt, run.attempt)).stage
+    spent = budget.is_spent(system, plan, lap.passes_left, following)
+    done = solved | exhausted | (lap.steps >= plan.max_steps) | spent
 
     failure = jnp.where(sound & (over | faded), Status.STALLED.value, run.status)
-    status = jnp.where(done & ~exhausted, Status.MAX_STEPS.value, failure)
+    status = jnp.where((done & ~exhausted) | (spent & sound), Status.MAX_STEPS.value, failure)
     status = jnp.where(solved, Status.CONVERGED.value, status).astype(jnp.int32)
     if not plan.is_one_lap:
         run = select(over & ~done, onward, run._replace(lap=lap._replace(fresh=~done)))

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxkacz._checks import key_words
+from jaxkacz._driver import budget
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point, abridged
@@ -40,6 +42,12 @@ class Lap(NamedTuple):
     clock: Clock
     fresh: Array  # whether the stage has yet to begin
     outcome: Array
+    passes_left: Array | None  # None without a budget
+
+    def spending(self, passes: ArrayLike) -> "Lap":
+        if self.passes_left is None:
+            return self
+        return self._replace(passes_left=budget.after(self.passes_left, passes))
 
     def knowing(self, norm: Array) -> "Lap":
         """With the true norm at the latest point."""
@@ -99,10 +107,11 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
     stopped = done | plan.attempts[0].estimates
     outcome = jnp.where(stopped, Outcome.GAVE_UP, Outcome.GOING).astype(jnp.int32)
     point, blank = Point(x, unknown), jnp.zeros(history, system.dtype)
+    clock, left = Clock.start(unknown), budget.at_start(system, plan)
     return Run(
         x0=x,
         x=x,
-        lap=Lap(zero, blank, unknown, unknown, point, Clock.start(unknown), ~stopped, outcome),
+        lap=Lap(zero, blank, unknown, unknown, point, clock, ~stopped, outcome, left),
         attempt=zero,
         from_x0=jnp.array(True),
         target=unknown,

@@ -91,6 +91,11 @@ class _AbovePilot:
     pilot_size: tuple[type, int | float]
     distance: bool
 
+    @property
+    def evaluations(self) -> int:
+        """Of the sample, beyond the one that every step makes."""
+        return int(self.distance)
+
     def __call__(self, sample: Sample, key: Array) -> Array:
         count = resolve_size("pilot_size", min(self.pilot_size[1], sample.size), sample.size, "α")
         scores = (

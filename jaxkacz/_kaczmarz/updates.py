@@ -24,16 +24,23 @@ def unit_residual(sample: Sample) -> Array:
     return sample.residual * ratio(1, sample.norm)
 
 
-def project(sample: Sample, block: Array, weights: Array | None = None) -> tuple[Array, Array]:
-    """-(wᵀr)/‖Jᵀw‖² · Jᵀw, for w of about unit norm: by default the residual's direction."""
+def project(
+    sample: Sample, block: Array, weights: Array | None = None, scales: Array | None = None
+) -> tuple[Array, Array]:
+    """-(wᵀr)/‖Jᵀw‖² · Jᵀw, for w of about unit norm: by default the residual's direction.
+
+    With `scales`, it is the same step in the unknowns x · scales.
+    """
     w = sample.restrict(unit_residual(sample) if weights is None else weights, block)
     gradient = sample.pullback(w)
     # The default reads one array and not two.
     gap = inner(w, w) * sample.norm if weights is None else inner(w, sample.residual)
     free = sample._system.box.unblocked(sample.x, -jnp.sign(gap) * gradient)
     gradient = jnp.where(free, gradient, 0)
+    gradient = gradient if scales is None else gradient / scales
     size = quick_norm(gradient)
-    return -ratio(ratio(gap, size), size), gradient  # the square of the size may overflow
+    length = -ratio(ratio(gap, size), size)  # the square of the size may overflow
+    return length, gradient if scales is None else gradient / scales
 
 
 def user_weights(

@@ -88,17 +88,19 @@ def damped_least_squares(
     worth: Array,
     radius: Array | None,
     inverse: Linear | None,
+    most_products: Array | None,
 ) -> tuple[Array, Array, Array]:
     """The u that minimises ‖Au - target‖² + Σ ridgeⱼuⱼ², for a unit target and columns of norm ≤ 1.
 
     `inverse` is about that of the normal matrix. The rest is as in `conjugate_gradients`.
     """
+    turns = min(4 * min(A.source.size, A.image.size) + 20, _MOST_TURNS)
     return conjugate_gradients(
         lambda u: A.transpose(A.apply(u)) + ridge * u,
         A.transpose(target),
         inverse or (lambda gradient: gradient / (1 + ridge) if ridge.ndim else gradient),
         worth,
-        min(4 * min(A.source.size, A.image.size) + 20, _MOST_TURNS),
+        turns if most_products is None else jnp.minimum(turns, most_products // 2),
         radius,
     )
 
@@ -108,7 +110,7 @@ def conjugate_gradients(
     gradient: Array,
     inverse: Linear,
     worth: Array | None,
-    max_turns: int,
+    max_turns: ArrayLike,
     radius: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Solve normal equations whose residual has unit norm. Also the turns, and if it finished.

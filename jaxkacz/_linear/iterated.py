@@ -1,5 +1,6 @@
 """Newton steps from products with J: by a rough solver that true products correct, or damped CG."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jax import Array
 from jaxkacz._linear.cgls import damped_least_squares
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import (
+    PROBES,
     Operator,
     Scales,
     equilibrate,
@@ -65,6 +67,13 @@ class Iterated(StepSolver):
     def least_damping(self, eps: float) -> float:
         return eps**1.25  # the least that an iteration or a sparse factor can tell from none
 
+    def spare_products(self, are_dear: bool) -> float:
+        if not are_dear:
+            return 0
+        if self.rough is not None:  # it cannot be stopped part of the way
+            return math.inf
+        return 2 + PROBES * (7 if self.weighs else 1) + 1  # the scales, and one for the bounds
+
     def blank(self, x: Array, equations: int) -> _Memory:
         scales = Scales(jnp.ones(equations, x.dtype), jnp.ones_like(x))
         if self.rough is None or not self._keeps:
@@ -112,7 +121,7 @@ class Iterated(StepSolver):
             unit = memory.weights * J.image * ratio(-1, request.size)
             radius = request.radius / request.size if request.is_root else None
             found, turns, finished = damped_least_squares(
-                scaled, unit, request.ridge, request.worth, radius, inverse
+                scaled, unit, request.ridge, request.worth, radius, inverse, request.most_products
             )
             step = request.size * request.scales * found
             return memory, Direction(step, finished, 2 * turns, ~finished, change=J.apply(step))

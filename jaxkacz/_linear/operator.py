@@ -15,7 +15,7 @@ from jaxkacz._numerics.vectors import column_norms, maximum, totals
 
 Linear = Callable[[Array], Array]
 
-_PROBES = 8
+PROBES = 8
 # Scales within this factor of one another are taken to be in the same units.
 _TAME = 1e3
 
@@ -76,7 +76,7 @@ class Operator(NamedTuple):
         units = jnp.eye(self.source.size, dtype=self.source.dtype)
         return each(self.apply, vary(units, varying_axes(self.source))).T
 
-    def row_norms(self, columns: Array, probes: ArrayLike = _PROBES) -> Array:
+    def row_norms(self, columns: Array, probes: ArrayLike = PROBES) -> Array:
         """The norm of each row of A · diag(columns), or an estimate from random products."""
         if self.entries is not None:
             return column_norms(self.entries.T * columns[:, None])
@@ -124,7 +124,7 @@ def row_weights(A: Operator, balanced: Array) -> Array:
     return when(balanced, lambda _: equilibrate(A).rows, jnp.ones_like(A.image))
 
 
-def equilibrate(A: Operator, with_rows: Array | bool = True, probes: int = _PROBES) -> Scales:
+def equilibrate(A: Operator, with_rows: Array | bool = True, probes: int = PROBES) -> Scales:
     """Scale the rows of a Jacobian, and its columns too if they differ widely.
 
     Alternating between the two is slow to undo mixed units. The point and the residual there,

@@ -35,6 +35,7 @@ class Request(NamedTuple):
     enough: Array  # the share of ‖F‖ that may be left in any case
     worth: Array  # the least share of ‖F‖² that is worth removing, or 0 for a thorough solve
     radius: Array  # in scaled columns; a root's step need not be finished if it is longer
+    most_products: Array | None  # for conjugate gradients, under a budget
 
     @property
     def scales(self) -> Array:
@@ -73,6 +74,13 @@ class StepSolver(ABC):
     def least_damping(self, eps: float) -> float:
         """It outweighs the rounding errors of a singular J, and hides nothing else."""
         return 64 * eps**2
+
+    def spare_products(self, are_dear: bool) -> float:
+        """Under a budget, the most products with J that a step takes besides those it reports.
+
+        They count only if they `are_dear`, by evaluating the rows again.
+        """
+        return 0
 
     def blank(self, x: Array, equations: int) -> Any:
         return None

@@ -44,12 +44,17 @@ class KaczmarzStage(Stage):
     relaxation: ArrayLike
     schedule: Callable[[Array], ArrayLike] | None
     transform: tuple[Callable[..., Any], Callable[..., Any]] | None  # `init` and `update`
+    evaluations: int = field(metadata=_STATIC)  # of the sample, in one step
 
     patience: ClassVar[float] = 50.0
     stride: ClassVar[int] = 4
 
     def estimates(self, system: System) -> bool:
         return self.sampler.is_partial(system)
+
+    def passes(self, system: System) -> float:
+        count = self.sampler.count(system) if self.estimates(system) else system.population
+        return system.passes_for(count) * (self.evaluations + system.recomputes_for(count))
 
     def init(self, system: System, start: Start) -> _Memory:
         x, suspects = start.x, self.sampler.suspects(system, start.survey)
@@ -97,6 +102,7 @@ class Kaczmarz(Method):
             self.relaxation,
             custom.read_schedule(self.schedule, system),
             custom.read_transform(self.transform, system),
+            1 + sum(getattr(rule, "evaluations", 0) for rule in (self.selection, self.update)),
         )
 
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:

@@ -12,8 +12,10 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
 from jaxkacz._linear.solvers import BiCG, BiCGThenLU
 from jaxkacz._linear.steps import Dense, StepSolver
+from jaxkacz._methods.adaptive import AdaptiveKaczmarz
 from jaxkacz._methods.anderson import Anderson
 from jaxkacz._methods.kaczmarz import Kaczmarz
+from jaxkacz._methods.lbfgs import LimitedMemoryBFGS
 from jaxkacz._methods.method import Attempt, Method, Pace, twice
 from jaxkacz._methods.quasi_newton import QuasiNewton
 from jaxkacz._newton.sampled import OnSample
@@ -53,8 +55,20 @@ def _sample_size(system: System) -> int:
 
 def _has_many_rows(system: System) -> bool:
     """Whether dense steps on samples pay."""
-    many = system.rows >= 16 * _sample_size(system) and not system.is_small
+    many = system.population >= 16 * _sample_size(system) and not system.is_small
     return system.separable and system.unknowns <= _MODERATE and many and not system.reads_few
+
+
+def _is_large(system: System) -> bool:
+    """Whether it has rows enough to sample, and too many unknowns for any dense step."""
+    many = system.population >= 64 and system.unknowns > _MODERATE
+    return system.separable and many and not system.reads_few
+
+
+def _at_full_size(precision: Any, is_root: bool) -> list[Attempt]:
+    """For a root the driver watches the norm, which says nothing of a minimum."""
+    judges = not is_root
+    return [Attempt(AdaptiveKaczmarz(judges)), Attempt(LimitedMemoryBFGS(precision, judges))]
 
 
 def _brisk(system: System) -> Pace:
@@ -143,8 +157,11 @@ def _on_samples(system: System, precision: Any) -> list[Attempt]:
 def _after_kaczmarz(system: System, before_newton: tuple[Attempt, ...] = ()) -> list[Attempt]:
     solver = _solver(system, is_root=True)
     newton = newton_for_root(system, solver)
+    precision = 1e-3 / system.equations**0.5  # of the least-squares point, should there be no root
     if _has_many_rows(system):
-        return [*_on_samples(system, 1e-3 / system.equations**0.5), newton]
+        return [*_on_samples(system, precision), newton]
+    if _is_large(system) and not system.is_square:
+        return [*_at_full_size(precision, is_root=True), newton]
     if system.is_direct:
         return [newton]
     if system.is_square:
@@ -155,10 +172,18 @@ def _after_kaczmarz(system: System, before_newton: tuple[Attempt, ...] = ()) -> 
     return [*before_newton, *iterated, newton]
 
 
+def _needs_no_first_stage(system: System) -> bool:
+    """Whether `_after_kaczmarz` has Kaczmarz steps of its own, or samples where RGFBK cannot."""
+    is_stack = system.parts != [system]
+    return (_is_large(system) and not system.is_square) or (is_stack and _has_many_rows(system))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Accelerated(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+        if _needs_no_first_stage(system):
+            return _after_kaczmarz(system)
         if system.is_direct or 4 * WHOLE_BLOCKS.sampler.count(system) > system.rows:
             descent = Attempt(_ALL_ROWS.stage(system), pace=_brisk(system))
             return _after_kaczmarz(system, () if system.is_small else (descent,))
@@ -174,14 +199,9 @@ class Default(Method):
     first: Kaczmarz
 
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
-        if system.is_direct:
+        if system.is_direct or _needs_no_first_stage(system):
             return _after_kaczmarz(system)
-        stage = self.first.stage(system)
-        # Where only it can sample, its steps are so much cheaper that it earns more patience.
-        tall = system.unknowns > _MODERATE and system.rows > 4 * system.unknowns
-        tall = tall and not system.reads_few
-        pace = None if tall and stage.estimates(system) else _brisk(system)
-        return [Attempt(stage, pace=pace), *_after_kaczmarz(system)]
+        return [Attempt(self.first.stage(system), pace=_brisk(system)), *_after_kaczmarz(system)]
 
 
 def fitting_attempts(system: System, precision: Any, solver: StepSolver | None) -> list[Attempt]:
@@ -189,10 +209,11 @@ def fitting_attempts(system: System, precision: Any, solver: StepSolver | None) 
     # Dear steps get less patience, and one attempt.
     tactics = FITS if system.is_small else (_first_for_fit(system)._replace(patience=3),)
     newton = Attempt(Newton(solver or _solver(system, is_root=False), tactics))
-    return [
-        *(_on_samples(system, precision) if _has_many_rows(system) and not solver else []),
-        newton,
-    ]
+    if solver is None and _has_many_rows(system):
+        return [*_on_samples(system, precision), newton]
+    if solver is None and _is_large(system):
+        return [*_at_full_size(precision, is_root=False), newton]
+    return [newton]
 
 
 def accelerated() -> Method:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxkacz._goals.goal import Goal, Point
 from jaxkacz._linear.checked import Factored
 from jaxkacz._numerics.permutation import subkey
+from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
 
@@ -21,6 +22,7 @@ class Start(NamedTuple):
     """Where a stage begins."""
 
     x: Array
+    norm: Array  # infinite if F has not been evaluated yet
     x0: Array
     survey: Survey | None
     seed: Array
@@ -34,6 +36,7 @@ class Context(NamedTuple):
     goal: Goal
     target: Array  # the goal's tolerance
     first_norm: Array  # infinite until F has been evaluated
+    passes_left: Array | None  # None without a budget
 
     @property
     def key(self) -> Array:
@@ -58,6 +61,7 @@ class Report(NamedTuple):
     effort: ArrayLike = 1.0  # in steps on all rows, each about one F and one vjp
     outcome: ArrayLike = Outcome.GOING
     moved: ArrayLike = True  # a rejected trial is not a step
+    passes: ArrayLike | None = None  # over the rows, if not the stage's usual number
 
 
 class Stage(ABC):
@@ -70,14 +74,17 @@ class Stage(ABC):
     # Steps between two tests of the loop on an accelerator, where each test waits for the host.
     stride: ClassVar[int] = 1
 
-    @property
-    def scatters(self) -> bool:
+    def scatters(self, F: CapturedF) -> bool:
         """Whether much of its time goes into scatters, which are worth a slower compilation."""
         return False
 
     def estimates(self, system: System) -> bool:
         """Whether the norms that it reports are estimates, to be confirmed by a survey."""
         return False
+
+    def passes(self, system: System) -> float:
+        """The passes over the rows that must be left for a step. It may use more if there are."""
+        return 1
 
     def is_conclusive(self, system: System) -> bool:
         """Whether it sees all that the goal could, so that it never needs its judgement."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._kaczmarz.epochs import in_equal_shares
 from jaxkacz._linear import dense
 from jaxkacz._linear.lapack import solve_triangular
 from jaxkacz._linear.operator import reciprocal
@@ -19,7 +20,6 @@ from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._numerics.control import select, when
 from jaxkacz._numerics.permutation import stratified
 from jaxkacz._numerics.vectors import any_of, inner, norm, ratio
-from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
 
 # Steps without halving the gap, until a new sample is drawn and until the stage gives up.
@@ -61,20 +61,22 @@ class _Memory(NamedTuple):
     idle: Array
 
 
-def _sample_size(system: RowSystem) -> int:
+def _sample_size(system: System) -> int:
     """As many rows as cost about one pass, and take little memory."""
-    affordable = system.rows * system.row_bytes // (system.unknowns**2 * system.width)
-    size = min(affordable, system.rows // 32, 2**15, 2**21 // (system.unknowns * system.width))
-    return min(max(size, 16 * system.unknowns, 2048), system.rows // 2)
+    width = system.equations // system.population
+    affordable = system.population * system.row_bytes // (system.unknowns**2 * width)
+    size = min(affordable, system.population // 32, 2**15, 2**21 // (system.unknowns * width))
+    return in_equal_shares(system, min(max(size, 16 * system.unknowns, 2048), system.population // 2))
 
 
-def _measure(system: RowSystem, x: Array, free: Array, key: Array) -> _Metric:
+def _measure(system: System, x: Array, free: Array, key: Array) -> _Metric:
     # Data often comes sorted, and then an even spread of rows says far more than a random one.
-    draw = partial(stratified, key, system.shard_rows, -(-_sample_size(system) // system.shards))
+    count = _sample_size(system)
+    draw = partial(stratified, key, system.shard_rows, count // system.shards)
     sample = system.subset(jax.vmap(draw)(jnp.arange(system.shards)))
     jacobian = sample.jacobian(x)[1]
     scaled, seen = dense.unit_columns(jacobian)
-    norms, coupled = seen * (system.rows / sample.rows) ** 0.5, free & (seen > 0)
+    norms, coupled = seen * (system.population / count) ** 0.5, free & (seen > 0)
     R = dense.whitener(jnp.where(coupled[None], scaled, 0), coupled, system.sharded)
     return _Metric(reciprocal(norms), free, seen > 0, R, jnp.eye(len(x), dtype=x.dtype))
 
@@ -96,6 +98,9 @@ class QuasiNewton(Stage):
 
     judges: ClassVar[bool] = True
 
+    def passes(self, system: System) -> float:
+        return 1 + system.passes_for(_sample_size(system)) * system.jacobian_passes
+
     def init(self, system: System, start: Start) -> _Memory:
         x, zeros, one = start.x, jnp.zeros_like(start.x), jnp.ones((), system.dtype)
         identity, unknown = jnp.eye(len(x), dtype=x.dtype), jnp.inf * one
@@ -112,7 +117,6 @@ class QuasiNewton(Stage):
         )
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        assert isinstance(system, RowSystem)
         metric, unit, fresh = memory.metric, memory.unit, jnp.isinf(memory.norm)
         trial = system.box.move(memory.x, memory.length * unit * metric.unwhiten(memory.step))
         size, gradient = system.gradient(trial, unit)
@@ -147,7 +151,7 @@ class QuasiNewton(Stage):
         # With its rows unweighted, a sample's JᵀJ is below the whole one, which bounds the gap.
         move = system.box.move(x, -unit * metric.unwhiten(slope)) - x  # what the dtype can take
         gap = jnp.minimum(norm(slope) * unit, norm(metric.R @ (move / metric.columns)))
-        bound = (system.rows / _sample_size(system)) ** 0.5 * gap
+        bound = (system.population / _sample_size(system)) ** 0.5 * gap
         floor = 4 * system.eps * (norm(x / metric.columns) + size)
         # The zero of the slope along the step, were it linear, within a safe range.
         shrink = ratio(inner(before, moved), inner(before - after, moved))
@@ -169,4 +173,5 @@ class QuasiNewton(Stage):
         memory = _Memory(
             x, memory.x0, size, unit, gradient, metric, step, length, floor, mark, idle
         )
-        return memory, Report(size, outcome=outcome)
+        passes = jnp.where(renew, self.passes(system), 1)
+        return memory, Report(size, outcome=outcome, passes=passes)

@@ -45,6 +45,7 @@ class _Asked(NamedTuple):
     attempt: Array
     radius: Array
     stretch: Array
+    most_products: Array | None
 
 
 def plan(
@@ -74,6 +75,7 @@ def plan(
         attempt=memory.course.attempt,
         radius=jnp.where(trial.fresh, jnp.inf, trial.radius),
         stretch=trial.stretch,
+        most_products=context.passes_left,
     )
     solve = partial(_solve, solver, tactics, system, J, memory, goal)
     if not solver.is_dear:
@@ -131,6 +133,7 @@ def _solve(
         enough=asked.enough,
         worth=tactic.worth if goal.is_root else shares[0],
         radius=asked.radius,
+        most_products=asked.most_products,
     )
     linear, found = solver.solve(J, linear, request, system.eps)
     unmoved = free & (x == memory.course.x0) & endings.polls(system, goal)

@@ -12,7 +12,6 @@ from jaxkacz._kaczmarz.sampling import with_suspects
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._newton.stage import Newton
 from jaxkacz._numerics.permutation import stratified
-from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
 
 
@@ -29,11 +28,14 @@ class OnSample(Stage):
     def estimates(self, system: System) -> bool:
         return True
 
+    def passes(self, system: System) -> float:
+        return system.passes_for(self.size + system.shards - 1) * system.jacobian_passes
+
     def point(self, memory: Any) -> Array:
         return self.newton.point(memory[1])
 
     def init(self, system: System, start: Start) -> Any:
-        assert isinstance(system, RowSystem) and start.survey is not None
+        assert start.survey is not None
         count = -(-self.size // system.shards)
         # Data often comes sorted, and then an even spread of rows says far more than a random one.
         draw = jax.vmap(lambda shard: stratified(start.seed, system.shard_rows, count, shard))
@@ -43,12 +45,11 @@ class OnSample(Stage):
         return rows, self.newton.init(system.subset(rows), start)
 
     def step(self, system: System, memory: Any, context: Context) -> tuple[Any, Report]:
-        assert isinstance(system, RowSystem)
         sample = system.subset(memory[0])
         # Fitting n unknowns to s equations of pure noise removes about n/s of their squares. A
         # step that would remove a quarter of that is still worth its small cost.
         noise = (sample.unknowns / sample.equations / 4) ** 0.5
-        scale, goal = (system.rows / sample.rows) ** 0.5, Minimum(noise, noise, polls=False)
+        scale, goal = (system.population / memory[0].size) ** 0.5, Minimum(noise, noise, polls=False)
         inner = context._replace(goal=goal, target=jnp.zeros_like(context.target))
         following, report = self.newton.step(sample, memory[1], inner)
         # Exact data has no noise to stop at, so a step that is short beside x ends it.
@@ -56,4 +57,4 @@ class OnSample(Stage):
         over = (report.outcome != Outcome.GOING) | (ahead.noise > 1)
         over |= context.goal.by_norm & (scale * report.norm <= context.target / 8)
         outcome = jnp.where(over, Outcome.GAVE_UP, Outcome.GOING).astype(jnp.int32)
-        return (memory[0], following), report._replace(norm=scale * report.norm, outcome=outcome)
+        return (memory[0], following), Report(scale * report.norm, outcome=outcome, moved=report.moved)

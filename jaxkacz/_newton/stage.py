@@ -25,6 +25,7 @@ from jaxkacz._newton.tactics import Tactic
 from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import norm
+from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.system import System
 
 # A damped step that would be cut to less than this is solved for again, with more damping. A
@@ -40,9 +41,13 @@ class Newton(Stage):
 
     judges: ClassVar[bool] = True
 
-    @property
-    def scatters(self) -> bool:
+    def scatters(self, F: CapturedF) -> bool:
         return self.solver.form == "blocks"
+
+    def passes(self, system: System) -> float:
+        if self.solver.form != "products":
+            return 1 if self.solver.form == "blocks" else system.jacobian_passes
+        return 1 + self.solver.spare_products(system.recomputes)
 
     def is_conclusive(self, system: System) -> bool:
         return self.solver.shows_rows
@@ -79,6 +84,8 @@ class Newton(Stage):
         size, weights = norm(J.image), solver.weights(old.linear)
         merit = size if weights is None else norm(weights * J.image)
         trial = acceptance.weigh(memory, size, merit, tactic, goal, context.target)
+        if context.passes_left is not None:  # the rest may go on products with J
+            context = context._replace(passes_left=context.passes_left - self.passes(system))
         new, span, vanishes, products = plan(
             solver, self.tactics, tactic, system, J, memory, trial, context
         )
@@ -153,7 +160,10 @@ class Newton(Stage):
             over=over,
         )
         size = jnp.where(over & ~trial.fresh, course.best.norm, here.norm)
-        return following, Report(size, outcome=outcome, moved=accepted & ~trial.again)
+        passes = None
+        if context.passes_left is not None and solver.form == "products":
+            passes = self.passes(system) + products
+        return following, Report(size, outcome=outcome, moved=accepted & ~trial.again, passes=passes)
 
 
 def _radius(

@@ -13,14 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._blocks.jacobian import block_operator
-from jaxkacz._blocks.reads import Reads, find_reads
 from jaxkacz._linear import dense
-from jaxkacz._linear.operator import Operator
 from jaxkacz._numerics.control import vary
 from jaxkacz._numerics.vectors import norm, per_row, row_magnitudes
 from jaxkacz._systems import survey
-from jaxkacz._systems.function import CapturedF
+from jaxkacz._systems.function import CapturedFunction
 from jaxkacz._systems.rows import count_rows
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import Linearization, System
@@ -38,11 +35,6 @@ _GROUP = 2**17
 _ROUND = 96
 # Smaller samples save no time.
 _FEWEST_ROWS = 256
-# A row's share of JᵀJ grows with the square of what it reads.
-_MOST_READS = 64
-# Reading f's trace takes as long as a small fit, so the answer is kept for some programs.
-_REMEMBERED = 16
-_reads_few: dict[Any, bool] = {}
 
 
 def _cover(total: int, parts: int) -> tuple[int, Array]:
@@ -60,11 +52,10 @@ def _chunk_bytes() -> int:
 class RowSystem(System):
     separable = True
 
-    def __init__(self, F: CapturedF, bounds: Any = None, live: Array | None = None) -> None:
+    def __init__(self, F: CapturedFunction, bounds: Any = None, live: Array | None = None) -> None:
         """Rows outside the mask `live`, if there is one, count as zero."""
         super().__init__(F, bounds)
         self.rows, self.width, self._live = count_rows(F.data), self.equations, live
-        self.shard_rows = self.rows // self.shards
 
     @property
     def sample_size(self) -> int:
@@ -78,7 +69,6 @@ class RowSystem(System):
         return part
 
     def subset(self, indices: Array) -> "RowSystem":
-        """The system of the rows `indices`, which has one line of local indices a shard."""
         return self._part(self._gather(indices), self.shards)
 
     def as_output(self, residual: Array) -> Any:
@@ -106,7 +96,7 @@ class RowSystem(System):
         return self._take(lambda leaf: pick(leaf, indices))
 
     @cached_property
-    def row_bytes(self) -> int:
+    def row_bytes(self) -> int:  # type: ignore[override]
         """What one more row in each shard adds to the memory of an evaluation."""
 
         def cost(size: int) -> int:
@@ -128,6 +118,15 @@ class RowSystem(System):
         data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.F.data))
         needed = self._cost(lambda x: self._by_shard(x, self.F.data))
         return needed <= max(_AT_ONCE_BYTES * self.shards, data // 8)
+
+    def recomputes_for(self, count: int) -> bool:
+        in_chunks = count // self.shards * self.row_bytes > _AT_ONCE_BYTES
+        in_chunks &= count < self.rows or not self._fits_whole
+        return in_chunks or super().recomputes_for(count)
+
+    @property
+    def jacobian_passes(self) -> int:
+        return 1 if self._has_own_gradients else super().jacobian_passes
 
     def _in_chunks(self, x: Array, count: int, fetch: Callable[[Any, int], Any]) -> Array:
         """Residuals of `count` rows a shard, of which `fetch(start, size)` gives the data."""
@@ -166,57 +165,34 @@ class RowSystem(System):
 
         return self._as_rows(self._in_chunks(x, indices.shape[1], fetch))
 
-    def _row_jacobian(self, x: Array, row: Any) -> Array:
+    def _row_jacobian(self, x: Array, row: Any) -> tuple[Array, Array]:
+        """One row's Jacobian and residual."""
         data = jax.tree.map(lambda leaf: leaf[None], row)
         differentiate = jax.jacrev if self.modes.reverse else jax.jacfwd
-        return differentiate(lambda x: self._numbers(x, data, (1,)).ravel())(x)
+        return differentiate(lambda x: 2 * (self._numbers(x, data, (1,)).ravel(),), has_aux=True)(x)
+
+    @property
+    def _has_own_gradients(self) -> bool:
+        """Whether J comes from each row's own gradient: less than n products, unless n is small."""
+        return self.form.explicit_specs is None and self.unknowns > 12 * self.width
 
     def _differentiated(self, x: Array) -> tuple[Array, Array]:
-        """From each row's own gradient, which costs less than n products unless n is small."""
-        if self.form.explicit_specs is not None or self.unknowns <= 12 * self.width:
+        if not self._has_own_gradients:
             return super()._differentiated(x)
-        blocks = jax.vmap(lambda row: self._row_jacobian(x, row))(self.F.data)
+        blocks, residual = jax.vmap(lambda row: self._row_jacobian(x, row))(self.F.data)
         if self._live is not None:
             blocks = jnp.where(self._live[:, None, None], blocks, 0)
-        return self.residual(x).ravel(), blocks.reshape(-1, self.unknowns)
+            residual = jnp.where(self._live[:, None], residual, 0)
+        return residual.ravel(), blocks.reshape(-1, self.unknowns)
 
-    def _reads(self) -> Reads | None:
+    def _by_row(self) -> tuple[Callable[..., Array], list[Any]]:
         leaves, structure = jax.tree.flatten(self.F.data)
 
         def of_one_row(x: Array, *row: Array) -> Array:
             residual, _ = self.F.function(self.unflatten(x), jax.tree.unflatten(structure, row))
             return self._as_numbers(residual, ()).ravel()
 
-        row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
-        return find_reads(of_one_row, jax.ShapeDtypeStruct((self.unknowns,), self.dtype), row)
-
-    @property
-    def reads_few(self) -> bool:  # type: ignore[override]
-        # Labels are counted in floats, and float32 has no more of them.
-        if (
-            self.sharded
-            or self.form.mesh
-            or self.form.varying
-            or not dense.DIRECT < self.unknowns < 2**24
-        ):
-            return False
-        key = jax.tree.structure(self.F)
-        if (known := _reads_few.get(key)) is None:
-            reads = self._reads()
-            known = reads is not None and reads.count <= min(_MOST_READS, self.unknowns // 2)
-            if len(_reads_few) >= _REMEMBERED:
-                _reads_few.clear()
-            _reads_few[key] = known
-        return known
-
-    def model(self, x: Array, form: str) -> Operator:
-        if form != "blocks":
-            return super().model(x, form)
-        reads = self._reads()
-        assert reads is not None
-        # A reverse pass costs about two forward ones.
-        forward = self.modes.forward and (reads.count <= 2 * self.width or not self.modes.reverse)
-        return block_operator(reads, x, jax.tree.leaves(self.F.data), forward, self.eps)
+        return of_one_row, leaves
 
     def row_norms(self, x: Array, at: Linearization, indices: Array | None) -> Array:
         if self.sharded:  # one row cannot be split between devices
@@ -224,7 +200,7 @@ class RowSystem(System):
         data = self.F.data if indices is None else self._gather(indices)
         each = self.row_bytes + self.unknowns * self.width * self.dtype.itemsize
         batch = max(1, _CPU_CHUNK_BYTES // each)
-        return lax.map(lambda row: norm(self._row_jacobian(x, row)), data, batch_size=batch)
+        return lax.map(lambda row: norm(self._row_jacobian(x, row)[0]), data, batch_size=batch)
 
     def fold(
         self, measure: Callable[[System], T], merge: Callable[[T, T], T], zero: T, size: int = 0

@@ -1,12 +1,15 @@
 """F as it is at this moment, in one pytree that can cross a `jit` boundary."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxkacz._numerics.control import vary, varying_axes
@@ -16,6 +19,7 @@ from jaxkacz._systems.layout import Layout
 from jaxkacz._systems.losses import Loss
 from jaxkacz._systems.mesh import explicit_mesh, pieces, specs
 from jaxkacz._systems.rows import Rows, count_rows
+from jaxkacz._systems.stack import Stack
 from jaxkacz._tracing.capture import to_first_order
 from jaxkacz._tracing.program import Captured
 
@@ -31,6 +35,7 @@ class Form(NamedTuple):
     x_specs: tuple[Any, ...]
     # How the values and data were sharded, if F must run with the mesh's axes Explicit.
     explicit_specs: tuple[Any, ...] | None
+    dtypes: frozenset[np.dtype]  # of x and the residual, over all parts of a stack
 
     @property
     def x_placement(self) -> Any:
@@ -39,13 +44,15 @@ class Form(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CapturedF:
-    """F, with every array that it depends on."""
+class CapturedFunction:
+    """A whole F or one by rows, with every array that it depends on."""
 
     function: Captured
     data: Any  # None for a whole F
     form: Form = field(metadata={"static": True})
     loss: Loss | None = None
+    weight: float = field(default=1.0, metadata={"static": True})  # in a sample of a stack
+    picked: Any = None  # the rows of a whole F that count, if not all
 
     def __call__(self, x: Any) -> tuple[Any, Any]:
         """The residual and aux, in the user's structure."""
@@ -54,9 +61,94 @@ class CapturedF:
         return jax.vmap(partial(self.function, x))(vary(self.data, self.form.varying))
 
     @property
-    def first_order(self) -> "CapturedF":
+    def first_order(self) -> "CapturedFunction":
         """For the solver's loop, which takes only first derivatives in x."""
         return replace(self, function=to_first_order(self.function, len(self.form.unknowns.shapes)))
+
+    @property
+    def is_open(self) -> bool:
+        return self.function.program.is_open
+
+    @property
+    def gathers(self) -> bool:
+        return self.function.program.gathers
+
+    @property
+    def opened(self) -> "CapturedFunction":
+        return replace(self, function=self.function.opened)
+
+    @property
+    def has_aux(self) -> bool:
+        return self.function.structure.children()[1] != jax.tree.structure(None)
+
+    @property
+    def has_loss(self) -> bool:
+        return self.loss is not None
+
+    def with_losses(self, losses: Sequence[Loss | None] = (None,)) -> "CapturedFunction":
+        return replace(self, loss=losses[0])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CapturedStack:
+    """The same for a stack. Its inner stacks are taken apart, and `nesting` remembers them."""
+
+    parts: list[CapturedFunction]
+    form: Form = field(metadata={"static": True})
+    nesting: Any = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, parts: list[CapturedFunction], nesting: Any = None) -> "CapturedStack":
+        def equations(part: CapturedFunction) -> int:
+            layout, rows = part.form.residual, 1 if part.data is None else count_rows(part.data)
+            numbers = rows * layout.size if part.picked is None else len(part.picked)
+            return numbers * (1 + layout.is_complex)
+
+        dtypes = frozenset().union(*(part.form.dtypes for part in parts))
+        parts = [replace(part, form=part.form._replace(dtypes=dtypes)) for part in parts]
+        form = parts[0].form._replace(
+            residual=Layout.of(jax.ShapeDtypeStruct((sum(map(equations, parts)),), np.float32)),
+            shards=max(part.form.shards for part in parts),
+        )
+        return cls(parts, form, nesting)
+
+    def __call__(self, x: Any) -> tuple[Any, Any]:
+        outputs = zip(*(part(x) for part in self.parts), strict=True)
+        residual, aux = (jax.tree.unflatten(self.nesting, each) for each in outputs)
+        return residual, aux
+
+    @property
+    def first_order(self) -> "CapturedStack":
+        return replace(self, parts=[part.first_order for part in self.parts])
+
+    @property
+    def is_open(self) -> bool:
+        return any(part.is_open for part in self.parts)
+
+    @property
+    def gathers(self) -> bool:
+        return any(part.gathers for part in self.parts)
+
+    @property
+    def opened(self) -> "CapturedStack":
+        return replace(self, parts=[part.opened for part in self.parts])
+
+    @property
+    def has_aux(self) -> bool:
+        return any(part.has_aux for part in self.parts)
+
+    @property
+    def has_loss(self) -> bool:
+        return any(part.has_loss for part in self.parts)
+
+    def with_losses(self, losses: Sequence[Loss | None] = ()) -> "CapturedStack":
+        """One for each part, or none at all."""
+        pairs = zip_longest(self.parts, losses)
+        return replace(self, parts=[replace(part, loss=loss) for part, loss in pairs])
+
+
+CapturedF = CapturedFunction | CapturedStack
 
 
 def abstract(leaf: Any, varying: frozenset[Any], dropped: int = 0) -> jax.ShapeDtypeStruct:
@@ -74,9 +166,9 @@ def abstract(leaf: Any, varying: frozenset[Any], dropped: int = 0) -> jax.ShapeD
 
 
 def _split_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
-    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With has_aux=True, F must return a pair (residual, aux).")
-    residual, aux = output if has_aux else (output, None)
+    """Only F as a whole must have the aux that was promised, and not each part of a stack."""
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    residual, aux = output if has_aux and is_pair else (output, None)
     if residual is None:
         raise TypeError("F returned None; it must return a scalar, an array or a pytree of them.")
     for leaf in jax.tree.leaves(residual):
@@ -95,20 +187,46 @@ def read_function(F: Any, start: Any, args: Any, has_aux: bool, options: Any = N
     """Trace F at the type of `start`. `options` are the other arrays that x will depend on."""
     if not callable(F):
         raise TypeError(f"`F` must be callable as F(x, *args), or jk.rows(...); got {F!r}.")
+    refuse_gaps("args", args)
+    mesh = explicit_mesh((start, F, args, options))
+    functions, nesting = [F], None
+    if isinstance(F, Stack):
+        functions, nesting = jax.tree.flatten(F.nested(), is_leaf=callable)
+
+    def read(varying: frozenset[Any]) -> tuple[list[CapturedFunction], frozenset[Any]]:
+        parts, paired = zip(
+            *(_read_part(part, start, args, has_aux, mesh, varying) for part in functions),
+            strict=True,
+        )
+        if has_aux and not any(paired):
+            raise TypeError("With has_aux=True, F must return a pair (residual, aux).")
+        return list(parts), frozenset().union(*(part.form.varying for part in parts))
+
+    # Inside `shard_map`, x differs between devices as soon as anything that moves it does.
+    varying = varying_axes((start, options))
+    parts, found = read(varying)
+    if not found <= varying:
+        parts, _ = read(varying | found)
+    return parts[0] if nesting is None else CapturedStack.of(parts, nesting)
+
+
+def _read_part(
+    F: Any, start: Any, args: Any, has_aux: bool, mesh: Any, varying: frozenset[Any]
+) -> tuple[CapturedFunction, bool]:
+    """Also whether it returned a pair of residual and aux."""
     function, data = (F.f, F.data) if isinstance(F, Rows) else (F, None)
     if data is not None:
         count_rows(data)
     given = function, read_args(args)
-    refuse_gaps("args", args)
-    found: list[frozenset[Any]] = []  # the axes along which the residual varies
-    mesh = explicit_mesh((start, data, given, options))
+    found: list[Any] = []
 
     def call(given: Any, *inputs: Any) -> tuple[Any, Any]:
-        residual, aux = _split_output(given[0](*inputs, *given[1]), has_aux)
-        found[:] = [varying_axes((inputs[0], residual))]
+        output = given[0](*inputs, *given[1])
+        residual, aux = _split_output(output, has_aux)
+        found[:] = varying_axes((inputs[0], residual)), residual is not output
         return residual, aux
 
-    def trace(varying: frozenset[Any]) -> tuple[Captured, Any, bool]:
+    def trace() -> tuple[Captured, Any, bool]:
         types = [jax.tree.map(lambda leaf: abstract(leaf, varying), start)]
         if data is not None:
             types.append(jax.tree.map(lambda a: abstract(a, varying | varying_axes(a), 1), data))
@@ -117,12 +235,8 @@ def read_function(F: Any, start: Any, args: Any, has_aux: bool, options: Any = N
                 return *capture_call("F", call, given, *types, mesh=mesh), False
         return *capture_call("F", call, given, *types), mesh is not None
 
-    # Inside `shard_map`, x differs between devices as soon as anything that moves it does.
-    varying = varying_axes((start, options))
-    captured, result, explicit = trace(varying)
-    if not found[0] <= varying:
-        captured, result, explicit = trace(varying | found[0])
-
+    captured, result, explicit = trace()
+    residual_varying, is_paired = found
     if data is None:
         shards = max(map(pieces, jax.tree.leaves((start, captured))))
     else:
@@ -130,6 +244,6 @@ def read_function(F: Any, start: Any, args: Any, has_aux: bool, options: Any = N
     x_specs = () if mesh is None else specs(start)
     explicit_specs = specs((captured, data)) if explicit else None
     layouts = Layout.of(start), Layout.of(result[0])
-    return CapturedF(
-        captured, data, Form(*layouts, found[0], shards, mesh, x_specs, explicit_specs)
-    )
+    dtypes = frozenset(layouts[0].dtypes + layouts[1].dtypes)
+    form = Form(*layouts, residual_varying, shards, mesh, x_specs, explicit_specs, dtypes)
+    return CapturedFunction(captured, data, form), is_paired

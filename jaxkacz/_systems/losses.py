@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._checks import check_number
+from jaxkacz._systems.stack import Stack
 
 
 def _huber(z: Array) -> Array:
@@ -51,7 +52,27 @@ class Loss:
         return numbers * jnp.sqrt(_SHARES[self.name](z.sum(-1, keepdims=True) if paired else z))
 
 
-def read_loss(loss: Any, scale: Any) -> Loss | None:
+def _for_each_part(name: str, value: Any, parts: Any) -> list[Any]:
+    """One value for each function in the nested tuple `parts`."""
+    if not isinstance(parts, tuple):
+        return [value]
+    values = value if isinstance(value, tuple | list) else [value] * len(parts)
+    if len(values) != len(parts):
+        raise ValueError(
+            f"`{name}` takes one value, or one for each of the stack's {len(parts)} parts; "
+            f"got {len(values)}."
+        )
+    return [each for pair in zip(values, parts, strict=True) for each in _for_each_part(name, *pair)]
+
+
+def read_losses(F: Any, loss: Any, scale: Any) -> list[Loss | None]:
+    """One for each part of a stack, and else just one."""
+    parts = F.nested() if isinstance(F, Stack) else F
+    names, scales = _for_each_part("loss", loss, parts), _for_each_part("f_scale", scale, parts)
+    return list(map(_read_loss, names, scales))
+
+
+def _read_loss(loss: Any, scale: Any) -> Loss | None:
     names = ["linear", *_SHARES]
     if not isinstance(loss, str) or loss not in names:
         raise ValueError(f"`loss` takes one of {', '.join(map(repr, names))}; got {loss!r}.")

@@ -1,5 +1,6 @@
 """A system given one row at a time."""
 
+import mmap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -49,7 +50,7 @@ def rows(f: Callable[..., Any], data: Any) -> Rows:
         f: Gives one row's residual, a scalar or a small array.
         data: A pytree of arrays, lists of numbers or pandas columns, with a common leading axis.
             Use `jnp.arange(m)` for a system that is defined by its row index. JAX arrays are not
-            copied.
+            copied, nor on the CPU is a memory-mapped file.
     """
     if not callable(f):
         raise TypeError(f"`f` must be callable as f(x, row, *args); got {type(f).__name__}.")
@@ -70,4 +71,14 @@ def _read_column(column: Any) -> Any:
             f"`data` takes numbers; got a column of {array.dtype}. Code categories as integers, "
             "and dates as numbers."
         )
+    if _is_mapped(array):
+        with jax.core.eval_context():  # or a caller's trace would take in a copy
+            return jax.device_put(array)  # on the CPU it shares the memory
     return jnp.asarray(array)
+
+
+def _is_mapped(array: Any) -> bool:
+    """Whether it is a view of a file. Other arrays are copied, since their owner may reuse them."""
+    while isinstance(array, np.ndarray | memoryview):
+        array = array.obj if isinstance(array, memoryview) else array.base
+    return isinstance(array, mmap.mmap)

@@ -1,6 +1,7 @@
 """F as the methods see it: a real vector in, one residual a row out."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._blocks.jacobian import block_operator
+from jaxkacz._blocks.reads import Reads, find_reads
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._numerics.control import vary, when
@@ -16,7 +19,7 @@ from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import any_of, column_norms, norm, quick_norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
-from jaxkacz._systems.function import CapturedF
+from jaxkacz._systems.function import CapturedF, CapturedFunction
 from jaxkacz._systems.mesh import in_explicit_mode
 from jaxkacz._systems.survey import Survey
 
@@ -24,6 +27,11 @@ T = TypeVar("T")
 
 # Differences that are this close to J leave Newton's steps as good as they were.
 _AGREEMENT = 1e-5
+# A row's share of JᵀJ grows with the square of what it reads.
+_MOST_READS = 64
+# Reading f's trace takes as long as a small fit, so the answer is kept for some programs.
+_REMEMBERED = 16
+_read_counts: dict[Any, tuple[float, bool]] = {}
 
 
 class Linearization(NamedTuple):
@@ -41,20 +49,51 @@ class System:
     several real numbers, as a complex one does.
     """
 
-    # Whether some rows cost less than all. If so, it has the methods of `RowSystem`.
+    # Whether some rows cost less than all. If so, it has `survey` and `row_bytes`.
     separable = False
-    # Whether each row reads few of the unknowns, so that J can be had in blocks.
-    reads_few = False
+    row_bytes: int
 
     def __init__(self, F: CapturedF, bounds: Any = None) -> None:
-        self.F, self.form, self.bounds = F, F.form, bounds
+        self.F: Any = F
+        self.form, self.bounds = F.form, bounds
         self.unknowns = sum(self.form.unknowns.real_sizes)
         self.rows, self.width = self.form.residual.size, 1 + self.form.residual.is_complex
-        dtypes = {*self.form.unknowns.dtypes, *self.form.residual.dtypes}
-        formats = [jnp.finfo(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+        self.rows = self.rows if getattr(F, "picked", None) is None else len(self.F.picked)
+        formats = [jnp.finfo(dtype) for dtype in self.form.dtypes if jnp.issubdtype(dtype, jnp.inexact)]
         self.eps = max(float(limits.eps) for limits in formats)
         self.dtype = np.dtype("float64" if any(f.bits == 64 for f in formats) else "float32")
         self.shards, self.sharded = self.form.shards, self.form.shards > 1
+
+    @property
+    def parts(self) -> "list[System]":
+        """Those of a stack."""
+        return [self]
+
+    @property
+    def population(self) -> int:
+        """The number of rows that a sample is drawn from."""
+        return self.rows
+
+    @property
+    def shard_rows(self) -> int:
+        return self.population // self.shards
+
+    def passes_for(self, count: int) -> float:
+        """The share of a pass that it takes to evaluate a sample of `count` rows."""
+        return count / self.population
+
+    def recomputes_for(self, count: int) -> bool:
+        """Whether, on a sample of `count` rows, each product with J evaluates them again."""
+        return not self.modes.reverse
+
+    @property
+    def recomputes(self) -> bool:
+        return self.recomputes_for(self.population)
+
+    @property
+    def jacobian_passes(self) -> int:
+        """How often the rows are evaluated for a dense J. Without a jvp that may be by differences."""
+        return 1 + self.recomputes if self.modes.forward else 1 + self.unknowns
 
     @property
     def equations(self) -> int:
@@ -115,7 +154,7 @@ class System:
 
     def _call(self, x: Any, function: Any, data: Any) -> tuple[Any, Any]:
         def call(x: Any, function: Any, data: Any) -> tuple[Any, Any]:
-            return CapturedF(function, data, self.form)(x)
+            return CapturedFunction(function, data, self.form)(x)
 
         if self.form.explicit_specs is None:
             return call(x, function, data)
@@ -128,13 +167,17 @@ class System:
         return self._as_numbers(residual, leading)
 
     def _as_numbers(self, residual: Any, leading: tuple[int, ...]) -> Array:
-        numbers = self.form.residual.numbers(residual, self.dtype, leading)
-        loss = self.F.loss
-        return numbers if loss is None else loss(numbers, self.form.residual.is_complex)
+        return self._weighed(self.form.residual.numbers(residual, self.dtype, leading))
+
+    def _weighed(self, numbers: Array) -> Array:
+        if self.F.has_loss:
+            numbers = self.F.loss(numbers, self.form.residual.is_complex)
+        return numbers if self.F.weight == 1 else self.F.weight * numbers
 
     def residual(self, x: Array) -> Array:
         """F(x), all rows."""
-        return self._numbers(x, None)
+        numbers = self._numbers(x, None)
+        return numbers if self.F.picked is None else numbers[self.F.picked]
 
     def as_output(self, residual: Array) -> Any:
         """A residual in the structure that F returns."""
@@ -142,8 +185,7 @@ class System:
 
     def aux(self, x: Any) -> Any:
         """F's second output, at `x` in the user's structure."""
-        wanted = self.F.function.structure.children()[1] != jax.tree.structure(None)
-        return self._call(x, self.F.function, self.F.data)[1] if wanted else None
+        return self._call(x, self.F.function, self.F.data)[1] if self.F.has_aux else None
 
     def linearize(
         self, x: Array, evaluate: Callable[[Array], Array] | None = None
@@ -236,10 +278,58 @@ class System:
         missed = jnp.where(jnp.isfinite(missed), missed, 0)
         return J.image, when(poor, by_rows, rough + jnp.outer(unit, missed))
 
+    def _by_row(self) -> tuple[Callable[..., Array], list[Any]]:
+        """A function `f(x, *row)` that gives one row's residual, and the arrays that it maps over."""
+
+        def of_one_row(x: Array, index: Array) -> Array:
+            residual, _ = self.F.function(self.unflatten(x))
+            return self._weighed(self.form.residual.numbers(residual, self.dtype)[index]).ravel()
+
+        return of_one_row, [np.arange(self.rows, dtype=np.int32)]
+
+    def _reads(self) -> Reads | None:
+        of_one_row, data = self._by_row()
+        row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in data]
+        return find_reads(of_one_row, jax.ShapeDtypeStruct((self.unknowns,), self.dtype), row)
+
+    def _read_count(self) -> tuple[float, bool]:
+        """How many numbers a row reads of x, and whether that differs from row to row."""
+        # Labels are counted in floats, and float32 has no more of them.
+        placed = self.sharded or self.form.mesh or self.form.varying
+        if placed or not dense.DIRECT < self.unknowns < 2**24:
+            return np.inf, False
+        key = jax.tree.structure(self.F)
+        if (known := _read_counts.get(key)) is None:
+            reads = self._reads()
+            known = (np.inf, False) if reads is None else (reads.count, any(reads.taps.values()))
+            if len(_read_counts) >= _REMEMBERED:
+                _read_counts.clear()
+            _read_counts[key] = known
+        return known
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether each row reads few of the unknowns, so that J can be had in blocks."""
+        return self._read_count()[0] <= min(_MOST_READS, self.unknowns // 2)
+
+    @property
+    def reads_few(self) -> bool:
+        """Whether it is best solved by those blocks."""
+        return self.separable and self.has_blocks and self._read_count()[1]
+
+    def blocks(self, x: Array) -> Operator:
+        reads = self._reads()
+        assert reads is not None
+        # A reverse pass costs about two forward ones.
+        forward = self.modes.forward and (reads.count <= 2 * self.width or not self.modes.reverse)
+        return block_operator(reads, x, self._by_row()[1], forward, self.eps)
+
     def model(self, x: Array, form: str) -> Operator:
         """J at x as a linear solver takes it. A triangle gives the same norms with few rows."""
         if form == "products":
             return self.operator(x)
+        if form == "blocks":
+            return self.blocks(x)
         if form == "triangle":
             whole = self.triangle(x)
         else:
@@ -289,6 +379,19 @@ class System:
         """The R of [J F] = QR."""
         residual, jacobian = self.jacobian(x)
         return dense.triangle(jnp.column_stack([jacobian, residual]), self.sharded)
+
+    def subset(self, indices: Array) -> "System":
+        """The system of the rows `indices`, which has one line of local indices a shard.
+
+        Unless the system is `separable`, all rows are still evaluated.
+        """
+        part = System(replace(self.F, picked=indices.ravel()), self.bounds)
+        part.modes = self.modes
+        return part
+
+    def thin_subset(self, indices: Array) -> "System":
+        """The same, with only a sample of the residuals of a stack's whole parts."""
+        return self.subset(indices)
 
     def blank_survey(self) -> Survey:
         """Only a `separable` system is sampled, and so only that is surveyed."""

@@ -146,7 +146,10 @@ def _operation(equation: Any, literals: bool) -> tuple[Callable[..., Step], list
     key = (equation.primitive, mesh, *((n, key_of(n, v)) for n, v in parameters.items()))
     every = [body for group in bodies.values() for body in group]
     fixed = frozenset().union(*(body.program.fixed for body in every))
-    step = partial(Step, key, results=len(equation.outvars), rules=tuple(rules), fixed=fixed)
+    gathers = name in ("gather", "dynamic_slice") or any(body.program.gathers for body in every)
+    step = partial(
+        Step, key, results=len(equation.outvars), rules=tuple(rules), fixed=fixed, gathers=gathers
+    )
     values = [value for body in every for value in body.values]
     if not (rebuilder and values):
         return partial(step, run=partial(_bind, equation.primitive, parameters, equation.ctx)), []

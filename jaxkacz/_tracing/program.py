@@ -21,6 +21,7 @@ class Step:
     results: int = 1
     rules: tuple[Hashable, ...] = field(default=(), compare=False)  # custom derivatives in it
     fixed: frozenset[Any] = field(default=frozenset(), compare=False)  # literals in it
+    gathers: bool = field(default=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Program:
     def fixed(self) -> frozenset[Any]:
         """The numbers that are compiled in."""
         return frozenset().union(*(step.fixed for step in self.steps))
+
+    @cached_property
+    def gathers(self) -> bool:
+        """Whether it indexes an array by computed indices, so that its vjp scatters."""
+        return any(step.gathers for step in self.steps)
 
     @cached_property
     def _hash(self) -> int:

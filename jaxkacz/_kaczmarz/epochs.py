@@ -1,0 +1,67 @@
+"""Passes over the rows: each is a random permutation, cut into blocks."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._kaczmarz.damping import MOST_ENTRIES
+from jaxkacz._numerics.fusion import fence
+from jaxkacz._numerics.permutation import permute, subkey
+from jaxkacz._systems.system import System
+from jaxkacz._tracing.program import bytes_written
+
+# What a block writes: on the CPU it stays in cache, and on an accelerator it outweighs a launch.
+_CPU_BLOCK_BYTES, _DEVICE_BLOCK_BYTES = 2**22, 2**28
+# A step reads or writes x about this often.
+_COPIES_OF_X = 4
+# Kaczmarz's lead over a method on all rows is its many steps in a pass.
+_FEWEST_BLOCKS, _FEWEST_ROWS = 32, 4
+# With more equations, JJᵀ costs more than the rows themselves; with few, they are soon unlike.
+_PROJECTED_EQUATIONS, _FEWEST_PROJECTED = 256, 16
+
+
+class Position(NamedTuple):
+    epoch: Array
+    offset: Array  # into each shard's permutation
+
+    @classmethod
+    def start(cls) -> "Position":
+        return cls(jnp.int32(0), jnp.int32(0))
+
+    def rows(self, system: System, key: Array, count: int) -> Array:
+        """The next `count` rows, as one line of local indices a shard."""
+        places = self.offset + jnp.arange(count // system.shards, dtype=jnp.int32)
+        order, size = subkey(key, self.epoch), system.shard_rows
+        draw = jax.vmap(lambda shard: permute(order, size, places % size, shard))
+        return fence(draw(jnp.arange(system.shards)))  # or each gather would hash them again
+
+    def after(self, system: System, count: int) -> "Position":
+        offset = self.offset + count // system.shards
+        is_over = offset >= system.shard_rows
+        return Position(self.epoch + is_over, jnp.where(is_over, 0, offset))
+
+
+def in_equal_shares(system: System, count: float) -> int:
+    """The count, rounded up so that every shard gives as many rows."""
+    return math.ceil(count / system.shards) * system.shards
+
+
+def averaged_block(system: System) -> int:
+    """Rows enough to outweigh what a step costs in any case, such as a prior, and few more."""
+    first = jnp.zeros((system.shards, 1), jnp.int32)
+    fixed = bytes_written(jax.make_jaxpr(system.subset(first).residual)(system.origin))
+    fixed += _COPIES_OF_X * system.unknowns * system.dtype.itemsize
+    least = _CPU_BLOCK_BYTES if jax.default_backend() == "cpu" else _DEVICE_BLOCK_BYTES
+    count = max(least * system.shards, fixed) / system.row_bytes
+    return in_equal_shares(system, max(min(count, system.population / _FEWEST_BLOCKS), _FEWEST_ROWS))
+
+
+def projected_block(system: System) -> int:
+    """The rows in a damped projection, or 0 if their Jacobian would be too large."""
+    width = sum(part.equations for part in system.parts if part.separable) / system.population
+    count = min(_PROJECTED_EQUATIONS, MOST_ENTRIES / 2 / system.unknowns) / width
+    count = min(count, system.population / 2)
+    return in_equal_shares(system, math.floor(count)) if count >= _FEWEST_PROJECTED else 0
