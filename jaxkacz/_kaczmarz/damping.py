@@ -24,16 +24,14 @@ _CANDIDATES = (1e-4, 1e-2, 1.0, 1e2)
 Projector = Callable[[ArrayLike], Array]
 
 
-def dense_projector(jacobian: Array, residual: Array, equations: ArrayLike) -> Projector:
-    """So many `equations` are in use, and any other rows are zero."""
-    size = norm(jacobian)
-    unit = jacobian * ratio(1, size)  # its squares cannot overflow
-    gram = unit @ unit.T
+def dense_projector(jacobian: Array, residual: Array) -> Projector:
+    """For a J that is scaled so that its rows have a mean square norm of 1."""
+    gram = jacobian @ jacobian.T
 
     def step(damping: ArrayLike) -> Array:
-        R = cholesky(gram + damping / equations * jnp.eye(len(gram), dtype=gram.dtype))
+        R = cholesky(gram + damping * jnp.eye(len(gram), dtype=gram.dtype))
         weights = solve_triangular(R, solve_triangular(R, residual, transposed=True))
-        return (weights @ unit) * ratio(-1, size)
+        return -weights @ jacobian
 
     return step
 
@@ -46,8 +44,8 @@ def _by_factoring(sample: Sample, block: Array, free: Array) -> Projector:
     residual, jacobian = system.subset(rows).jacobian(sample.x)
     used = jnp.repeat(block, system.width)
     jacobian = jnp.where(used[:, None] & jnp.broadcast_to(free, sample.x.shape)[None], jacobian, 0)
-    equations = jnp.maximum(jnp.sum(used), 1).astype(residual.dtype)
-    return dense_projector(jacobian, jnp.where(used, residual, 0), equations)
+    scale = ratio(jnp.sqrt(jnp.sum(used, dtype=residual.dtype)), norm(jacobian))
+    return dense_projector(scale * jacobian, jnp.where(used, scale * residual, 0))
 
 
 def _by_iterating(sample: Sample, block: Array, free: Array) -> Projector:

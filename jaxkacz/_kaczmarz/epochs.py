@@ -62,6 +62,7 @@ def averaged_block(system: System) -> int:
 def projected_block(system: System) -> int:
     """The rows in a damped projection, or 0 if their Jacobian would be too large."""
     width = sum(part.equations for part in system.parts if part.separable) / system.population
-    count = min(_PROJECTED_EQUATIONS, MOST_ENTRIES / 2 / system.unknowns) / width
-    count = min(count, system.population / 2)
+    # Nearly n rows of any kind predict the others, which would pass for their being alike.
+    equations = min(_PROJECTED_EQUATIONS, system.unknowns / 4, MOST_ENTRIES / 2 / system.unknowns)
+    count = min(equations / width, system.population / 2)
     return in_equal_shares(system, math.floor(count)) if count >= _FEWEST_PROJECTED else 0

@@ -4,7 +4,6 @@ A step is one gradient, at a trial point. The directions are Optax's; the line s
 projects on the bounds. It only proposes a point, which the stage after it must confirm.
 """
 
-import os
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -21,8 +20,7 @@ from jaxkacz._numerics.vectors import inner, norm, ratio
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.system import System
 
-K = lambda n, d: float(os.environ.get(n, d))
-_DIRECTIONS = optax.scale_by_lbfgs(memory_size=int(K("MEM", 10)))
+_DIRECTIONS = optax.scale_by_lbfgs(memory_size=10)
 # Armijo's share of the predicted fall.
 _SUFFICIENT = 1e-4
 _MOST_REJECTIONS = 8
@@ -96,12 +94,11 @@ class LimitedMemoryBFGS(Stage):
         memory = cond(accepted, advance, backtrack)
         closes = memory.steps % _WINDOW == 1
         gain = 1 - jnp.square(ratio(memory.norm, memory.mark))
-        is_over = closes & (gain <= K("FLAT", 1) * jnp.square(self.precision))
+        is_over = closes & (gain <= jnp.square(self.precision))
         is_over |= (memory.rejections >= _MOST_REJECTIONS) | (memory.steps >= _MOST_STEPS)
         memory = memory._replace(mark=jnp.where(closes, memory.norm, memory.mark))
         outcome = jnp.where(is_over | (memory.norm == 0), Outcome.GAVE_UP, Outcome.GOING)
         passes = jnp.where(is_first, self.passes(system), 1)
-        if K("DBG", 0): jax.debug.print("lbfgs {s} {c:.10g} {a}", s=memory.steps, c=memory.norm**2, a=accepted)
         return memory, Report(memory.norm, outcome=outcome, passes=passes)
 
 
