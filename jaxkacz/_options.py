@@ -90,7 +90,9 @@ def prepare(method: Any, system: System, F: Any, x: Any, args: Any, has_aux: boo
     )
 
 
-def plan_for_root(system: System, method: Method, settings: Settings, args: Any, max_passes: Any = None) -> Plan:
+def plan_for_root(
+    system: System, method: Method, settings: Settings, args: Any, max_passes: Any = None
+) -> Plan:
     given = [0.0 if value is None else value for value in (settings.atol, settings.rtol)]
     goal = Settled() if settings.atol is None and settings.rtol is None else SmallResidual(*given)
     attempts = method.attempts(system, read_args(args))

@@ -27,7 +27,7 @@ from jaxkacz._numerics.vectors import from_finite, to_finite
 from jaxkacz._options import Settings
 from jaxkacz._systems.system import System
 
-FORMAT = 7
+FORMAT = 8
 
 
 class Saved(NamedTuple):

@@ -43,7 +43,7 @@ def init(
     bounds: tuple[Any, Any] | None = None,
     history: int = 0,
 ) -> State:
-    """Evaluate F at `x0` and pause. The arguments are those of `solve`."""
+    """Evaluate F at `x0` and pause. The arguments are those of `solve`, without a budget."""
     start = read_start(x0)
     settings = read_settings(start, key, atol, rtol, max_steps, bounds)
     system, method = read_problem(F, start, method, settings, args, bool(has_aux))

@@ -76,3 +76,19 @@ def count_compilations():
         yield found
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def quiet_fit(*arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=jk.ConvergenceWarning):
+        return jk.least_squares(*arguments, **options)
+
+
+def linear_row(x, row):
+    return row[0] @ x - row[1]
+
+
+def noisy_line(m, n, noise=0.1, seed=0):
+    """Data for `linear_row`."""
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(m, n))
+    return matrix, matrix @ random.normal(size=n) + noise * random.normal(size=m)

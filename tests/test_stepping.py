@@ -82,6 +82,7 @@ STORED = {name: (*case, {}) for name, case in CASES.items()} | {
     ),
     "finished": (lambda x: x**3 + x - 2, np.full(3, 2.0), jk.rgfbk(), {}),
     "samples": (jk.rows(bent_row, bent_system(70_000, 4)[:2]), np.zeros(4), None, {}),
+    "large": (jk.rows(bent_row, bent_system(2100, 520)[:2]), np.zeros(520), None, {}),
     "sparse": (CASES["newton"][0], np.zeros(280), jk.newton(), {}),
 }
 

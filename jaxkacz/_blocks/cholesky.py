@@ -7,10 +7,14 @@ import threading
 from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse
 
 from jaxkacz._linear.superlu import symmetric_order
+
+try:
+    import qdldl
+except ImportError:  # the solvers in pure JAX then serve
+    qdldl = None
 
 _KEPT = 4
 # A factor is refused if it takes more than 2 GB, or fills in so much that iterating is faster: a

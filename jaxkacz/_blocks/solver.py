@@ -87,10 +87,10 @@ class ByBlocks(StepSolver):
         return by_factor
 
     def _factors(self, blocks: Blocks) -> bool:
+        if not self.may_call_host or cholesky.qdldl is None:
+            return False
         is_coupled = any(_reads(other) > 1 for other in blocks.others)  # beyond their diagonal
-        return self.may_call_host and (
-            is_coupled or source_to_eliminate(blocks, _QUICK_WORK) is None
-        )
+        return is_coupled or source_to_eliminate(blocks, _QUICK_WORK) is None
 
     def prepare(
         self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array

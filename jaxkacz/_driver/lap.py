@@ -46,7 +46,7 @@ class Turn:
     run: Run
     index: int
     pause: Array  # the step to stop at
-    watch: Callable[[Array, Array], None] | None = None
+    watch: Callable[..., None] | None = None
 
     @property
     def stage(self) -> Stage:
@@ -78,7 +78,7 @@ class Turn:
             lap = lap.spending(stage.passes(system) if report.passes is None else report.passes)
         lap = lap._replace(steps=jnp.where(report.moved, steps, lap.steps))
         if self.watch:
-            self.watch(lap.steps, report.norm)
+            self.watch(lap.steps, report.norm, lap.passes_left)
         if stage.estimates(system):  # a fresh start has its entry already, from a survey
             lap = lap.noting(jnp.where(lap.fresh, len(lap.history), lap.steps), report.norm)
         elif stage.judges:

@@ -37,7 +37,7 @@ class Driver:
     system: System
     plan: Plan
     pause: Array | None = None  # the step to stop at, if the solve is to go on later
-    watch: Callable[[Array, Array], None] | None = None
+    watch: Callable[..., None] | None = None
 
     def drive(self, run: Run, memories: Memories) -> tuple[Run, Memories]:
         """Go on until the solve is done, pauses, or needs a stage that is not in `memories`."""

@@ -9,14 +9,14 @@ from jax import Array, lax
 
 
 @jax.custom_batching.custom_vmap
-def _over_batch(steps: Array, norm: Array) -> tuple[Array, Array]:
-    """Under `vmap`, the most steps and the largest norm: one callback then serves all members."""
-    return steps, norm
+def _over_batch(*shown: Any) -> tuple[Any, ...]:
+    """Under `vmap`, the largest of each: one callback then serves all members."""
+    return shown
 
 
 @_over_batch.def_vmap
-def _reduce_batch(size: int, batched: Any, steps: Array, norm: Array) -> Any:
-    return _over_batch(jnp.max(steps), jnp.nanmax(norm)), (False, False)
+def _reduce_batch(size: int, batched: Any, *shown: Any) -> Any:
+    return _over_batch(*jax.tree.map(jnp.nanmax, shown)), jax.tree.map(lambda _: False, shown)
 
 
 class Bar:
@@ -34,24 +34,26 @@ class Bar:
         self._open = lambda: tqdm(desc="solve", unit=" steps")
         self._bar: Any = None
 
-    def watch(self, steps: Array, norm: Array) -> None:
+    def watch(self, steps: Array, norm: Array, passes_left: Array | None) -> None:
         """Report 16 times for each doubling of the steps: a callback can outweigh a step."""
-        steps, norm = _over_batch(steps, norm)
+        shown = _over_batch(steps, norm, passes_left)
+        steps = shown[0]
         interval = 1 << jnp.maximum(27 - lax.clz(steps), 0)
         lax.cond(
-            steps % interval == 0, lambda: jax.debug.callback(self._show, steps, norm), lambda: None
+            steps % interval == 0, lambda: jax.debug.callback(self._show, *shown), lambda: None
         )
 
-    def finish(self, steps: Array, norm: Array) -> None:
-        jax.debug.callback(self._close, *_over_batch(steps, norm))
+    def finish(self, steps: Array, norm: Array, passes_left: Array | None) -> None:
+        jax.debug.callback(self._close, *_over_batch(steps, norm, passes_left))
 
-    def _show(self, steps: Any, norm: Any) -> None:
+    def _show(self, steps: Any, norm: Any, passes_left: Any) -> None:
         if self._bar is None:
             self._bar = self._open()
-        self._bar.set_postfix_str(f"residual={float(norm):.2e}", refresh=False)
+        budget = "" if passes_left is None else f", passes left={max(float(passes_left), 0):.1f}"
+        self._bar.set_postfix_str(f"residual={float(norm):.2e}{budget}", refresh=False)
         self._bar.update(int(steps) - self._bar.n)
 
-    def _close(self, steps: Any, norm: Any) -> None:
-        self._show(steps, norm)
+    def _close(self, *shown: Any) -> None:
+        self._show(*shown)
         self._bar.close()
         self._bar = None

@@ -56,7 +56,9 @@ def averaged_block(system: System) -> int:
     fixed += _COPIES_OF_X * system.unknowns * system.dtype.itemsize
     least = _CPU_BLOCK_BYTES if jax.default_backend() == "cpu" else _DEVICE_BLOCK_BYTES
     count = max(least * system.shards, fixed) / system.row_bytes
-    return in_equal_shares(system, max(min(count, system.population / _FEWEST_BLOCKS), _FEWEST_ROWS))
+    return in_equal_shares(
+        system, max(min(count, system.population / _FEWEST_BLOCKS), _FEWEST_ROWS)
+    )
 
 
 def projected_block(system: System) -> int:

@@ -72,8 +72,8 @@ class _Memory(NamedTuple):
 def _relaxation(memory: _Memory, passes_left: Array) -> Array:
     """Steps shorten to nothing as the stage nears its end, which averages out the noise.
 
-    The averaged step would remove all of the cost, and the recent fall shows what share of it can be
-    removed. Once noise hides that, it shortens with time too.
+    The averaged step would remove all of the cost, and the recent fall shows what share of it can
+    be removed. Once noise hides that, it shortens with time too.
     """
     passes, fall = memory.progress.passes, memory.progress.fall
     remaining = 1 - passes / jnp.minimum(passes + passes_left, memory.horizon)

@@ -187,14 +187,13 @@ class Accelerated(Method):
         if system.is_direct or 4 * WHOLE_BLOCKS.sampler.count(system) > system.rows:
             descent = Attempt(_ALL_ROWS.stage(system), pace=_brisk(system))
             return _after_kaczmarz(system, () if system.is_small else (descent,))
-        pace = _brisk(system) if system.unknowns <= _MODERATE or system.reads_few else None
-        return [Attempt(WHOLE_BLOCKS.stage(system), pace=pace), *_after_kaczmarz(system)]
+        return [Attempt(WHOLE_BLOCKS.stage(system), pace=_brisk(system)), *_after_kaczmarz(system)]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Default(Method):
-    """Newton for a small system. For a large one, RGFBK for as long as it converges briskly."""
+    """Newton for a small system. For a large one, Kaczmarz steps for as long as they pay."""
 
     first: Kaczmarz
 

@@ -1,11 +1,11 @@
 """L-BFGS on all rows, in scaled unknowns, for systems too large for an n × n matrix.
 
-A step is one gradient, at a trial point. The directions are Optax's; the line search backtracks, and
-projects on the bounds. It only proposes a point, which the stage after it must confirm.
+A step is one gradient, at a trial point. The directions are Optax's; the line search backtracks,
+and projects on the bounds. It only proposes a point, which the stage after it must confirm.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._kaczmarz import scaling
 from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import cond, select, when
+from jaxkacz._numerics.control import cond, when
 from jaxkacz._numerics.vectors import inner, norm, ratio
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.system import System
@@ -27,7 +27,7 @@ _MOST_REJECTIONS = 8
 # The cost's fall over this many steps stands for what is left to gain.
 _WINDOW = 10
 # Beyond this, slow progress is a matter for Newton's method.
-_MOST_STEPS = 2000
+_MOST_STEPS = 500
 
 
 class _Memory(NamedTuple):
@@ -49,7 +49,7 @@ class LimitedMemoryBFGS(Stage):
     precision: ArrayLike  # it ends when a window of steps removes less than its square of the cost
     judges: bool = field(metadata={"static": True})  # type: ignore[misc]
 
-    patience = 100.0  # type: ignore[misc]
+    patience: ClassVar[float] = 100.0
 
     def scatters(self, F: CapturedF) -> bool:
         return F.gathers
@@ -80,11 +80,9 @@ class LimitedMemoryBFGS(Stage):
         memory = memory._replace(scales=scales, steps=memory.steps + 1)
 
         def advance() -> _Memory:
-            is_convex = inner(gradient - memory.gradient, moved) > 0
-            directions, step = _direction(system, memory, trial, gradient, moved, is_convex)
-            return memory._replace(
-                x=trial, norm=size, gradient=gradient, directions=directions, step=step
-            )._replace(rejections=jnp.int32(0))
+            directions, step = _direction(system, memory, trial, gradient, moved)
+            moved_on = memory._replace(x=trial, norm=size, gradient=gradient, step=step)
+            return moved_on._replace(directions=directions, rejections=jnp.int32(0))
 
         def backtrack() -> _Memory:
             """To the least point of the parabola through what is known, within a safe range."""
@@ -103,14 +101,15 @@ class LimitedMemoryBFGS(Stage):
 
 
 def _direction(
-    system: System, memory: _Memory, x: Array, gradient: Array, moved: Array, is_convex: Array
+    system: System, memory: _Memory, x: Array, gradient: Array, moved: Array
 ) -> tuple[Any, Array]:
     """Optax's state and the step from x. Unknowns that a bound holds take no part."""
     free = system.box.unblocked(x, -gradient)
     slope = jnp.where(free, gradient, 0)
     # Optax forms its pair from the last point and gradient, so those are given relative to these.
     old = memory.directions._replace(params=-moved, updates=jnp.where(free, memory.gradient, 0))
-    is_convex &= inner(slope - old.updates, moved) > 0
+    # A pair without positive curvature would spoil the model, which then starts afresh.
+    is_convex = inner(slope - old.updates, moved) > 0
     old = old._replace(
         count=jnp.where(is_convex, old.count, 0),
         weights_memory=jnp.where(is_convex, old.weights_memory, 0),

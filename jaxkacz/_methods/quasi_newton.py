@@ -66,7 +66,9 @@ def _sample_size(system: System) -> int:
     width = system.equations // system.population
     affordable = system.population * system.row_bytes // (system.unknowns**2 * width)
     size = min(affordable, system.population // 32, 2**15, 2**21 // (system.unknowns * width))
-    return in_equal_shares(system, min(max(size, 16 * system.unknowns, 2048), system.population // 2))
+    return in_equal_shares(
+        system, min(max(size, 16 * system.unknowns, 2048), system.population // 2)
+    )
 
 
 def _measure(system: System, x: Array, free: Array, key: Array) -> _Metric:

@@ -49,7 +49,10 @@ class OnSample(Stage):
         # Fitting n unknowns to s equations of pure noise removes about n/s of their squares. A
         # step that would remove a quarter of that is still worth its small cost.
         noise = (sample.unknowns / sample.equations / 4) ** 0.5
-        scale, goal = (system.population / memory[0].size) ** 0.5, Minimum(noise, noise, polls=False)
+        scale, goal = (
+            (system.population / memory[0].size) ** 0.5,
+            Minimum(noise, noise, polls=False),
+        )
         inner = context._replace(goal=goal, target=jnp.zeros_like(context.target))
         following, report = self.newton.step(sample, memory[1], inner)
         # Exact data has no noise to stop at, so a step that is short beside x ends it.
@@ -57,4 +60,6 @@ class OnSample(Stage):
         over = (report.outcome != Outcome.GOING) | (ahead.noise > 1)
         over |= context.goal.by_norm & (scale * report.norm <= context.target / 8)
         outcome = jnp.where(over, Outcome.GAVE_UP, Outcome.GOING).astype(jnp.int32)
-        return (memory[0], following), Report(scale * report.norm, outcome=outcome, moved=report.moved)
+        return (memory[0], following), Report(
+            scale * report.norm, outcome=outcome, moved=report.moved
+        )

@@ -163,7 +163,9 @@ class Newton(Stage):
         passes = None
         if context.passes_left is not None and solver.form == "products":
             passes = self.passes(system) + products
-        return following, Report(size, outcome=outcome, moved=accepted & ~trial.again, passes=passes)
+        return following, Report(
+            size, outcome=outcome, moved=accepted & ~trial.again, passes=passes
+        )
 
 
 def _radius(

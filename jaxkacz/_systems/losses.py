@@ -62,7 +62,9 @@ def _for_each_part(name: str, value: Any, parts: Any) -> list[Any]:
             f"`{name}` takes one value, or one for each of the stack's {len(parts)} parts; "
             f"got {len(values)}."
         )
-    return [each for pair in zip(values, parts, strict=True) for each in _for_each_part(name, *pair)]
+    return [
+        each for pair in zip(values, parts, strict=True) for each in _for_each_part(name, *pair)
+    ]
 
 
 def read_losses(F: Any, loss: Any, scale: Any) -> list[Loss | None]:

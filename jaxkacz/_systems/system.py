@@ -58,8 +58,11 @@ class System:
         self.form, self.bounds = F.form, bounds
         self.unknowns = sum(self.form.unknowns.real_sizes)
         self.rows, self.width = self.form.residual.size, 1 + self.form.residual.is_complex
-        self.rows = self.rows if getattr(F, "picked", None) is None else len(self.F.picked)
-        formats = [jnp.finfo(dtype) for dtype in self.form.dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+        if isinstance(F, CapturedFunction) and F.picked is not None:
+            self.rows = len(F.picked)
+        formats = [
+            jnp.finfo(dtype) for dtype in self.form.dtypes if jnp.issubdtype(dtype, jnp.inexact)
+        ]
         self.eps = max(float(limits.eps) for limits in formats)
         self.dtype = np.dtype("float64" if any(f.bits == 64 for f in formats) else "float32")
         self.shards, self.sharded = self.form.shards, self.form.shards > 1
@@ -92,7 +95,7 @@ class System:
 
     @property
     def jacobian_passes(self) -> int:
-        """How often the rows are evaluated for a dense J. Without a jvp that may be by differences."""
+        """How often the rows are evaluated for a dense J: without a jvp, for differences."""
         return 1 + self.recomputes if self.modes.forward else 1 + self.unknowns
 
     @property
@@ -279,7 +282,7 @@ class System:
         return J.image, when(poor, by_rows, rough + jnp.outer(unit, missed))
 
     def _by_row(self) -> tuple[Callable[..., Array], list[Any]]:
-        """A function `f(x, *row)` that gives one row's residual, and the arrays that it maps over."""
+        """A function `f(x, *row)` for one row's residual, and the arrays that it maps over."""
 
         def of_one_row(x: Array, index: Array) -> Array:
             residual, _ = self.F.function(self.unflatten(x))
