@@ -264,3 +264,35 @@ def test_kernels_compute_random_programs(seed):
     found = jax.jit(partial(in_lanes, program, 16, mapped, by=partial(in_kernels, apart=seed % 2)))
     expected = jax.jit(jax.vmap(program, (-1, -1, None, None), -1))(*inputs)
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-12), found(*inputs), expected)
+
+
+def test_a_slice_at_a_negative_start_is_clamped_as_jax_clamps_it():
+    def pick(u, start):
+        return jax.lax.dynamic_slice(u, (start,), (2,), allow_negative_indices=False)
+
+    members = np.arange(12.0).reshape(4, 3)
+    for start in (-9, -1, 1, 9):
+        found = in_lanes(pick, 3, (True, False), members, jnp.int32(start))
+        assert_close(found, jax.vmap(pick, (1, None), 1)(members, start), 0)
+
+
+def test_constants_that_print_alike_stay_apart():
+    def chain(x):
+        for factor in np.array([1e-5, 2e-5, 3e-5] * 4):
+            x = x + np.asarray(factor) * x[::-1] + np.asarray(factor / 7) * x[::-1]
+        return x
+
+    members = np.random.default_rng(0).normal(size=(2, 5))
+    with np.printoptions(precision=3, suppress=True):
+        found = in_lanes(chain, 5, True, members, by=partial(in_kernels, apart=True))
+    assert_close(found, chain(members), 1e-12)
+
+
+@pytest.mark.parametrize("n", [1, 12])
+def test_a_batch_of_symbolic_size_exports(n):
+    def solve(a):
+        return jk.solve(lambda x: x**3 + x - a, np.ones(n)).x
+
+    members = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), "float64")
+    exported = jax.export.export(jax.jit(jax.vmap(solve)))(members)
+    assert_close(exported.call(np.array([2.0, 10, 30])), np.outer([1, 2, 3], np.ones(n)))

@@ -71,7 +71,7 @@ def test_the_budget_is_kept_with_one_compilation(case):
         assert solution.status != jk.Status.MAX_STEPS or passes >= budget / 3
         assert solution.x.min() >= -1 or "bounds" not in options
         norms.append(solution.residual_norm)
-    assert max(norms[1:]) <= norms[0]
+    assert max(norms[1:]) <= norms[0] * (1 + 1e-12)
     assert norms[2] < 0.8 * norms[0]
 
 

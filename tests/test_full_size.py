@@ -142,3 +142,11 @@ def test_the_gpu_benchmark_runs_on_the_cpu(monkeypatch):
     assert done.returncode == 0, done.stdout + done.stderr
     assert "There is no GPU" in done.stdout
     assert "phase retrieval" in done.stdout
+
+
+@pytest.mark.parametrize("dtype", [slow("float32"), slow("float64")])
+def test_a_fit_to_exact_data_succeeds_at_rounding_level(dtype):
+    F, x0 = problems.phase_retrieval(6000, 600, dtype=dtype)
+    fit = jk.least_squares(F, x0)
+    assert fit.success
+    assert fit.residual_norm < 1000 * np.finfo(dtype).eps

@@ -279,3 +279,26 @@ def test_newton_brings_its_pattern_to_a_fit():
         jk.least_squares(F, values, method=jk.rgfbk())
     with pytest.raises(TypeError, match="`of` takes a function"):
         jk.covariance(F, values, of=3)
+
+
+def test_a_source_with_no_slope_at_the_start():
+    random = np.random.default_rng(0)
+    ends, true = random.integers(1, 80, (500, 2)), random.uniform(1, 4, 80)
+    F = jk.rows(
+        lambda x, row: jnp.sqrt(x)[row[0]].sum() - row[1], (ends, np.sqrt(true)[ends].sum(1))
+    )
+    assert_close(jk.least_squares(F, np.sign(np.arange(80.0))).x[1:], true[1:])
+
+
+def test_a_complex_filler_for_an_index_out_of_range():
+    def f(x, index):
+        return x[index] - x.at[index + 1].get(mode="fill", fill_value=1 + 2j) - 1j
+
+    fit = jk.least_squares(jk.rows(f, np.arange(40)), np.zeros(40, complex))
+    assert_close(fit.x, 1 + 2j + 1j * np.arange(40, 0, -1))
+
+
+def test_without_qdldl_a_graph_is_fitted_by_iteration(monkeypatch):
+    monkeypatch.setattr(cholesky, "qdldl", None)
+    F = jk.rows(lambda x, i: x[i + 1] - x[i] - 1, np.arange(76))
+    assert_close(np.diff(jk.least_squares(F, np.zeros(77)).x), np.ones(76))

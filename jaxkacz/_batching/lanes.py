@@ -161,8 +161,9 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         if is_short(kinds[0].shape, numbers[0][0], MULTIPLIED_OUT if all(mapped) else WRITTEN_OUT):
             return jointly(short_product(spread(), numbers, equation.outvars[0].aval))
     if name == "dynamic_slice" and not any(mapped[1:]):
-        return lax.dynamic_slice(
-            values[0], (*values[1:], jnp.zeros_like(values[-1])), (*shape, size)
+        # Not `lax.dynamic_slice`, which wraps a negative start that the primitive clamps.
+        return equation.primitive.bind(
+            *values, jnp.zeros_like(values[-1]), slice_sizes=(*shape, size)
         )
     axes = [-1 if own else None for own in mapped]
     return jax.vmap(bind, axes, -1)(*values)

@@ -91,7 +91,9 @@ class Numbers:
 
 
 def _identity(number: Any) -> Any:
-    return id(number) if isinstance(number, jax.Array) else (jnp.result_type(number), repr(number))
+    if isinstance(number, jax.Array):
+        return id(number)
+    return jnp.result_type(number), np.asarray(number).tobytes()
 
 
 def _shared(array: Any) -> Any:

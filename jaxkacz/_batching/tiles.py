@@ -60,7 +60,8 @@ def _batched(
             plain = jax.vmap(plain, ([0 if span[axis] else None for span in batch.spans],))
         # A batch that may be split between devices must stay where it is.
         placed = is_placed(leaves) or not jax.sharding.get_abstract_mesh().empty
-        if math.prod(batch.shape) <= min(slots, _FEW) or placed:
+        is_symbolic = any(map(jax.export.is_symbolic_dim, batch.shape))
+        if placed or is_symbolic or math.prod(batch.shape) <= min(slots, _FEW):
             return plain(leaves)
 
         @jax.jit

@@ -17,12 +17,29 @@ def _numbers(part: Part) -> tuple[Array, Array, Array]:
     return part.values, part.scales, part.squares
 
 
+def _sources_and_slopes(reads: Reads, x: Array, eps: float) -> tuple[list[Array], list[Array]]:
+    """Each entry's slope in its one unknown. Where that is not finite, a difference stands in."""
+    sources, slopes = jax.jvp(reads.sources, (x,), (jnp.ones_like(x),))
+
+    def repaired(slopes: list[Array]) -> list[Array]:
+        steps = eps**0.5 * typical(x)
+        each = zip(slopes, sources, reads.sources(x + steps), reads.labels(x), strict=True)
+        return [
+            jnp.where(
+                jnp.isfinite(slope), slope, (moved - source) / steps[labels].astype(slope.dtype)
+            )
+            for slope, source, moved, labels in each
+        ]
+
+    return sources, when(~jnp.isfinite(sum(map(jnp.sum, slopes))), repaired, slopes)
+
+
 def block_operator(
     reads: Reads, x: Array, data: list[Array], forward: bool, eps: float
 ) -> Operator:
     """J at x. Its equations are ordered by their place in the row first, and by row second."""
     data = list(map(jnp.asarray, data))
-    sources, scales = jax.jvp(reads.sources, (x,), (jnp.ones_like(x),))
+    sources, scales = _sources_and_slopes(reads, x, eps)
     numbered = [jnp.arange(1, s.size + 1, dtype=s.dtype).reshape(s.shape) for s in sources]
     differentiate = jax.jacfwd if forward else jax.jacrev
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
@@ -150,18 +149,26 @@ def _flatten(closed: Any, inputs: list[int], reads: Reads, into: list[_Operation
     return slots_of(jaxpr.outvars)
 
 
+def _for_one_side(equation: Any, side: str) -> Any:
+    """The operation on the real or the imaginary part, with that part of its filler."""
+    if (filler := equation.params.get("fill_value")) is None:
+        return equation
+    return equation.replace(
+        params={**equation.params, "fill_value": getattr(complex(filler), side)}
+    )
+
+
 def _through_complex(operations: list[_Operation], reads: Reads) -> Iterator[_Operation]:
     """Move the parts of a complex array before they are joined, so that sources are real."""
     joins: dict[int, _Operation] = {}
     for operation in operations:
         equation, inputs, outputs = operation
-        plain = np.isnan(equation.params.get("fill_value") or np.nan)
-        if equation.primitive.name in _UNARY_MOVES and inputs[0] in joins and plain:
+        if equation.primitive.name in _UNARY_MOVES and inputs[0] in joins:
             join, shape = joins[inputs[0]], reads.kinds[outputs[0]].shape
             parts = [len(reads.kinds), len(reads.kinds) + 1]
             reads.kinds += [reads.kinds[join.inputs[0]].update(shape=shape)] * 2
-            for old, new in zip(join.inputs, parts, strict=True):
-                yield _Operation(equation, [old, *inputs[1:]], [new])
+            for old, new, side in zip(join.inputs, parts, ("real", "imag"), strict=True):
+                yield _Operation(_for_one_side(equation, side), [old, *inputs[1:]], [new])
             operation = _Operation(join.equation, parts, outputs)
         if operation.equation.primitive.name == "complex":
             shapes = {reads.kinds[slot].shape for slot in operation.inputs}

@@ -33,7 +33,9 @@ def _in_groups(
     def over_batch(size: int, batched: list[bool], *operands: Array) -> Any:
         axes, group = [0 if own else None for own in batched], max(_LITTLE_WORK // work, 1)
         several = stacked or batched[0]
-        if size <= group or not several:  # one matrix is never dealt out
+        # One matrix is never dealt out, and a symbolic size may be any.
+        is_few = not jax.export.is_symbolic_dim(size) and size <= group
+        if is_few or not several:
             results = _in_groups(jax.vmap(function, axes), work * size, several)(*operands)
             return results, jax.tree.map(lambda _: True, results)
 
@@ -47,7 +49,8 @@ def _in_groups(
             results = lax.map(member, jax.reshard(own, place(jax.P())), batch_size=group)
             results = jax.reshard(results, place(jax.P(split)))
         else:
-            results = lax.map(member, own, batch_size=group)
+            at_once = None if jax.export.is_symbolic_dim(size) else group
+            results = lax.map(member, own, batch_size=at_once)
         return results, jax.tree.map(lambda _: True, results)
 
     return grouped

@@ -119,6 +119,8 @@ def _solve(
         push = jnp.where(free, system.box.push(x, downhill, columns, merit), 0)
 
     shares = goal.shares(system) if isinstance(goal, Minimum) else jnp.zeros(2, x.dtype)
+    # A fall that rounding hides must not cut a solve short, since it could then confirm nothing.
+    hidden = jnp.minimum(8 * system.eps * norm(columns * x) * inverse, 1) if solver.is_dear else 0
     request = Request(
         is_root=goal.is_root,
         size=merit,
@@ -131,7 +133,7 @@ def _solve(
         fresh=fresh,
         fall=asked.fall,
         enough=asked.enough,
-        worth=tactic.worth if goal.is_root else shares[0],
+        worth=tactic.worth if goal.is_root else jnp.maximum(shares[0], hidden),
         radius=asked.radius,
         most_products=asked.most_products,
     )
