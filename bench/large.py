@@ -2,7 +2,7 @@
 field's own method, to the same Σr².
 
 `--folder` holds `tooth.npz` and `siemens-star.npz`, made from the test data of TomoPy and of Tike
-(Argonne National Laboratory). Without it, simulated scans stand in. The reconstructions are saved in
+(Argonne National Laboratory). Without it, simulated scans stand in. The reconstructions go to
 `build/pictures`.
 """
 
@@ -130,15 +130,13 @@ def compare(name, case):
     if case.image:
         PICTURES.mkdir(parents=True, exist_ok=True)
         pyplot.imsave(PICTURES / f"{name}.png", case.image(ours(10).x), cmap="gray")
-    rivals = []
+    rivals, limit = [], max(theirs / 5, 5 * min(own, theirs))
     for rival, peer, settings in case.rivals:
-        best = np.inf
+        best = limit
         for setting in settings:
             next(peer(F, x0, *setting))  # it compiles
-            best = min(best, time_to_reach(target, F, peer(F, x0, *setting), min(best, theirs / 3)))
-        rivals.append(
-            f"{rival} " + (f"{best / own:.2g}" if best < np.inf else f"> {theirs / 3 / own:.2g}")
-        )
+            best = min(best, time_to_reach(target, F, peer(F, x0, *setting), best))
+        rivals.append(f"{rival} {'' if best < limit else 'over '}{best / own:.2g}")
     return [name, target, passes, own, theirs / own, "; ".join(rivals), compiling]
 
 

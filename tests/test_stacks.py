@@ -117,13 +117,13 @@ def test_sharded_rows(kind):
 @pytest.mark.smoke
 def test_bad_input():
     F = jk.stack(ridge(1), ridge(2))
-    with pytest.raises(ValueError, match="`parts`.*empty"):
+    with pytest.raises(ValueError, match=r"`parts`.*empty"):
         jk.stack()
     with pytest.raises(TypeError, match="`parts`"):
         jk.stack(ridge(1), np.ones(2))
-    with pytest.raises(ValueError, match="`loss`.*2 parts; got 3"):
+    with pytest.raises(ValueError, match=r"`loss`.*2 parts; got 3"):
         jk.least_squares(F, 1.0, loss=("huber",) * 3)
-    with pytest.raises(ValueError, match="`f_scale`.*2 parts; got 1"):
+    with pytest.raises(ValueError, match=r"`f_scale`.*2 parts; got 1"):
         jk.least_squares(F, 1.0, f_scale=(1,))
     with pytest.raises(ValueError, match="`loss`"):
         jk.least_squares(ridge(1), 1.0, loss=("huber",))
