@@ -169,7 +169,8 @@ def main():
     chosen = partial(re.search, options.only)
     rows = [compare(*c) for c in cases(options.folder, options.quick).items() if chosen(c[0])]
     heads = ["problem", "Σr²", "passes", "time (s)", "over L-BFGS-B", "over others", "compile (s)"]
-    table("Speed-ups; the scans are in float32", heads, rows)
+    if rows:
+        table("Speed-ups; the scans are in float32", heads, rows)
     if chosen("success"):
         heads = ["Σr²", "time (s)", "L-BFGS-B's gradients", "its time (s)", "ours over its"]
         row = to_success(scan_builder(options.folder, options.quick)[0])
