@@ -82,11 +82,8 @@ def least_squares(
     # Where steps are cheap, no `tol` means all the digits that the comparison of costs can give.
     exhaustive = tol is None and system.entries <= 4 * dense.SMALL_ENTRIES
     goal = Minimum(precision, min(precision, system.eps ** (2 / 3)) if exhaustive else precision)
-    attempts, limits = (
-        fitting_attempts(system, precision, solver),
-        (settings.max_steps, read_passes(max_passes)),
-    )
-    plan = make_plan(system, attempts, goal, settings.key, *limits)
+    attempts, max_passes = fitting_attempts(system, precision, solver), read_passes(max_passes)
+    plan = make_plan(system, attempts, goal, settings.key, settings.max_steps, max_passes)
     history = read_count("history", history, 0)
     return reported(
         run_plan(system.F, start, settings.bounds, plan, history, bool(progress)), system.F

@@ -15,8 +15,6 @@ from bench import large_problems as problems
 from bench.large import by_lbfgsb
 from tests.support import assert_close, linear_row, noisy_line, quiet_fit, slow
 
-pytestmark = pytest.mark.optimised
-
 FAMILIES = {
     "CT": (lambda seed: problems.phantom(48, 90, seed=seed), 3, 12),
     "ptychography": (lambda seed: problems.speckle(64, 24, 300, seed=seed), 5, 12),
@@ -24,7 +22,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("family", ["CT", slow("ptychography"), "network"])
+@pytest.mark.parametrize("family", [slow("CT"), slow("ptychography"), "network"])
 def test_a_few_passes_beat_many_gradients(family):
     build, passes, gradients = FAMILIES[family]
     for seed in range(1, 3):
@@ -45,6 +43,7 @@ def test_exact_data_takes_the_same_steps_in_any_units():
     assert_close(second.x / spread[1], first.x / plain[1])
 
 
+@pytest.mark.slow
 def test_a_bounded_fit_ends_at_the_minimum():
     matrix, target = noisy_line(2500, 520)
     fit = jk.least_squares(jk.rows(linear_row, (matrix, target)), np.zeros(520), bounds=(0, None))
@@ -150,3 +149,14 @@ def test_a_fit_to_exact_data_succeeds_at_rounding_level(dtype):
     fit = jk.least_squares(F, x0)
     assert fit.success
     assert fit.residual_norm < 1000 * np.finfo(dtype).eps
+
+
+@pytest.mark.slow
+def test_the_steps_do_not_depend_on_the_size_of_the_residual():
+    data = jax.tree.map(np.float32, noisy_line(3000, 520))
+    F = jk.rows(lambda x, row, scale: scale * linear_row(x, row), data)
+    scales = np.float32([1, 1e20, 1e-20])
+    fits = [quiet_fit(F, np.zeros(520, "f"), args=scale, max_passes=3) for scale in scales]
+    norms = [fit.residual_norm / scale for fit, scale in zip(fits, scales, strict=True)]
+    np.testing.assert_allclose(norms, norms[0], rtol=1e-2)
+    assert norms[0] < np.linalg.norm(data[1]) / 50

@@ -100,7 +100,7 @@ def damped_least_squares(
         A.transpose(target),
         inverse or (lambda gradient: gradient / (1 + ridge) if ridge.ndim else gradient),
         worth,
-        turns if most_products is None else jnp.minimum(turns, most_products // 2),
+        turns if most_products is None else jnp.minimum(turns, jnp.floor(most_products / 2)),
         radius,
     )
 
