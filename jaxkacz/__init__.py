@@ -2,13 +2,10 @@
 
 from jaxkacz import plot, problems, selections, theory, updates
 from jaxkacz._covariance import covariance
+from jaxkacz._driver.method import Method, fallback
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
 from jaxkacz._fitting import least_squares
-from jaxkacz._methods.kaczmarz import kaczmarz
-from jaxkacz._methods.ladders import accelerated
-from jaxkacz._methods.method import Method, fallback
-from jaxkacz._methods.newton_method import newton
-from jaxkacz._methods.presets import (
+from jaxkacz._kaczmarz.presets import (
     md_bsnk,
     mr_bsnk,
     mrnabk,
@@ -20,6 +17,9 @@ from jaxkacz._methods.presets import (
     rbwnk,
     rgfbk,
 )
+from jaxkacz._kaczmarz.stage import kaczmarz
+from jaxkacz._methods.newton_method import newton
+from jaxkacz._methods.polyalgorithms import accelerated
 from jaxkacz._optax import kaczmarz_step
 from jaxkacz._solve import solve
 from jaxkacz._sparsity.remembered import sparsity

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._batching.tiles import by_tiles
+from jaxkacz._backend.lapack import solve_triangular
+from jaxkacz._backend.tiles import by_tiles
 from jaxkacz._blocks.solver import ByBlocks
 from jaxkacz._driver.batches import slots_for
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.cgls import conjugate_gradients
-from jaxkacz._linear.lapack import solve_triangular
 from jaxkacz._linear.operator import Linear, reciprocal
 from jaxkacz._numerics.vectors import column_norms, norm, ratio
 from jaxkacz._systems import derivatives

@@ -7,13 +7,13 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxkacz._checks import read_count
+from jaxkacz._driver.method import Method
 from jaxkacz._driver.plan import make_plan
 from jaxkacz._driver.solution import Solution
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._linear import dense
-from jaxkacz._methods.ladders import fitting_attempts
-from jaxkacz._methods.method import Method
 from jaxkacz._methods.newton_method import NewtonMethod
+from jaxkacz._methods.polyalgorithms import fitting_attempts
 from jaxkacz._options import prepare, read_passes, read_settings, read_tolerance
 from jaxkacz._running import reported, run_plan
 from jaxkacz._systems.build import build_system

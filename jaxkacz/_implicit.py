@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxkacz._batching.tiles import by_tiles
+from jaxkacz._backend.control import when
+from jaxkacz._backend.tiles import by_tiles
 from jaxkacz._blocks.solver import ByBlocks
 from jaxkacz._driver.batches import slots_for
 from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored, checked_solve
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
-from jaxkacz._numerics.control import when
 from jaxkacz._numerics.vectors import norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system

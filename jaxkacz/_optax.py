@@ -8,7 +8,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._methods.kaczmarz import Relaxation, check_relaxation
+from jaxkacz._kaczmarz.stage import Relaxation, check_relaxation
 from jaxkacz._numerics.vectors import norm, ratio
 
 

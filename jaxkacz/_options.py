@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxkacz._checks import check_number, read_key
+from jaxkacz._driver.method import Method, check_method
 from jaxkacz._driver.plan import Plan, make_plan
 from jaxkacz._goals.root import Settled, SmallResidual
-from jaxkacz._methods.ladders import Default
-from jaxkacz._methods.method import Method, check_method
-from jaxkacz._methods.presets import rgfbk
+from jaxkacz._kaczmarz.presets import rgfbk
+from jaxkacz._methods.polyalgorithms import Default
 from jaxkacz._sparsity.remembered import remembered_pattern
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_args, read_function

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._backend.control import select
 from jaxkacz._driver.loop import Memories, blank_memories
+from jaxkacz._driver.method import Fallback, Method
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import Run, begin
 from jaxkacz._driver.solution import Status, is_readable
 from jaxkacz._goals.goal import Point
-from jaxkacz._methods.kaczmarz import Kaczmarz
-from jaxkacz._methods.ladders import WHOLE_BLOCKS, Accelerated, Default
-from jaxkacz._methods.method import Fallback, Method
-from jaxkacz._numerics.control import select
+from jaxkacz._kaczmarz.stage import Kaczmarz
+from jaxkacz._methods.polyalgorithms import WHOLE_BLOCKS, Accelerated, Default
 from jaxkacz._numerics.vectors import from_finite, to_finite
 from jaxkacz._options import Settings
 from jaxkacz._systems.system import System

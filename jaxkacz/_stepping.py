@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxkacz._backend.control import when
 from jaxkacz._checks import key_words, read_count
 from jaxkacz._driver.loop import Driver, blank_memories
+from jaxkacz._driver.method import Method
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.review import review
 from jaxkacz._driver.run import begin
 from jaxkacz._driver.solution import Solution
-from jaxkacz._methods.method import Method
-from jaxkacz._numerics.control import when
 from jaxkacz._numerics.vectors import to_finite
 from jaxkacz._options import plan_for_root, read_problem, read_settings, read_steps
 from jaxkacz._running import Result, conclude, padding, placed, with_derivative

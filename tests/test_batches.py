@@ -10,10 +10,8 @@ import pytest
 import scipy.optimize
 
 import jaxkacz as jk
-from jaxkacz._batching.kernels import in_kernels
-from jaxkacz._batching.lanes import evaluate, in_lanes
-from jaxkacz._batching.rounds import _identity
-from jaxkacz._numerics.control import when
+from jaxkacz._backend.batch_last import batch_last
+from jaxkacz._backend.control import when
 from jaxkacz._numerics.vectors import totals
 from tests.support import assert_close
 
@@ -114,7 +112,7 @@ def test_scalar_roots_end_as_they_would_alone(options):
     np.testing.assert_allclose(batch.x[batch.success], alone.x[alone.success], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["settled", "anywhere"])
+@pytest.mark.parametrize("name", ["materialise", "anywhere"])
 def test_a_function_of_the_user_may_have_the_name_of_one_of_ours(name):
     def cube(x):
         return x**3
@@ -219,28 +217,20 @@ OPERATIONS = {
 }
 
 
-EVALUATORS = {
-    "lanes": evaluate,
-    "kernels": partial(in_kernels, apart=False),
-    "numbers": partial(in_kernels, apart=True),
-}
-
-
-@pytest.mark.parametrize("by", EVALUATORS)
 @pytest.mark.parametrize("shared", [False, True])
-def test_lanes_compute_what_vmap_does(shared, by):
+def test_batch_last_computes_what_vmap_does(shared):
     random = np.random.default_rng(0)
     a, b = random.normal(size=(2, 3, 4, 9)), random.normal(size=(2, 4, 5, 9))
     b = b[..., 0] if shared else b
     for name, operation in OPERATIONS.items():
-        found = jax.jit(partial(in_lanes, operation, 9, (True, not shared), by=EVALUATORS[by]))
+        found = jax.jit(partial(batch_last, operation, 9, (True, not shared)))
         expected = jax.vmap(operation, (-1, None if shared else -1), -1)(a, b)
         check = partial(np.testing.assert_allclose, atol=1e-13, err_msg=name)
         jax.tree.map(check, found(a, b), expected)
 
 
 def random_program(seed, *values):
-    """Arithmetic on numbers and short vectors, cut into rounds by sines and branches."""
+    """Arithmetic on numbers and short vectors, with sines, branches and loops."""
     random, values = np.random.default_rng(seed), list(values)
     steps = [
         *(jnp.add, jnp.subtract, jnp.maximum),
@@ -248,7 +238,7 @@ def random_program(seed, *values):
         lambda a, b: jnp.where((a > b) | (b < 0.5), a, 2.0),
         lambda a, b: (a * b).sum() / 7,
         lambda a, b: jnp.stack([a.min(), 1.5, b.ravel()[0]]),
-        lambda a, b: jnp.sin(a) + b,
+        lambda a, b: jnp.sin(a) + jax.lax.while_loop(lambda b: b.max() > 0.5, lambda b: b / 2, b),
         lambda a, b: when(a.sum() > 0, lambda b: b - a.max(), b),
     ]
     for step in random.choice(len(steps), 60, p=[0.13] * 7 + [0.06, 0.03]):
@@ -258,11 +248,11 @@ def random_program(seed, *values):
 
 @pytest.mark.smoke
 @pytest.mark.parametrize("seed", range(4))
-def test_kernels_compute_random_programs(seed):
+def test_batch_last_computes_random_programs(seed):
     random, program = np.random.default_rng(seed), partial(random_program, seed)
     inputs = [random.normal(size=shape) for shape in [(16,), (3, 16), (), (3,)]]
     inputs[0][3], mapped = np.nan, (True, True, False, False)
-    found = jax.jit(partial(in_lanes, program, 16, mapped, by=partial(in_kernels, apart=seed % 2)))
+    found = jax.jit(partial(batch_last, program, 16, mapped))
     expected = jax.jit(jax.vmap(program, (-1, -1, None, None), -1))(*inputs)
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-12), found(*inputs), expected)
 
@@ -273,13 +263,8 @@ def test_a_slice_at_a_negative_start_is_clamped_as_jax_clamps_it():
 
     members = np.arange(12.0).reshape(4, 3)
     for start in (-9, -1, 1, 9):
-        found = in_lanes(pick, 3, (True, False), members, jnp.int32(start))
+        found = batch_last(pick, 3, (True, False), members, jnp.int32(start))
         assert_close(found, jax.jit(jax.vmap(pick, (1, None), 1))(members, start), 0)
-
-
-def test_constants_that_print_alike_stay_apart():
-    with np.printoptions(precision=3, suppress=True):
-        assert len({_identity(np.asarray(value)) for value in (0.0, 1e-5, 2e-5, 1e-5)}) == 3
 
 
 @pytest.mark.parametrize("n", [1, 12])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxkacz._linear import lapack
+from jaxkacz._backend import lapack
 from tests.support import assert_close
 
 pytestmark = pytest.mark.smoke

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._batching.lanes import in_lanes
+from jaxkacz._backend.batch_last import batch_last
+from jaxkacz._backend.control import cond, when
+from jaxkacz._backend.fusion import fusion_barrier, in_turn
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.control import cond, when
-from jaxkacz._numerics.fusion import fence, in_turn
 from jaxkacz._numerics.vectors import typical
 
 
@@ -71,9 +71,9 @@ def block_operator(
     places = jax.vmap(places_of, out_axes=-1)(*data)
     # A block that is constant costs less to compute at each step than to keep and copy.
     rows = [jnp.moveaxis(leaf, 0, -1) for leaf in in_turn(x, data)]
-    blocks, residual = in_lanes(exactly, len(data[0]), True, *rows)
+    blocks, residual = batch_last(exactly, len(data[0]), True, *rows)
     blocks = [jnp.where(p[:, None] < 0, 0, b) for b, p in zip(blocks, places, strict=True)]
-    blocks, residual = fence((blocks, residual))
+    blocks, residual = fusion_barrier((blocks, residual))
     parts = [
         Part(
             block.astype(x.dtype),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._numerics.fusion import fence
+from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._numerics.vectors import typical
 
 _LONGEST_GROUP = 16
@@ -114,7 +114,9 @@ class Blocks(NamedTuple):
             return added([part.apply(vector.at[part.labels.ravel()].get(**SURE)) for part in parts])
 
         changes = [change(kind.parts).ravel() for kind in self.kinds]
-        return fence(jnp.concatenate(changes))  # a sum that reads through the places is slow
+        return fusion_barrier(
+            jnp.concatenate(changes)
+        )  # a sum that reads through the places is slow
 
     def transpose(self, weights: Array) -> Array:
         pairs = zip(self.kinds, self._split(weights), strict=True)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxkacz._batching.lanes import ELEMENTWISE
-from jaxkacz._numerics.fusion import sine_and_cosine
+from jaxkacz._backend.batch_last import ELEMENTWISE
+from jaxkacz._backend.fusion import sine_and_cosine
 
 # A source that is taken whole adds this many columns at most to every row's block.
 _SMALL = 32

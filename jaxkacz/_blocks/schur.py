@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxkacz._backend import lapack
+from jaxkacz._backend.control import cond
+from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._blocks.groups import by_groups, cross, group_inverses
 from jaxkacz._blocks.matrix import SURE, Blocks, Part, added, scattered
-from jaxkacz._linear import lapack
-from jaxkacz._numerics.control import cond
-from jaxkacz._numerics.fusion import fence
 
 # The most unknowns to factor densely, and the most memory and work for their Schur complement.
 _MOST_KEPT, _MOST_ENTRIES, _MOST_WORK = 2048, 2**25, 2**33
@@ -98,8 +98,8 @@ def _by_pairs(gone: Part, inverses: Array, kept: list[Part]) -> Array:
         # Half of each pair with itself, since the transpose is added.
         middle = jnp.where((left == 1)[:, None, None], identity, 0) - _dot(carried[a], G[b].mT)
         middle *= jnp.clip(left, 0, 2).astype(G.dtype)[:, None, None] / 2
-        middle = fence(middle)
-        right = fence([(g[b], _dot(middle, K[b])) for g, K in read])
+        middle = fusion_barrier(middle)
+        right = fusion_barrier([(g[b], _dot(middle, K[b])) for g, K in read])
         sides = product([(g[a], K[a].mT) for g, K in read], right)
         totals = [
             total.at[above, beside].add(_dot(Ka, Kb), **SURE)

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._backend.control import cond
+from jaxkacz._backend.host import on_host
 from jaxkacz._blocks import cholesky
 from jaxkacz._blocks.matrix import Blocks, over_width
 from jaxkacz._blocks.preconditioner import preconditioner
 from jaxkacz._blocks.schur import source_to_eliminate
 from jaxkacz._linear.cgls import conjugate_gradients
 from jaxkacz._linear.checked import Factored
-from jaxkacz._linear.host import on_host
 from jaxkacz._linear.operator import Linear, Operator, row_weights
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
-from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.vectors import ratio
 
 _MOST_TURNS = 2000

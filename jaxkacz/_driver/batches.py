@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from jaxkacz._batching.slots import Loop, round_slots
-from jaxkacz._batching.tiles import in_tiles
+from jaxkacz._backend.slots import Loop, round_slots
+from jaxkacz._backend.tiles import in_tiles
 from jaxkacz._driver.lap import Carry, Turn
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.review import review

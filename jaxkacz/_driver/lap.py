@@ -7,13 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkacz._backend.control import select, when
 from jaxkacz._driver import budget
+from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._driver.plan import Plan, Terms
 from jaxkacz._driver.review import target_of
 from jaxkacz._driver.run import Clock, Lap, Run, seed_of
 from jaxkacz._goals.goal import Point
-from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import select, when
 from jaxkacz._systems.system import System
 
 # From this size, copying x is a tenth of a cheap step.

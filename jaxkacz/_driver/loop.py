@@ -12,12 +12,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import cond, one_at_a_time, strided_loop, when, while_loop
+from jaxkacz._backend.packing import Packed, pack
 from jaxkacz._driver.lap import Turn, is_due, is_paused
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.review import review
 from jaxkacz._driver.run import Run
-from jaxkacz._numerics.control import cond, one_at_a_time, strided_loop, when, while_loop
-from jaxkacz._numerics.packing import Packed, pack
 from jaxkacz._systems.system import System
 
 # For each stage that may run, its memory if that must outlast its turn, and else None.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._driver.method import Attempt, Pace, Stage
 from jaxkacz._goals.goal import Goal
-from jaxkacz._methods.method import Attempt, Pace, Stage
 from jaxkacz._systems.system import System
 
 # The last stage has no successor, so it need only gain 1% in twice its patience.

@@ -5,13 +5,13 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import cond, select, when
 from jaxkacz._driver import budget
+from jaxkacz._driver.method import Outcome
 from jaxkacz._driver.plan import Plan, Terms
 from jaxkacz._driver.run import Clock, Run, seed_of
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Candidate, Point, abridged
-from jaxkacz._methods.method import Outcome
-from jaxkacz._numerics.control import cond, select, when
 from jaxkacz._numerics.vectors import totals
 from jaxkacz._systems.system import System
 

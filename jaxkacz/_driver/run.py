@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 
 from jaxkacz._checks import key_words
 from jaxkacz._driver import budget
+from jaxkacz._driver.method import Outcome
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point, abridged
-from jaxkacz._methods.method import Outcome
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.survey import Survey

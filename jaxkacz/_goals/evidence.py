@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import cond, vary, when, while_loop
+from jaxkacz._backend.fusion import in_turn
 from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator, reciprocal
-from jaxkacz._numerics.control import cond, vary, when, while_loop
-from jaxkacz._numerics.fusion import in_turn
 from jaxkacz._numerics.permutation import random_signs
 from jaxkacz._numerics.vectors import all_of, any_of, inners, largest, norm, ratio, totals
 from jaxkacz._systems.by_rows import RowSystem

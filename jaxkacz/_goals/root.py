@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._backend.control import cond, while_loop
 from jaxkacz._goals.evidence import NEGLIGIBLE, Evidence, Inquiry, Limits, gather_evidence
 from jaxkacz._goals.goal import Candidate, Goal, Point, Verdict, restored
-from jaxkacz._numerics.control import cond, while_loop
 from jaxkacz._numerics.vectors import any_of, largest
 from jaxkacz._systems.system import System
 

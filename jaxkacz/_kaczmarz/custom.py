@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxkacz._backend.control import vary, varying_axes
 from jaxkacz._kaczmarz import updates
 from jaxkacz._kaczmarz.sample import Sample
 from jaxkacz._kaczmarz.sampling import Sampler
-from jaxkacz._numerics.control import vary, varying_axes
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.by_rows import RowSystem

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._backend.control import while_loop
+from jaxkacz._backend.lapack import cholesky, solve_triangular
 from jaxkacz._checks import read_static
 from jaxkacz._kaczmarz.sample import Sample
 from jaxkacz._kaczmarz.updates import Update
 from jaxkacz._linear.cgls import least_squares
-from jaxkacz._linear.lapack import cholesky, solve_triangular
-from jaxkacz._numerics.control import while_loop
 from jaxkacz._numerics.vectors import norm, per_row, ratio
 
 # A sample of up to this many equations, and entries of J, is factored.

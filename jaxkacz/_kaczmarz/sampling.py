@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkacz._backend.control import cond
 from jaxkacz._checks import resolve_size
 from jaxkacz._kaczmarz.sample import Sample
-from jaxkacz._numerics.control import cond
 from jaxkacz._numerics.permutation import PAIRWISE_UP_TO, permute, scatter
 from jaxkacz._numerics.vectors import quick_norm
 from jaxkacz._systems.by_rows import RowSystem

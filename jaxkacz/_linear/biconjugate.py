@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._backend.control import cond, while_loop
 from jaxkacz._linear.operator import Operator, Scales, probe_vector
-from jaxkacz._numerics.control import cond, while_loop
 from jaxkacz._numerics.vectors import inner, inners, norm, ratio, totals
 
 _LEAST_COSINE = 0.3

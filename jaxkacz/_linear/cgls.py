@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._backend.control import while_loop
 from jaxkacz._linear.operator import Linear, Operator
-from jaxkacz._numerics.control import while_loop
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
 # A damped solve ends when its residual or its gradient has fallen by these factors.

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import one_at_a_time, select, when, while_loop
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Operator, equilibrate, reciprocal
 from jaxkacz._linear.refinement import accelerate
 from jaxkacz._linear.small import solve as eliminate
 from jaxkacz._linear.solvers import CGLS, LU, BiCG, LinearSolver, Unpreconditioned
-from jaxkacz._numerics.control import one_at_a_time, select, when, while_loop
 from jaxkacz._numerics.vectors import all_of, norm, ratio
 
 # The backward error to accept, in units of ε.

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._linear.lapack import cholesky, qr, solve_triangular
+from jaxkacz._backend.control import cond, when
+from jaxkacz._backend.lapack import cholesky, qr, solve_triangular
 from jaxkacz._linear.operator import reciprocal
-from jaxkacz._numerics.control import cond, when
 from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
 
 # Up to this many unknowns, factoring J is about as fast as iterating on a well-conditioned one.

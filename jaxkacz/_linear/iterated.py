@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import cond, select, vary, varying_axes, when, while_loop
 from jaxkacz._linear.cgls import damped_least_squares
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import (
@@ -24,7 +25,6 @@ from jaxkacz._linear.operator import (
 from jaxkacz._linear.refinement import Refined, accelerate
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
-from jaxkacz._numerics.control import cond, select, vary, varying_axes, when, while_loop
 from jaxkacz._numerics.vectors import norm, ratio
 
 # Old factors are given up once an application leaves this much of the residual.

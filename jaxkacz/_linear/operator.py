@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.control import vary, varying_axes, when, while_loop
-from jaxkacz._numerics.fusion import in_turn
+from jaxkacz._backend.control import vary, varying_axes, when, while_loop
+from jaxkacz._backend.fusion import in_turn
 from jaxkacz._numerics.permutation import as_key, random_signs
 from jaxkacz._numerics.vectors import column_norms, maximum, totals
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._backend.control import vary, varying_axes, while_loop
+from jaxkacz._backend.fusion import in_turn
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.control import vary, varying_axes, while_loop
-from jaxkacz._numerics.fusion import in_turn
 from jaxkacz._numerics.vectors import inner, norm, ratio
 
 # Gives a rough solution for a right-hand side, and the products that it took.

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkacz._backend.control import one_at_a_time, vary, varying_axes, when, while_loop
+from jaxkacz._backend.lapack import lu, solve_lu, solve_triangular
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
-from jaxkacz._linear.lapack import lu, solve_lu, solve_triangular
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
-from jaxkacz._numerics.control import one_at_a_time, vary, varying_axes, when, while_loop
 from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
 
 _MAX_TURNS = 20_000

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._numerics.fusion import offsets
+from jaxkacz._backend.fusion import offsets
 from jaxkacz._numerics.vectors import any_of
 
 # A step of up to this many times x costs about a digit, wherever it leads.

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkacz._batching.deferred import as_traced
-from jaxkacz._batching.lanes import in_lanes
-from jaxkacz._linear import lapack
+from jaxkacz._backend import lapack
+from jaxkacz._backend.batch_last import batch_last
+from jaxkacz._backend.control import cond, is_placed, select, vary, varying_axes
+from jaxkacz._backend.deferred import as_traced
+from jaxkacz._backend.fusion import materialise
+from jaxkacz._backend.marks import marked
 from jaxkacz._linear.singular import has_lost_pivot, is_lost
-from jaxkacz._numerics.control import cond, is_placed, select, vary, varying_axes
-from jaxkacz._numerics.fusion import settled
-from jaxkacz._numerics.marks import marked
 from jaxkacz._numerics.vectors import ratio
 
 # From here on LAPACK is as fast.
@@ -34,14 +34,11 @@ def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Call
 
     def over_batch(size: int, batched: list[bool], *operands: Array) -> Any:
         pairs = list(zip(operands, batched, strict=True))
-        if size == 1:  # which is how `in_kernels` gets to see inside
-            results = together(*(operand[0] if own else operand for operand, own in pairs))
-            results = jax.tree.map(lambda leaf: leaf[None], results)
-        elif is_placed(operands) or jax.default_backend() != "cpu":
+        if is_placed(operands) or jax.default_backend() != "cpu":
             results = jax.vmap(together, [0 if own else None for own in batched])(*operands)
         else:
             last = (jnp.moveaxis(a, 0, -1) if own else a for a, own in pairs)
-            results = in_lanes(together, size, tuple(batched), *last)
+            results = batch_last(together, size, tuple(batched), *last)
             results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
         return results, jax.tree.map(lambda _: True, results)
 
@@ -74,18 +71,18 @@ def _in_a_loop(whole: Array, pivoting: bool) -> _Eliminated:
         matrix, removed, unused, least, singular = carry
         column, chosen = lax.dynamic_index_in_dim(matrix, k, 1, False), places == k
         if pivoting:
-            (sizes,) = settled(jnp.where(unused, jnp.abs(column), -1))
-            (best,) = settled(jnp.where(sizes == settled(sizes.max())[0], places, 0).max())
+            (sizes,) = materialise(jnp.where(unused, jnp.abs(column), -1))
+            (best,) = materialise(jnp.where(sizes == materialise(sizes.max())[0], places, 0).max())
             chosen = places == best
             row = jnp.where(chosen[:, None], matrix, 0).sum(axis=0)
         else:
             row = lax.dynamic_index_in_dim(matrix, k, 0, False)
-        (row,) = settled(row)
+        (row,) = materialise(row)
         pivot = lax.dynamic_index_in_dim(row, k, 0, False)
         terms = jnp.where(chosen, lax.dynamic_index_in_dim(removed, k, 1, False), 0).sum()
         # XLA multiplies by the reciprocal, and a later pivot would magnify what that left behind.
         row = jnp.where(jnp.arange(len(row), dtype=k.dtype) == k, 1, row / pivot)
-        row, column = settled(row, jnp.where(chosen, -1, column))
+        row, column = materialise(row, jnp.where(chosen, -1, column))
         taken = column[:, None] * row[None]
         matrix = (~chosen).astype(row.dtype)[:, None] * matrix - taken
         least, singular = jnp.minimum(least, pivot), singular | is_lost(pivot, terms)

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import one_at_a_time, when
+from jaxkacz._backend.lapack import lu, solve_lu
 from jaxkacz._linear.biconjugate import biconjugate_gradients
 from jaxkacz._linear.cgls import LeastSquares, least_squares
-from jaxkacz._linear.lapack import lu, solve_lu
 from jaxkacz._linear.operator import Linear, Operator, Scales
 from jaxkacz._linear.singular import has_lost_pivot, is_far
-from jaxkacz._numerics.control import one_at_a_time, when
 from jaxkacz._numerics.vectors import all_of, norm
 
 _MAX_TURNS = 20_000

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.host import on_host
 from jaxkacz._linear import superlu
-from jaxkacz._linear.host import on_host
 from jaxkacz._linear.operator import Operator, Scales
 from jaxkacz._linear.pattern import Pattern
 from jaxkacz._linear.solvers import LinearSolver

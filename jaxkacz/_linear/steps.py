@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._backend.control import cond, select
+from jaxkacz._backend.fusion import materialise
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator, positive, reciprocal
 from jaxkacz._linear.singular import is_lost
-from jaxkacz._numerics.control import cond, select
-from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import column_norms, ratio
 
 
@@ -166,7 +166,7 @@ class Dense(StepSolver):
         self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
     ) -> tuple[Any, Array]:
         if self.weighs:
-            (weights,) = settled(jnp.where(balanced, _by_slopes(J.matrix()), 1))
+            (weights,) = materialise(jnp.where(balanced, _by_slopes(J.matrix()), 1))
             return weights, column_sizes(J, column_norms(weights[:, None] * J.matrix()))
         if self.shape == "square":  # a column has few large entries, and their sum cannot overflow
             sums = jnp.abs(J.matrix()).sum(axis=0)

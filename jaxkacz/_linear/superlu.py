@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dgttrf, dgttrs
 from scipy.sparse.csgraph import breadth_first_order, structural_rank
 from scipy.sparse.linalg import spilu, splu
 
-from jaxkacz._linear.keepers import KeptLU
+from jaxkacz._linear.factor_threads import KeptLU
 from jaxkacz._linear.pattern import Pattern, with_entries
 from jaxkacz._linear.singular import harmless_stride
 

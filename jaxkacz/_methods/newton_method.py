@@ -10,7 +10,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxkacz._backend.control import vary
 from jaxkacz._blocks.solver import ByBlocks
+from jaxkacz._driver.method import Attempt, Method
 from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
 from jaxkacz._linear.operator import Linear, Operator
@@ -18,11 +20,9 @@ from jaxkacz._linear.pattern import Pattern
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.sparse import SparseLU
 from jaxkacz._linear.steps import Dense, StepSolver
-from jaxkacz._methods.ladders import dense_solver, newton_for_root
-from jaxkacz._methods.method import Attempt, Method
+from jaxkacz._methods.polyalgorithms import dense_solver, newton_for_root
 from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.tactics import DAMPED, HALVING, RETRY, START, TRANSIENT
-from jaxkacz._numerics.control import vary
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.calling import capture_call
 from jaxkacz._systems.function import abstract

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.fusion import materialise
 from jaxkacz._goals.goal import Goal
 from jaxkacz._newton import radius as radii
 from jaxkacz._newton.memory import Here, Memory
 from jaxkacz._newton.tactics import Tactic
 from jaxkacz._newton.valleys import ACROSS
-from jaxkacz._numerics.fusion import settled
 
 # Armijo's share of the promised fall. Asking for more rejects steps that cross a steep root.
 _SUFFICIENT = 1e-4
@@ -49,7 +49,7 @@ def weigh(
     falls = gain > _SUFFICIENT * jnp.maximum(promised, 0)
     falls |= (tactic.rise > 1) & (fall < tactic.rise)
     blind = (length == 1) & (promised < old.ahead.noise) & (gain > -old.ahead.noise)
-    hopeful, falls, blind, gain = settled(
+    hopeful, falls, blind, gain = materialise(
         jnp.isfinite(size) & (again | falls | blind), falls, blind, gain
     )
     radius = radii.after(memory.radius, old.ahead, length, gain, moved)
@@ -82,4 +82,4 @@ def decide(memory: Memory, trial: Trial, new: Here, goal: Goal) -> Decision:
     if not goal.is_root:  # a cost that outruns its model may be on a shoulder
         polished |= new.signs.credible & (shrinks | (trial.stretch > 1))
     accepted = solved | trial.again | (usable & ~memory.zeroed)
-    return Decision(*settled(accepted, solved, polished & ~trial.again, trial.blind))
+    return Decision(*materialise(accepted, solved, polished & ~trial.again, trial.blind))

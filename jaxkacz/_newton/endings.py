@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._backend.control import select
+from jaxkacz._backend.fusion import materialise
+from jaxkacz._driver.method import Context, Outcome, Start
 from jaxkacz._goals.goal import Goal, Point
 from jaxkacz._goals.minimum import Minimum
-from jaxkacz._methods.method import Context, Outcome, Start
 from jaxkacz._newton.tactics import BEST, RETRY, SCATTERED, Tactic
 from jaxkacz._newton.verdicts import Prospect, Signs
-from jaxkacz._numerics.control import select
-from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.permutation import random_signs
 from jaxkacz._numerics.vectors import all_of, typical
 from jaxkacz._systems.system import System
@@ -126,7 +126,7 @@ def _of_a_root(
     lost = (ending.ahead.noise > 1e-3) & ~ending.is_small & jnp.isfinite(course.best.norm)
     better = (ended | jnp.isinf(course.best.norm)) & (point.norm < course.best.norm) & ~lost
     # A point that is vouched for is better than one whose norm rounding has made smaller.
-    best = select(settled((ended & (solved | steady)) | better)[0], point, course.best)
+    best = select(materialise((ended & (solved | steady)) | better)[0], point, course.best)
 
     attempt = jnp.maximum(course.attempt + 1, passed)
     if course.began_at_x0 is not None:
@@ -155,7 +155,7 @@ def _of_a_fit(
     suspect = (course.attempt == 0) & (len(tactics) > 1) & (~flat | signs.doubtful)
     failed = ~polling & (outdone | suspect | ~jnp.isfinite(ending.ahead.stride))
     better = point.norm < course.best.norm * jnp.where(polling, 1 - margin, 1)
-    best = select(settled(better | (ended & flat & ~polling & ~failed))[0], point, course.best)
+    best = select(materialise(better | (ended & flat & ~polling & ~failed))[0], point, course.best)
 
     poll = course.poll
     if polls(system, goal):

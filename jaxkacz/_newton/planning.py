@@ -6,18 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import cond
+from jaxkacz._backend.packing import pack
+from jaxkacz._driver.method import Context
 from jaxkacz._goals.goal import Goal
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._linear.operator import Operator
 from jaxkacz._linear.steps import Request, StepSolver
-from jaxkacz._methods.method import Context
 from jaxkacz._newton import endings, verdicts
 from jaxkacz._newton import radius as radii
 from jaxkacz._newton.acceptance import Trial
 from jaxkacz._newton.memory import Here, Memory
 from jaxkacz._newton.tactics import Tactic
-from jaxkacz._numerics.control import cond
-from jaxkacz._numerics.packing import pack
 from jaxkacz._numerics.vectors import all_of, norm, ratio
 from jaxkacz._systems.system import System
 

@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import cond, select, when
+from jaxkacz._backend.fusion import materialise
+from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._goals.goal import Point
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.steps import StepSolver
-from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._newton import acceptance, endings, patience, valleys, verdicts
 from jaxkacz._newton import radius as radii
 from jaxkacz._newton.acceptance import Trial
 from jaxkacz._newton.memory import Here, Memory, Tally
 from jaxkacz._newton.planning import plan
 from jaxkacz._newton.tactics import Tactic
-from jaxkacz._numerics.control import cond, select, when
-from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import norm
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.system import System
@@ -95,7 +95,7 @@ class Newton(Stage):
         accepted = decision.accepted
         linear = solver.kept(accepted, new.linear, old.linear)
         here = select(accepted, new._replace(linear=linear), old._replace(linear=linear))
-        here = here._replace(signs=settled(here.signs, here.norm)[0])
+        here = here._replace(signs=materialise(here.signs, here.norm)[0])
         if not goal.is_root and solver.is_dear:  # no poll will free it from a kink
             jammed = ~accepted & (old.damping > 1)  # a smooth cost would have fallen by now
             beyond = partial(radii.stiffened_uphill, J, size, old.x)
@@ -129,7 +129,9 @@ class Newton(Stage):
             rounded |= ~damped & is_small & patience.is_blurred(system, memory, trial, new)
         rounded &= ~accepted
         ended = decision.solved | stuck | rounded | (tally.idle > tactic.patience)
-        ended, rounded, zeroed, resolve = settled(ended, rounded, zeroed, damped & (length < cut))
+        ended, rounded, zeroed, resolve = materialise(
+            ended, rounded, zeroed, damped & (length < cut)
+        )
         vanishing = zeroed & verdicts.is_vanishing(system, here.x, here.step)
         point = jnp.where(vanishing, system.box.clip(jnp.zeros_like(point)), point)
 
@@ -144,7 +146,7 @@ class Newton(Stage):
             is_small,
         )
         course, outcome = endings.follow(system, memory.course, ending, self.tactics, context)
-        outcome, attempt, wasted = settled(outcome, course.attempt, tally.wasted)
+        outcome, attempt, wasted = materialise(outcome, course.attempt, tally.wasted)
         over = outcome != Outcome.GOING
         anew = (ended | ending.spent) & ~over
         following = Memory(

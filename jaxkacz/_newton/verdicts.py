@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.fusion import materialise
 from jaxkacz._linear.dense import DIRECT
 from jaxkacz._linear.singular import is_far
 from jaxkacz._linear.steps import Direction
-from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import totals
 from jaxkacz._systems.system import System
 
@@ -76,7 +76,7 @@ def measure(
     stride, span, error, others, stays = totals(squares, largest)
     shown = [] if found.backward is None else [found.backward]
     slope, curve, *backward = totals((-unit * change, change * change), shown)
-    stride, span, error, others, slope, curve, backward = settled(
+    stride, span, error, others, slope, curve, backward = materialise(
         stride, span, error, others, slope, curve, backward
     )
     stride, span = jnp.sqrt(jnp.stack([stride, span]))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.fusion import in_turn
+from jaxkacz._backend.fusion import in_turn
 
 # Up to this size comparing all pairs is fast, and Feistel rounds have too few bits to mix.
 PAIRWISE_UP_TO = 32

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkacz._numerics.control import select, vary, varying_axes, when, while_loop
+from jaxkacz._backend.control import select, vary, varying_axes, when, while_loop
 from jaxkacz._numerics.permutation import PAIRWISE_UP_TO, distinct, distinct_bits, holders, permute
 
 _ABSENT = np.int32(-1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.control import cond, is_placed
+from jaxkacz._backend.control import cond, is_placed
 
 T = TypeVar("T")
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkacz._backend.control import vary
 from jaxkacz._linear import dense
-from jaxkacz._numerics.control import vary
 from jaxkacz._numerics.vectors import norm, per_row, row_magnitudes
 from jaxkacz._systems import survey
 from jaxkacz._systems.function import CapturedFunction

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxkacz._backend.control import vary, varying_axes
+from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._linear.operator import Linear, each
-from jaxkacz._numerics.control import vary, varying_axes
-from jaxkacz._numerics.fusion import fence
 from jaxkacz._systems.layout import Layout
 
 # The most Jacobian entries to hold where they stand in for a product: 128 MiB in float64.
@@ -70,7 +70,7 @@ def with_held_factors(linear: Any, given: Any) -> Any:
     leaves, structure = jax.tree.flatten(linear)
     known = set(map(id, jax.tree.leaves(given)))
     own = {i: a for i, a in enumerate(leaves) if jnp.size(a) > _FEW and id(a) not in known}
-    held = fence(own) if own else own
+    held = fusion_barrier(own) if own else own
     return jax.tree.unflatten(structure, [held.get(*pair) for pair in enumerate(leaves)])
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxkacz._numerics.control import vary, varying_axes
+from jaxkacz._backend.control import vary, varying_axes
 from jaxkacz._systems.calling import capture_call, is_numeric
 from jaxkacz._systems.gaps import refuse_gaps
 from jaxkacz._systems.layout import Layout

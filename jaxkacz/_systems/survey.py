@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkacz._numerics.control import vary
+from jaxkacz._backend.control import vary
 from jaxkacz._numerics.vectors import norm, quick_norm
 
 

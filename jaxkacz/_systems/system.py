@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._backend.control import vary, when
+from jaxkacz._backend.fusion import materialise
 from jaxkacz._blocks.jacobian import block_operator
 from jaxkacz._blocks.reads import Reads, find_reads
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
-from jaxkacz._numerics.control import vary, when
-from jaxkacz._numerics.fusion import settled
 from jaxkacz._numerics.vectors import any_of, column_norms, norm, quick_norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
@@ -255,7 +255,9 @@ class System:
         JAX's derivative may not be finite where F is, as in 0ᵇ. A difference of F stands in there.
         """
         residual, exact = self._differentiated(x)
-        residual, columns = settled(residual, exact.T)  # as they lie in memory, which saves a copy
+        residual, columns = materialise(
+            residual, exact.T
+        )  # as they lie in memory, which saves a copy
 
         def repaired(exact: Array) -> Array:
             return jnp.where(jnp.isfinite(exact), exact, self._differences(x, residual).T)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from jaxkacz._numerics.marks import marked
+from jaxkacz._backend.marks import marked
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxkacz._backend.control import vary
+from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._linear.operator import positive
-from jaxkacz._numerics.control import vary
-from jaxkacz._numerics.fusion import fence
 from jaxkacz._numerics.permutation import permute, random_signs, subkey
 from jaxkacz._numerics.vectors import ratio
 from jaxkacz._systems.system import System
@@ -59,7 +59,7 @@ def _probe(part: System, x: Array, key: Array) -> _Column:
     group = min(count, 2 ** (max(_ENTRIES_AT_ONCE // part.unknowns, 1).bit_length() - 1))
     positions = jnp.arange(count, dtype=jnp.int32)
     draw = jax.vmap(lambda shard: permute(key, part.shard_rows, positions, shard), out_axes=1)
-    rows = fence(draw(jnp.arange(part.shards))).reshape(-1, group, part.shards, 1)
+    rows = fusion_barrier(draw(jnp.arange(part.shards))).reshape(-1, group, part.shards, 1)
 
     def row_of_jacobian(number: Array, row: Array) -> Array:
         at = part.subset(row).linearize(x)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.marks import marked
+from jaxkacz._backend.marks import marked
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ def offsets(matrix: Array) -> Any:
 
 
 @marked
-def fence(values: T) -> T:
+def fusion_barrier(values: T) -> T:
     """The same values, computed once. XLA would repeat them within each kernel that reads them.
 
     It drops a barrier before it fuses, but by then has failed to see through this branch. That
@@ -51,12 +51,12 @@ def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
 
 @sine_and_cosine.defjvp
 def _turned(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    sine, cosine = fence((jnp.sin(*primals), jnp.cos(*primals)))
+    sine, cosine = fusion_barrier((jnp.sin(*primals), jnp.cos(*primals)))
     return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
 
 
 def after(earlier: Array, vector: Array) -> Array:
-    """A copy of the vector, made once `earlier`, which has a `fence`, is complete.
+    """A copy of the vector, made once `earlier`, which has a `fusion_barrier`, is complete.
 
     Where a loop shifts its vectors along, XLA finds no such order itself, and copies some twice.
     """
@@ -65,7 +65,7 @@ def after(earlier: Array, vector: Array) -> Array:
 
 
 @marked
-def settled(*values: Any) -> Any:
+def materialise(*values: Any) -> Any:
     """The same values. XLA repeats cheap work, even a sine, in each kernel that needs it; this asks
     for them to be computed once. A square root does that for flags; a batch has its own way."""
     leaves, structure = jax.tree.flatten(values)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._kaczmarz import epochs, scaling, updates
+from jaxkacz._backend.control import select
+from jaxkacz._kaczmarz import updates
 from jaxkacz._kaczmarz.damping import Projector, dense_projector
-from jaxkacz._kaczmarz.epochs import Position
 from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._linear.dense import unit_columns
 from jaxkacz._linear.operator import reciprocal
-from jaxkacz._numerics.control import select
 from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._sampled import epochs, scaling
+from jaxkacz._sampled.epochs import Position
 from jaxkacz._systems.system import System
 
 # The running mean of the averaged step's length is over about this many blocks.

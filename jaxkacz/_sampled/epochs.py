@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._kaczmarz.damping import MOST_ENTRIES
-from jaxkacz._numerics.fusion import fence
 from jaxkacz._numerics.permutation import permute, subkey
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.program import bytes_written
@@ -36,7 +36,9 @@ class Position(NamedTuple):
         places = self.offset + jnp.arange(count // system.shards, dtype=jnp.int32)
         order, size = subkey(key, self.epoch), system.shard_rows
         draw = jax.vmap(lambda shard: permute(order, size, places % size, shard))
-        return fence(draw(jnp.arange(system.shards)))  # or each gather would hash them again
+        return fusion_barrier(
+            draw(jnp.arange(system.shards))
+        )  # or each gather would hash them again
 
     def after(self, system: System, count: int) -> "Position":
         offset = self.offset + count // system.shards

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxkacz._numerics.marks import marked
-from jaxkacz._numerics.packing import Packed, pack
+from jaxkacz._backend.marks import marked
+from jaxkacz._backend.packing import Packed, pack
 
 T = TypeVar("T")
 OnLeaves = Callable[[list[Any]], list[Any]]

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._kaczmarz import block_steps, epochs, scaling
-from jaxkacz._kaczmarz.block_steps import BlockStep, Iterate
-from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import cond, select, when, while_loop
+from jaxkacz._backend.control import cond, select, when, while_loop
+from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._numerics.permutation import subkey
 from jaxkacz._numerics.vectors import all_of, ratio
+from jaxkacz._sampled import block_steps, epochs, scaling
+from jaxkacz._sampled.block_steps import BlockStep, Iterate
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.system import System
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
-from jaxkacz._numerics.control import vary, varying_axes
-from jaxkacz._numerics.fusion import offsets
+from jaxkacz._backend.control import vary, varying_axes
+from jaxkacz._backend.fusion import offsets
 
 # jaxlib's limit is 200,000 operations, and it counts at most two for each of our units of work.
 _LITTLE_WORK = 100_000

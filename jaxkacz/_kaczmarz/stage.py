@@ -11,12 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkacz._checks import check_number, read_size
+from jaxkacz._driver.method import Attempt, Context, Method, Report, Stage, Start, twice
 from jaxkacz._kaczmarz import custom
 from jaxkacz._kaczmarz.sample import Sample
 from jaxkacz._kaczmarz.sampling import Sampler, Suspects
 from jaxkacz._kaczmarz.selections import Selection
 from jaxkacz._kaczmarz.updates import Update, unit_residual
-from jaxkacz._methods.method import Attempt, Context, Method, Report, Stage, Start, twice
 from jaxkacz._numerics.permutation import subkey
 from jaxkacz._numerics.vectors import inner
 from jaxkacz._systems.system import System

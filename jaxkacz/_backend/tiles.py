@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxkacz._batching.deferred import as_traced, deferred
-from jaxkacz._batching.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by_tile
-from jaxkacz._numerics.control import OnLeaves, is_placed, run_by, strided_loop
+from jaxkacz._backend.control import OnLeaves, is_placed, run_by, strided_loop
+from jaxkacz._backend.deferred import as_traced, deferred
+from jaxkacz._backend.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by_tile
 
 T = TypeVar("T")
 

@@ -6,19 +6,15 @@ from typing import Any
 import jax
 
 from jaxkacz._blocks.solver import ByBlocks
+from jaxkacz._driver.method import Attempt, Method, Pace, twice
 from jaxkacz._kaczmarz import selections, updates
 from jaxkacz._kaczmarz.sampling import Sampler
+from jaxkacz._kaczmarz.stage import Kaczmarz
 from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
 from jaxkacz._linear.solvers import BiCG, BiCGThenLU
 from jaxkacz._linear.steps import Dense, StepSolver
-from jaxkacz._methods.adaptive import AdaptiveKaczmarz
-from jaxkacz._methods.anderson import Anderson
-from jaxkacz._methods.kaczmarz import Kaczmarz
-from jaxkacz._methods.lbfgs import LimitedMemoryBFGS
-from jaxkacz._methods.method import Attempt, Method, Pace, twice
-from jaxkacz._methods.quasi_newton import QuasiNewton
-from jaxkacz._newton.sampled import OnSample
+from jaxkacz._newton.anderson import Anderson
 from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.tactics import (
     BOLD,
@@ -39,6 +35,10 @@ from jaxkacz._newton.tactics import (
     allowing,
     walks,
 )
+from jaxkacz._sampled.adaptive import AdaptiveKaczmarz
+from jaxkacz._sampled.lbfgs import LimitedMemoryBFGS
+from jaxkacz._sampled.quasi_newton import QuasiNewton
+from jaxkacz._sampled.subsampled_newton import OnSample
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.capture import is_eager
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.buffer_callback import buffer_callback
 
-from jaxkacz._numerics.control import vary, varying_axes
+from jaxkacz._backend.control import vary, varying_axes
 
 
 def on_host(function: Callable[..., np.ndarray], like: Array, *operands: Array) -> Array:

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._kaczmarz.epochs import in_equal_shares
+from jaxkacz._backend.control import select, when
+from jaxkacz._backend.lapack import solve_triangular
+from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._linear import dense
-from jaxkacz._linear.lapack import solve_triangular
 from jaxkacz._linear.operator import reciprocal
-from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import select, when
 from jaxkacz._numerics.permutation import stratified
 from jaxkacz._numerics.vectors import any_of, inner, norm, ratio
+from jaxkacz._sampled.epochs import in_equal_shares
 from jaxkacz._systems.system import System
 
 # Steps without halving the gap, until a new sample is drawn and until the stage gives up.

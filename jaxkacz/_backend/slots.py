@@ -8,7 +8,6 @@ of the members' own passes.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -16,9 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._batching.kernels import in_kernels
-from jaxkacz._batching.lanes import count_true, evaluate, in_lanes
-from jaxkacz._numerics.control import select
+from jaxkacz._backend.batch_last import batch_last, count_true
+from jaxkacz._backend.control import select
 
 Leaves = list[Any]
 # The slowest member's passes over the mean's, times a full tile's work over a pass's own cost.
@@ -53,9 +51,9 @@ class Tile:
     def count(self) -> int:
         return math.prod(self.batch.shape)
 
-    def each(self, part: Callable[..., Any], inputs: Leaves, *own: Any, by: Any = evaluate) -> Any:
+    def each(self, part: Callable[..., Any], inputs: Leaves, *own: Any) -> Any:
         mapped = [any(span) for span in self.batch.spans]
-        return in_lanes(part, self.slots, (mapped, *[True] * len(own)), inputs, *own, by=by)
+        return batch_last(part, self.slots, (mapped, *[True] * len(own)), inputs, *own)
 
     def inputs_of(self, members: Array) -> Leaves:
         """A slot past the end gets those of some member."""
@@ -121,7 +119,6 @@ def _are_more(going: Array, busy: Array) -> Array:
 def in_slots(loop: Loop, tile: Tile) -> Any:
     """What the `loop` computes for each member."""
     tile, count, share = _sized(tile), tile.count, _busy_enough(tile.slots)
-    once, each_pass = (partial(in_kernels, apart=apart) for apart in (False, True))
 
     def refill(inputs: Leaves, going: Array, member: Array, carry: Any) -> tuple[Array, Any]:
         first = loop.begin(inputs)
@@ -138,14 +135,14 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
         busy = jnp.where(waiting < count, jnp.int32(tile.slots * share), 0)
         going, carry = lax.while_loop(
             lambda pair: _are_more(pair[0], busy),
-            lambda pair: tile.each(advance, inputs, *pair, by=each_pass),
-            tile.each(refill, inputs, going, members, carry, by=once),
+            lambda pair: tile.each(advance, inputs, *pair),
+            tile.each(refill, inputs, going, members, carry),
         )
 
         def written(every: Array, own: Array) -> Array:
             return every.at[members].set(jnp.moveaxis(own, -1, 0), mode="drop", **_PLAIN)
 
-        results = jax.tree.map(written, results, tile.each(loop.end, inputs, carry, by=once))
+        results = jax.tree.map(written, results, tile.each(loop.end, inputs, carry))
         return waiting, members, going, carry, results
 
     types = tile.input_types()

@@ -15,9 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Literal
 
-from jaxkacz._batching.graph import Operation, Value, unfold
-from jaxkacz._batching.sums import (
+from jaxkacz._backend.fusion import fusion_barrier, jointly
+from jaxkacz._backend.marks import mark_of
+from jaxkacz._backend.sums import (
     MULTIPLIED_OUT,
     WRITTEN_OUT,
     is_short,
@@ -25,8 +27,6 @@ from jaxkacz._batching.sums import (
     short_product,
     terms_of,
 )
-from jaxkacz._numerics.fusion import fence, jointly
-from jaxkacz._numerics.marks import mark_of
 from jaxkacz._numerics.vectors import totals
 
 ELEMENTWISE = frozenset(
@@ -43,19 +43,22 @@ JOINS = {
 }
 
 
-def evaluate(closed: Any, size: int, inputs: Sequence[Any]) -> list[Any]:
-    """A value has the batch if it has one more axis than its variable."""
+def _evaluate(closed: Any, size: int, inputs: Sequence[Any]) -> list[Any]:
+    """The jaxpr's results. A value has the batch if it has one more axis than its variable."""
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
 
-    def place(operation: Operation) -> list[Value]:
-        found = apply(operation.equation, size, [value.array for value in operation.inputs])
-        return [Value(None, array) for array in found]
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
 
-    return [value.array for value in unfold(closed, [Value(None, a) for a in inputs], place)]
+    for equation in jaxpr.eqns:
+        results = _apply(equation, size, list(map(read, equation.invars)))
+        results = results if isinstance(results, list | tuple) else [results]
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
-def in_lanes(
-    function: Callable[..., Any], size: int, mapped: Any, *arguments: Any, by: Any = evaluate
-) -> Any:
+def batch_last(function: Callable[..., Any], size: int, mapped: Any, *arguments: Any) -> Any:
     """`function` of each member. `mapped` tells for each leaf whether it has the last axis."""
     leaves, structure = jax.tree.flatten(arguments)
     pairs = zip(leaves, jax.tree.leaves(jax.tree.broadcast(mapped, arguments)), strict=True)
@@ -63,8 +66,7 @@ def in_lanes(
     closed, result = jax.make_jaxpr(function, return_shape=True)(
         *jax.tree.unflatten(structure, kinds)
     )
-    results = _spread_results(closed, size, *leaves, by=by)
-    return jax.tree.unflatten(jax.tree.structure(result), results)
+    return jax.tree.unflatten(jax.tree.structure(result), _spread_results(closed, size, *leaves))
 
 
 def count_true(mask: Array) -> Array:
@@ -81,14 +83,9 @@ def _spread(value: Any, shape: tuple[int, ...], rank: int, size: int) -> Array:
     return lax.broadcast_in_dim(value, (*shape, size), tuple(axes))
 
 
-def _spread_results(closed: Any, size: int, *inputs: Any, by: Any = evaluate) -> list[Array]:
-    pairs = zip(by(closed, size, inputs), closed.out_avals, strict=True)
+def _spread_results(closed: Any, size: int, *inputs: Any) -> list[Array]:
+    pairs = zip(_evaluate(closed, size, inputs), closed.out_avals, strict=True)
     return [_spread(value, kind.shape, kind.ndim, size) for value, kind in pairs]
-
-
-def apply(equation: Any, size: int, values: list[Any]) -> Sequence[Any]:
-    results = _apply(equation, size, values)
-    return results if isinstance(results, list | tuple) else [results]
 
 
 def _apply(equation: Any, size: int, values: list[Any]) -> Any:
@@ -98,9 +95,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         [v.aval for v in equation.invars],
     )
     mapped = [jnp.ndim(value) > kind.ndim for value, kind in zip(values, kinds, strict=True)]
-
-    def bind(*values: Any) -> Any:
-        return equation.primitive.bind(*values, **equation.primitive.get_bind_params(options))
+    bind = partial(_bind, equation)
 
     def spread(shape: Any = None) -> list[Array]:
         pairs = zip(values, kinds, strict=True)
@@ -117,6 +112,8 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         return lax.switch(values[0], branches, *values[1:])
     if name == "scan" and not any(mapped[len(values) - 1 :]) and _is_plain(equation):
         return _scan(equation, size, values)
+    if name == "while" and equation.outvars and not equation.effects:
+        return _while(equation, size, values)
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     if name in ELEMENTWISE and name != "select_n":  # these take a shared number as it is
         pairs = zip(values, kinds, strict=True)
@@ -165,17 +162,28 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         return equation.primitive.bind(
             *values, jnp.zeros_like(values[-1]), slice_sizes=(*shape, size)
         )
-    axes = [-1 if own else None for own in mapped]
-    return jax.vmap(bind, axes, -1)(*values)
+    return _by_vmap(equation, values)
+
+
+def _bind(equation: Any, *values: Any) -> Any:
+    return equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
+
+
+def _by_vmap(equation: Any, values: list[Any]) -> Any:
+    pairs = zip(values, equation.invars, strict=True)
+    axes = [-1 if jnp.ndim(value) > variable.aval.ndim else None for value, variable in pairs]
+    return jax.vmap(partial(_bind, equation), axes, -1)(*values)
 
 
 def _call(mark: str | None, body: Any, size: int, values: list[Any], mapped: list[bool]) -> Any:
     if mark == "anywhere":
         return count_true(values[0]) > 0
-    if mark not in ("fence", "settled"):
-        return evaluate(body, size, values)
-    # What the members share stays shared. A fence leaves XLA free to use several threads.
-    held = iter((fence if mark == "fence" else jointly)(list(compress(values, mapped))))
+    if mark not in ("fusion_barrier", "materialise"):
+        return _evaluate(body, size, values)
+    # What the members share stays shared. A fusion_barrier leaves XLA free to use several threads.
+    held = iter(
+        (fusion_barrier if mark == "fusion_barrier" else jointly)(list(compress(values, mapped)))
+    )
     return [next(held) if own else value for value, own in zip(values, mapped, strict=True)]
 
 
@@ -186,6 +194,28 @@ def _layered(layers: list[Array], axis: int) -> Array:
     for mask, layer in zip(np.eye(len(layers), dtype=bool)[1:], others, strict=True):
         whole = lax.select(lax.broadcast_in_dim(mask, shape, (axis,)), layer, whole)
     return whole
+
+
+def _while(equation: Any, size: int, values: list[Any]) -> list[Array]:
+    """It runs until no member goes on, and a member that has stopped keeps its values."""
+    test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    if test.out_avals[0].shape:  # F's own `vmap` has batched the loop already
+        return _by_vmap(equation, values)
+
+    def tested(carry: list[Array]) -> tuple[Array, list[Array]]:
+        return _spread_results(test, size, *values[:first], *carry)[0], carry
+
+    def advance(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        going, old = state
+        new = _spread_results(body, size, *values[first:second], *old)
+        masks = (jnp.broadcast_to(going, leaf.shape) for leaf in old)
+        return tested(list(map(lax.select, masks, new, old)))
+
+    pairs = zip(values[second:], body.out_avals, strict=True)
+    start = tested([_spread(value, kind.shape, kind.ndim, size) for value, kind in pairs])
+    return lax.while_loop(lambda state: count_true(state[0]) > 0, advance, start)[1]
 
 
 def _is_plain(scan: Any) -> bool:

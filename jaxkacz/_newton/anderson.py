@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import cond, when
-from jaxkacz._numerics.fusion import after, fence
+from jaxkacz._backend.control import cond, when
+from jaxkacz._backend.fusion import after, fusion_barrier
+from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._numerics.vectors import inners, norm, quick_norm, ratio, totals
 from jaxkacz._systems.system import System
 
@@ -89,7 +89,7 @@ class Anderson(Stage):
         if system.bounds is not None:
             span = when(memory.span > 0, lambda _: norm(x - base), memory.span)
             memory = memory._replace(move=(x - base).astype(memory.move.dtype), span=span)
-        residual = fence(system.residual(x).ravel())
+        residual = fusion_barrier(system.residual(x).ravel())
         size = quick_norm(residual)
         memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
         return memory, Report(size, outcome=jnp.where(stalled, Outcome.GAVE_UP, Outcome.GOING))
@@ -133,8 +133,10 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
     vectors = newer.move, older.move, newer.change, older.change, heading
     move = reduce(jnp.add, map(jnp.multiply, jnp.unstack(c.astype(narrow)), vectors))
     if move.size >= _NARROW_FROM:
-        move = fence(move)
-        newer = newer._replace(move=fence(after(move, newer.move)), change=after(move, change))
+        move = fusion_barrier(move)
+        newer = newer._replace(
+            move=fusion_barrier(after(move, newer.move)), change=after(move, change)
+        )
         move = after(newer.move, move)
 
     least, span = jnp.minimum(size, memory.least_norm), jnp.where(fresh, mixing * size, 0)

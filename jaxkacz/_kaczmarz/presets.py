@@ -6,9 +6,9 @@ import optax
 from jax import Array
 
 from jaxkacz._checks import read_size, resolve_size
+from jaxkacz._driver.method import Method
 from jaxkacz._kaczmarz import selections, updates
-from jaxkacz._methods.kaczmarz import Relaxation, kaczmarz
-from jaxkacz._methods.method import Method
+from jaxkacz._kaczmarz.stage import Relaxation, kaczmarz
 
 
 def rgfbk(

@@ -13,10 +13,10 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._kaczmarz import scaling
-from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.control import cond, when
+from jaxkacz._backend.control import cond, when
+from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._numerics.vectors import inner, norm, ratio
+from jaxkacz._sampled import scaling
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.system import System
 

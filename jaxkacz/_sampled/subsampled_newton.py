@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._kaczmarz.sampling import with_suspects
-from jaxkacz._methods.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._newton.stage import Newton
 from jaxkacz._numerics.permutation import stratified
 from jaxkacz._systems.system import System

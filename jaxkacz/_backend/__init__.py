@@ -1,0 +1,1 @@
+"""What exists only for the sake of XLA: control flow, fusion, the host, and batches in tiles."""

@@ -1,1 +1,0 @@
-"""How the members of a `vmap` run together on the CPU."""

@@ -1,0 +1,1 @@
+"""Stages for many rows, which read the data in samples and passes."""
