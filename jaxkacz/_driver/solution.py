@@ -25,7 +25,8 @@ class ConvergenceWarning(RuntimeWarning):
 _MESSAGES = {
     Status.CONVERGED: "The residual met the tolerance, or a fit is at its minimum.",
     Status.MAX_STEPS: (
-        "`max_steps` or `max_passes` came first. Raise it, go on from `x`, or try jk.accelerated()."
+        "The step limit or the budget came first. Raise `max_steps` or `max_passes`, go on from "
+        "`x`, or try jk.accelerated()."
     ),
     Status.STALLED: (
         "Progress stopped short of the tolerance. If the residual is at rounding level, loosen "
@@ -40,7 +41,10 @@ _MESSAGES = {
     ),
 }
 _FIT_MESSAGES = _MESSAGES | {
-    Status.MAX_STEPS: "`max_steps` or `max_passes` came first. Raise it, or go on from `x`.",
+    Status.MAX_STEPS: (
+        "The step limit or the budget came first. Raise `max_steps` or `max_passes`, or go on from "
+        "`x`."
+    ),
     Status.STALLED: (
         "The fit found no minimum. The cost may fall for ever as unknowns run off, or J may be "
         "wrong or too ill-conditioned. Try another start, `bounds`, or a larger `tol`."

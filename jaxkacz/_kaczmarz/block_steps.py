@@ -53,7 +53,8 @@ class BlockStep(NamedTuple):
 def averaged(system: System, key: Array, scales: Array) -> BlockStep:
     """The paper's step, on a whole block and in scaled unknowns."""
     count = epochs.averaged_block(system)
-    scales = scales / jnp.max(scales)  # only their ratios matter, and their squares might overflow
+    # Their squares might overflow. A geometric mean keeps the steps independent of the units.
+    scales = scales / jnp.exp(jnp.mean(jnp.log(scales)))
 
     def take(old: Iterate, relaxation: Array) -> tuple[Iterate, Array]:
         block = system.subset(old.position.rows(system, key, count))
