@@ -154,6 +154,40 @@ FITS_ASIDE = {
 }
 
 
+YEARS, WIDE = np.linspace(0, 60, 25), np.linspace(0, 30, 12)
+GROWTH = {
+    "growth": fit(lambda p: p[0] * jnp.exp(p[1] * YEARS), [50, 0.02], [200, 0.07], [1, 1], 20.0),
+    "compound growth": fit(lambda p: p[0] * p[1] ** YEARS, [50, 1.02], [200, 1.07], [1, 3], 20.0),
+    "growth with an offset": fit(
+        lambda p: p[0] * jnp.exp(p[1] * WIDE) + p[2], [2, 0.08, 0], [9, 0.16, 40], [1, 1, 1], 4.0
+    ),
+    "steep power law": fit(lambda p: p[0] * KELVIN ** p[1], [1e-6, 2], [1e-4, 3], [1, 9], 0.5),
+}
+
+
+def started_at(family, start):
+    """The family, from `start(random, true parameters)`."""
+
+    def draw(random):
+        true, _, noise = family.draw(random)
+        x0 = start(random, true)
+        return true, x0 if family.bounds is None else np.clip(x0, *family.bounds), noise
+
+    return family._replace(draw=draw)
+
+
+def _careless(random, true):
+    return np.ones_like(true) if random.random() < 0.3 else around(random, true, 100)
+
+
+# From ones, or from scales that are off by up to 100; and from near the answer.
+CARELESS_FITS = GROWTH | {name: started_at(own, _careless) for name, own in FITS.items()}
+WARM_FITS = {
+    name: started_at(own, lambda random, true: around(random, true, 1.001))
+    for name, own in (FITS | GROWTH).items()
+}
+
+
 def hand(angles):
     """The pose of a six-joint arm's hand, as a rotation and a place."""
     pose = jnp.eye(4)

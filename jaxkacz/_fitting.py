@@ -81,8 +81,9 @@ def least_squares(
         precision = precision.astype(system.dtype)
     # Where steps are cheap, no `tol` means all the digits that the comparison of costs can give.
     exhaustive = tol is None and system.entries <= 4 * dense.SMALL_ENTRIES
-    goal = Minimum(precision, min(precision, system.eps ** (2 / 3)) if exhaustive else precision)
-    attempts, max_passes = fitting_attempts(system, precision, solver), read_passes(max_passes)
+    aim = min(precision, system.eps ** (2 / 3)) if exhaustive else precision
+    attempts, solver = fitting_attempts(system, precision, solver)
+    goal, max_passes = Minimum(solver, precision, aim), read_passes(max_passes)
     plan = make_plan(system, attempts, goal, settings.key, settings.max_steps, max_passes)
     history = read_count("history", history, 0)
     return reported(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxkacz._checks import check_number, read_key
 from jaxkacz._driver.method import Method, check_method
 from jaxkacz._driver.plan import Plan, make_plan
-from jaxkacz._goals.root import Settled, SmallResidual
+from jaxkacz._goals.root import Root, SmallResidual
 from jaxkacz._kaczmarz.presets import rgfbk
 from jaxkacz._methods.polyalgorithms import Default
 from jaxkacz._sparsity.remembered import remembered_pattern
@@ -94,6 +94,6 @@ def plan_for_root(
     system: System, method: Method, settings: Settings, args: Any, max_passes: Any = None
 ) -> Plan:
     given = [0.0 if value is None else value for value in (settings.atol, settings.rtol)]
-    goal = Settled() if settings.atol is None and settings.rtol is None else SmallResidual(*given)
+    goal = Root() if settings.atol is None and settings.rtol is None else SmallResidual(*given)
     attempts = method.attempts(system, read_args(args))
     return make_plan(system, attempts, goal, settings.key, settings.max_steps, max_passes)

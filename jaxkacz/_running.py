@@ -83,7 +83,7 @@ def _solve(
         memories = blank_memories(system, plan, run, indices, pausing=False)
         run, memories = Driver(system, plan, None, bar.watch if bar else None).drive(run, memories)
         if bar:
-            bar.finish(run.lap.steps, run.lap.best.norm, run.lap.passes_left)
+            bar.finish(run.progress.steps, run.progress.best.norm, run.progress.passes_left)
         return run, memories
 
     def compute(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Result, Any]:

@@ -27,7 +27,7 @@ from jaxkacz._numerics.vectors import from_finite, to_finite
 from jaxkacz._options import Settings
 from jaxkacz._systems.system import System
 
-FORMAT = 8
+FORMAT = 9
 
 
 class Saved(NamedTuple):
@@ -53,25 +53,25 @@ def _by_dtype(leaves: list[Any]) -> dict[str, list[int]]:
 
 
 def _named(run: Run) -> tuple[Array, ...]:
-    lap = run.lap
+    progress = run.progress
     return (
         run.x0,
-        lap.first_norm,
-        *lap.best,
+        progress.first_norm,
+        *progress.best,
         run.x,
-        lap.norm,
-        lap.steps,
+        progress.norm,
+        progress.steps,
         run.status,
         run.done,
-        lap.history,
+        progress.history,
     )
 
 
 def _with_named(run: Run, named: tuple[Any, ...]) -> Run:
     x0, first_norm, best_x, best_norm, x, norm, steps, status, done, history = named
-    lap = run.lap._replace(first_norm=first_norm, norm=norm, steps=steps, history=history)
-    lap = lap._replace(best=Point(best_x, best_norm))
-    return run._replace(x0=x0, x=x, lap=lap, status=status, done=done)
+    progress = run.progress._replace(first_norm=first_norm, norm=norm, steps=steps, history=history)
+    progress = progress._replace(best=Point(best_x, best_norm))
+    return run._replace(x0=x0, x=x, progress=progress, status=status, done=done)
 
 
 def _unnamed(run: Run, memories: Memories) -> Any:
@@ -92,7 +92,7 @@ def save(run: Run, memories: Memories) -> Saved:
 
 def load(system: System, plan: Plan, saved: Saved) -> tuple[Run, Memories]:
     run = begin(system, plan, saved.x, len(saved.history))
-    run = run.starting(Point(saved.x, run.lap.norm))._replace(from_x0=jnp.array(False))
+    run = run.starting(Point(saved.x, run.progress.norm))._replace(from_x0=jnp.array(False))
     afresh = _unnamed(run, blank_memories(system, plan, run, range(len(plan.stages)), pausing=True))
     blanks, structure = jax.tree.flatten(afresh)
     leaves = list(map(_plain, blanks))

@@ -113,7 +113,7 @@ def _advance(
     def compute(F: CapturedF, bounds: Any, plan: Plan, saved: Saved, steps: Array) -> Any:
         system = build_system(F, bounds)
         run, memories = load(system, plan, saved)
-        pause = run.lap.steps + jnp.minimum(steps, plan.max_steps - run.lap.steps)
+        pause = run.progress.steps + jnp.minimum(steps, plan.max_steps - run.progress.steps)
         run, memories = Driver(system, plan, pause).drive(run, memories)
         return system.unflatten(run.x), save(run, memories)
 
@@ -128,7 +128,7 @@ def _finish(F: CapturedF, bounds: Any, plan: Plan, saved: Saved, *, padding: boo
     def compute(F: CapturedF, bounds: Any, plan: Plan, saved: Saved) -> tuple[Result, None]:
         system = build_system(F, bounds)
         run, memories = load(system, plan, saved)
-        cut_short = replace(plan, max_steps=run.lap.steps)
+        cut_short = replace(plan, max_steps=run.progress.steps)
         run = when(~run.done, partial(review, system, cut_short), run)
         return conclude(F, plan, run.summary, memories, padding), None
 

@@ -28,12 +28,26 @@ _PLAIN: dict[str, Any] = {"wrap_negative_indices": False}
 
 
 class Loop(NamedTuple):
-    """Each part takes the member's inputs first."""
+    """Two nested loops. Each part takes the member's inputs first.
 
-    begin: Callable[[Any], Any]
-    proceed: Callable[[Any, Any], Array]
-    advance: Callable[[Any, Any], Any]
-    end: Callable[[Any, Any], Any]
+    run = begin()
+    while not is_done(run):
+        carry = enter(run)
+        while proceed(run, carry):
+            carry = advance(run, carry)
+        run = leave(run, carry, True)
+    return result(run)
+
+    With False in that place the result is not used, so `leave` may skip its work.
+    """
+
+    begin: Callable[..., Any]
+    is_done: Callable[..., Array]
+    enter: Callable[..., Any]
+    proceed: Callable[..., Array]
+    advance: Callable[..., Any]
+    leave: Callable[..., Any]
+    result: Callable[..., Any]
 
 
 class Batch(NamedTuple):
@@ -103,9 +117,9 @@ def _busy_enough(most_slots: int) -> float:
 
 
 def _assigned(waiting: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
-    """One slot after another, since a `cumsum` would take a dozen kernels."""
-    member, going = slot
-    return waiting + ~going, jnp.where(going, member, waiting)
+    """Give a vacant slot the next waiting member. A `cumsum` would take a dozen kernels."""
+    member, is_vacant = slot
+    return waiting + is_vacant, jnp.where(is_vacant, waiting, member)
 
 
 def _are_more(going: Array, busy: Array) -> Array:
@@ -116,44 +130,76 @@ def _are_more(going: Array, busy: Array) -> Array:
     return lax.sort(jnp.stack([count, busy]))[1] > busy
 
 
+class _Slots(NamedTuple):
+    waiting: Array  # the first member that has not had a slot
+    members: Array  # in each slot
+    vacant: Array
+    going: Array  # whether each is within its inner loop
+    run: Any
+    carry: Any
+    results: Any  # of the whole batch
+
+
 def in_slots(loop: Loop, tile: Tile) -> Any:
-    """What the `loop` computes for each member."""
+    """What the `loop` computes for each member.
+
+    A round fills the vacant slots, runs the inner loop until too few members are still in it, and
+    lets the others leave it. Those that are then done vacate their slots.
+    """
     tile, count, share = _sized(tile), tile.count, _busy_enough(tile.slots)
 
-    def refill(inputs: Leaves, going: Array, member: Array, carry: Any) -> tuple[Array, Any]:
-        first = loop.begin(inputs)
-        return going | ((member < count) & loop.proceed(inputs, first)), select(going, carry, first)
+    def enter(inputs: Leaves, member: Array, vacant: Array, going: Array, *state: Any) -> Any:
+        run = select(vacant, loop.begin(inputs), state[0])
+        carry = select(going, state[1], loop.enter(inputs, run))
+        return (member < count) & loop.proceed(inputs, run, carry), run, carry
 
-    def advance(inputs: Leaves, going: Array, carry: Any) -> tuple[Array, Any]:
-        carry = select(going, loop.advance(inputs, carry), carry)
-        return going & loop.proceed(inputs, carry), carry
+    def advance(inputs: Leaves, run: Any, going: Array, carry: Any) -> tuple[Array, Any]:
+        carry = select(going, loop.advance(inputs, run, carry), carry)
+        return going & loop.proceed(inputs, run, carry), carry
 
-    def one_round(state: Any) -> Any:
-        waiting, members, going, carry, results = state
-        waiting, members = lax.scan(_assigned, waiting, (members, going))
+    def leave(inputs: Leaves, member: Array, going: Array, run: Any, carry: Any) -> Any:
+        leaves = ~going & (member < count)
+        run = select(leaves, loop.leave(inputs, run, carry, leaves), run)
+        return (
+            (member >= count) | (leaves & loop.is_done(inputs, run)),
+            run,
+            loop.result(inputs, run),
+        )
+
+    def one_round(old: _Slots) -> _Slots:
+        waiting, members = lax.scan(_assigned, old.waiting, (old.members, old.vacant))
         inputs = tile.inputs_of(members)
+        going, run, carry = tile.each(
+            enter, inputs, members, old.vacant, old.going, old.run, old.carry
+        )
         busy = jnp.where(waiting < count, jnp.int32(tile.slots * share), 0)
         going, carry = lax.while_loop(
             lambda pair: _are_more(pair[0], busy),
-            lambda pair: tile.each(advance, inputs, *pair),
-            tile.each(refill, inputs, going, members, carry),
+            lambda pair: tile.each(advance, inputs, run, *pair),
+            (going, carry),
         )
+        vacant, run, own = tile.each(leave, inputs, members, going, run, carry)
 
         def written(every: Array, own: Array) -> Array:
             return every.at[members].set(jnp.moveaxis(own, -1, 0), mode="drop", **_PLAIN)
 
-        results = jax.tree.map(written, results, tile.each(loop.end, inputs, carry))
-        return waiting, members, going, carry, results
+        results = jax.tree.map(written, old.results, own)
+        # The count must not run on, lest it overflow.
+        return _Slots(jnp.minimum(waiting, count), members, vacant, going, run, carry, results)
 
     types = tile.input_types()
-    carry = jax.eval_shape(loop.begin, types)
-    results = jax.eval_shape(loop.end, types, carry)
-    start = (
+    run = jax.eval_shape(loop.begin, types)
+    carry, result = (jax.eval_shape(part, types, run) for part in (loop.enter, loop.result))
+    start = _Slots(
         jnp.int32(0),
         jnp.zeros(tile.slots, jnp.int32),
+        jnp.ones(tile.slots, bool),
         jnp.zeros(tile.slots, bool),
-        jax.tree.map(lambda kind: jnp.zeros((*kind.shape, tile.slots), kind.dtype), carry),
-        jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape), kind.dtype), results),
+        *jax.tree.map(lambda kind: jnp.zeros((*kind.shape, tile.slots), kind.dtype), (run, carry)),
+        jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape), kind.dtype), result),
     )
-    # The last round ends only when no member goes on.
-    return lax.while_loop(lambda state: state[0] < count, one_round, start)[-1]
+
+    def has_work(slots: _Slots) -> Array:
+        return (slots.waiting < count) | (count_true(~slots.vacant) > 0)
+
+    return lax.while_loop(has_work, one_round, start).results

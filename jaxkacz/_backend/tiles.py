@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 
 from jaxkacz._backend.control import OnLeaves, is_placed, run_by, strided_loop
 from jaxkacz._backend.deferred import as_traced, deferred
+from jaxkacz._backend.packing import Packed, pack
 from jaxkacz._backend.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by_tile
 
 T = TypeVar("T")
@@ -33,8 +34,16 @@ def in_tiles(loop: Loop, slots: int, inputs: Any) -> Any:
         return call
 
     def alone(leaves: Leaves) -> Any:
-        proceed, advance = partial(own.proceed, leaves), partial(own.advance, leaves)
-        return own.end(leaves, strided_loop(proceed, advance, own.begin(leaves), 1))
+        def one_round(packed: Packed[Any]) -> Packed[Any]:
+            run = packed.value
+            proceed, advance = partial(own.proceed, leaves, run), partial(own.advance, leaves, run)
+            carry = strided_loop(proceed, advance, own.enter(leaves, run), 1)
+            return pack(own.leave(leaves, run, carry, ~own.is_done(leaves, run)))
+
+        def is_open(packed: Packed[Any]) -> Array:
+            return ~own.is_done(leaves, packed.value)
+
+        return own.result(leaves, lax.while_loop(is_open, one_round, pack(own.begin(leaves))).value)
 
     own = Loop._make(map(on_leaves, loop))
     return _batched(alone, partial(in_slots, own), slots, leaves)

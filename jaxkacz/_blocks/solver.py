@@ -93,10 +93,10 @@ class ByBlocks(StepSolver):
         return is_coupled or source_to_eliminate(blocks, _QUICK_WORK) is None
 
     def prepare(
-        self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
+        self, J: Operator, memory: Any, is_first: Array, damped: Array, equilibrates: Array
     ) -> tuple[Any, Array]:
-        weights = row_weights(J, balanced) if self.weighs else None
-        return weights, column_sizes(J, J.blocks.weighted(weights).column_norms(), balanced)
+        weights = row_weights(J, equilibrates) if self.weighs else None
+        return weights, column_sizes(J, J.blocks.weighted(weights).column_norms(), equilibrates)
 
     def solve_normal(
         self, blocks: Blocks, ridge: Array, targets: Array, iterate: Callable[..., Any]
@@ -127,15 +127,17 @@ class ByBlocks(StepSolver):
     def solve(
         self, J: Operator, memory: Any, request: Request, eps: float
     ) -> tuple[Any, Direction]:
-        blocks, size = J.blocks.weighted(memory).scaled(request.scales), request.size
+        blocks, size = J.blocks.weighted(memory).scaled(request.scales), request.norm
         image = J.image if memory is None else memory * J.image
         gradient = blocks.transpose(image) * ratio(-1, size)
 
         def iterate(normal: Linear, target: Array, inverse: Linear) -> Any:
-            return conjugate_gradients(normal, target, inverse, request.worth, _MOST_TURNS)
+            return conjugate_gradients(
+                normal, target, inverse, request.least_reduction, _MOST_TURNS
+            )
 
         (found,), (turns,), (finished,) = self.solve_normal(
             blocks, request.ridges, gradient[None], iterate
         )
         exact = finished & (request.damping <= self.least_damping(eps))
-        return memory, Direction(size * request.scales * found, exact, 2 * turns, ~finished)
+        return memory, Direction(size * request.scales * found, exact, 2 * turns)

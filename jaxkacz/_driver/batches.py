@@ -1,15 +1,16 @@
-"""A solve that is one lap of a small stage, in the parts that tiles of a batch need."""
+"""The driver's loops for a small system with one stage, in the parts that tiles of a batch need."""
 
 from typing import Any
 
 import jax
+from jax import Array
 
 from jaxkacz._backend.slots import Loop, round_slots
 from jaxkacz._backend.tiles import in_tiles
-from jaxkacz._driver.lap import Carry, Turn
+from jaxkacz._driver.inner_loop import Carry, InnerLoop
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.review import review
-from jaxkacz._driver.run import Summary, begin
+from jaxkacz._driver.run import Run, Summary, begin
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.program import bytes_written
@@ -34,31 +35,34 @@ def slots_for(system: System) -> int:
 
 
 def slots_for_plan(system: System, plan: Plan) -> int:
-    return slots_for(system) if plan.is_one_lap and not plan.asks_goal(system) else 0
+    """Tiles pay where members differ in their steps, and a step is one small dense solve."""
+    is_newton = len(plan.stages) == 1 and plan.stages[0].moves_at_once and not plan.surveys
+    return slots_for(system) if is_newton else 0
 
 
 def tiled(inputs: Any, slots: int, history: int) -> Summary:
     """The solve, for the inputs F, x0, the bounds and the plan."""
 
-    def turn(inputs: Any) -> Turn:
+    def inner(inputs: Any, run: Run) -> InnerLoop:
+        F, _, bounds, plan = inputs
+        return InnerLoop(build_system(F, bounds), plan, run, 0, plan.max_steps)
+
+    def first_run(inputs: Any) -> Run:
         F, start, bounds, plan = inputs
         system = build_system(F, bounds)
-        return Turn(
-            system, plan, begin(system, plan, system.flatten(start), history), 0, plan.max_steps
-        )
+        return begin(system, plan, system.flatten(start), history)
 
-    def start(inputs: Any) -> Carry:
-        own = turn(inputs)
-        return own.carrying(own.begin())
-
-    def end(inputs: Any, carry: Carry) -> Summary:
-        own = turn(inputs)
-        return review(own.system, own.plan, own.end(carry)).summary
+    def leave(inputs: Any, run: Run, carry: Carry, is_wanted: Array) -> Run:
+        own = inner(inputs, run)
+        return review(own.system, own.plan, own.leave(carry), is_wanted)
 
     loop = Loop(
-        start,
-        lambda given, carry: turn(given).proceed(carry),
-        lambda given, carry: turn(given).advance(carry),
-        end,
+        begin=first_run,
+        is_done=lambda _, run: run.done,
+        enter=lambda inputs, run: inner(inputs, run).enter(),
+        proceed=lambda inputs, run, carry: inner(inputs, run).proceed(carry),
+        advance=lambda inputs, run, carry: inner(inputs, run).advance(carry),
+        leave=leave,
+        result=lambda _, run: run.summary,
     )
     return in_tiles(loop, slots, inputs)

@@ -12,20 +12,22 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._backend.control import cond, one_at_a_time, strided_loop, when, while_loop
+from jaxkacz._backend.control import one_at_a_time, strided_loop, when, while_loop
 from jaxkacz._backend.packing import Packed, pack
-from jaxkacz._driver.lap import Turn, is_due, is_paused
+from jaxkacz._driver.inner_loop import InnerLoop, is_paused, is_review_due
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.review import review
 from jaxkacz._driver.run import Run
 from jaxkacz._systems.system import System
 
-# For each stage that may run, its memory if that must outlast its turn, and else None.
+# For each stage that may run, its memory if that must outlast its inner loop, and else None.
 Memories = dict[int, Any]
 
 
 def blank_memories(system: System, plan: Plan, run: Run, indices: Any, pausing: bool) -> Memories:
-    blanks = {i: Turn(system, plan, run, i, plan.max_steps).begin() for i in indices}
+    """A memory outlasts the loop if the solve may pause, or if it has factors for a derivative."""
+    loops = {index: InnerLoop(system, plan, run, index, plan.max_steps) for index in indices}
+    blanks = {index: loop.first_memory(run.progress.norm) for index, loop in loops.items()}
     return {
         index: memory if pausing or plan.stages[index].factored(memory) else None
         for index, memory in blanks.items()
@@ -42,47 +44,47 @@ class Driver:
     def drive(self, run: Run, memories: Memories) -> tuple[Run, Memories]:
         """Go on until the solve is done, pauses, or needs a stage that is not in `memories`."""
         system, plan = self.system, self.plan
-        if plan.is_one_lap and self.pause is None:
-            end, memory = self._sparingly(0, partial(self._lap, 0), (pack(run), None))
-            return review(system, plan, end.value), {0: memory}
 
         def one_round(carry: tuple[Packed[Run], Memories]) -> tuple[Packed[Run], Memories]:
             run, memories = carry[0], dict(carry[1])
             for index in sorted(memories):
-                turn = partial(self._turn, index)
-                run, memories[index] = self._sparingly(index, turn, (run, memories[index]))
-            due = is_due(system, plan, run.value)
-            return when(due, lambda run: pack(review(system, plan, run.value)), run), memories
+                take_steps = partial(self._steps_if_due, index)
+                run, memories[index] = self._sparing_memory(
+                    [index], take_steps, (run, memories[index])
+                )
+            return self._sparing_memory(list(memories), self._review_if_due, run), memories
 
-        def unfinished(carry: tuple[Packed[Run], Memories]) -> Array:
+        def is_unfinished(carry: tuple[Packed[Run], Memories]) -> Array:
             run, stages = carry[0].value, jnp.array(sorted(memories), jnp.int32)
-            present = jnp.isin(plan.terms(run.attempt).stage, stages)
-            going = ~is_paused(run.lap, self._last_step) | is_due(system, plan, run)
-            return ~run.done & present & going
+            is_present = jnp.isin(plan.attempt(run.attempt).stage, stages)
+            goes_on = ~is_paused(run.progress, self._last_step) | is_review_due(system, plan, run)
+            return ~run.done & is_present & goes_on
 
-        end, memories = while_loop(unfinished, one_round, (pack(run), memories))
+        end, memories = while_loop(is_unfinished, one_round, (pack(run), memories))
         return end.value, memories
 
     @property
     def _last_step(self) -> Array:
         return self.plan.max_steps if self.pause is None else self.pause
 
-    def _sparingly(self, index: int, turn: Callable[[Any], Any], carry: Any) -> Any:
-        bulky = self.plan.stages[index].is_bulky(self.system)
-        return one_at_a_time(turn, carry) if bulky else turn(carry)
+    def _sparing_memory(self, stages: list[int], work: Callable[[Any], Any], carry: Any) -> Any:
+        """Where the work holds a large J, the members of a batch take turns."""
+        is_bulky = any(self.plan.stages[index].is_bulky(self.system) for index in stages)
+        return one_at_a_time(work, carry) if is_bulky else work(carry)
 
-    def _turn(self, index: int, carry: tuple[Packed[Run], Any]) -> tuple[Packed[Run], Any]:
-        def take(carry: tuple[Packed[Run], Any]) -> tuple[Packed[Run], Any]:
-            run, memory = self._lap(index, carry)
-            return run, None if carry[1] is None else memory
+    def _review_if_due(self, run: Packed[Run]) -> Packed[Run]:
+        is_due = is_review_due(self.system, self.plan, run.value) & ~run.value.done
+        return when(
+            is_due, lambda run: pack(review(self.system, self.plan, run.value, is_due)), run
+        )
+
+    def _steps_if_due(self, index: int, carry: tuple[Packed[Run], Any]) -> tuple[Packed[Run], Any]:
+        def take_steps(carry: tuple[Packed[Run], Any]) -> tuple[Packed[Run], Any]:
+            run, kept = carry[0].value, carry[1]
+            loop = InnerLoop(self.system, self.plan, run, index, self._last_step, self.watch)
+            start = loop.enter(None if self.pause is None else kept)
+            end = strided_loop(loop.proceed, loop.advance, start, loop.stage.stride)
+            return pack(loop.leave(end)), None if kept is None else end[1]
 
         run = carry[0].value
-        return when((self.plan.terms(run.attempt).stage == index) & ~run.done, take, carry)
-
-    def _lap(self, index: int, carry: tuple[Packed[Run], Any]) -> tuple[Packed[Run], Any]:
-        run, held = carry[0].value, carry[1]
-        turn = Turn(self.system, self.plan, run, index, self._last_step, self.watch)
-        resumes = held is not None and self.pause is not None
-        memory = cond(run.lap.fresh, turn.begin, lambda: held) if resumes else turn.begin()
-        end = strided_loop(turn.proceed, turn.advance, turn.carrying(memory), turn.stage.stride)
-        return pack(turn.end(end)), end[1]
+        return when((self.plan.attempt(run.attempt).stage == index) & ~run.done, take_steps, carry)

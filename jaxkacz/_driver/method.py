@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._goals.goal import Goal, Point
+from jaxkacz._goals.goal import Goal
 from jaxkacz._linear.checked import Factored
 from jaxkacz._numerics.permutation import subkey
 from jaxkacz._systems.function import CapturedF
@@ -22,10 +23,11 @@ class Start(NamedTuple):
     """Where a stage begins."""
 
     x: Array
-    norm: Array  # infinite if F has not been evaluated yet
+    norm: Array  # infinite if F has not been evaluated there
     x0: Array
     survey: Survey | None
     seed: Array
+    strategy: Array  # the attempt's
 
 
 class Context(NamedTuple):
@@ -34,7 +36,7 @@ class Context(NamedTuple):
     seed: Array
     step: Array
     goal: Goal
-    target: Array  # the goal's tolerance
+    target: Array  # the goal's
     first_norm: Array  # infinite until F has been evaluated
     passes_left: Array | None  # None without a budget
 
@@ -43,15 +45,23 @@ class Context(NamedTuple):
         """A new one at each step."""
         return subkey(self.seed, self.step)
 
+    @property
+    def passes_allowed(self) -> Array | float:
+        return math.inf if self.passes_left is None else self.passes_left
+
 
 class Outcome:
-    """Why a stage stops."""
+    """Whether a stage stops, and why."""
 
     GOING = 0
-    GAVE_UP = 1
-    STEADY = 2  # rounding keeps it from getting closer, and the goal must judge x
-    SOLVED = 3
-    ROOTLESS = 4  # x is the least-squares point of all rows, and no root
+    CONVERGED = 1  # it proposes its point to the goal's test
+    STALLED = 2
+    ROOTLESS = 3  # x is the least-squares point of all rows, and no root
+
+    @classmethod
+    def of(cls, *, stalled: ArrayLike, converged: ArrayLike = False) -> Array:
+        outcome = jnp.where(converged, cls.CONVERGED, jnp.where(stalled, cls.STALLED, cls.GOING))
+        return outcome.astype(jnp.int32)
 
 
 class Report(NamedTuple):
@@ -65,10 +75,12 @@ class Report(NamedTuple):
 
 
 class Stage(ABC):
-    """One iteration, as a pytree. A step evaluates F at a point, and plans the next one."""
+    """One iteration, as a pytree."""
 
-    # Whether it knows for itself when to stop. If not, the driver watches its pace and the target.
-    judges: ClassVar[bool] = False
+    # Whether it says when it has converged. If not, the driver stops it at the goal's target.
+    stops_itself: ClassVar[bool] = False
+    # Whether its first step moves x. If not, that one only evaluates F there, and is not counted.
+    moves_at_once: ClassVar[bool] = False
     # The effort allowed without halving ‖F‖.
     patience: ClassVar[float] = math.inf
     # Steps between two tests of the loop on an accelerator, where each test waits for the host.
@@ -86,10 +98,6 @@ class Stage(ABC):
         """The passes over the rows that must be left for a step. It may use more if there are."""
         return 1
 
-    def is_conclusive(self, system: System) -> bool:
-        """Whether it sees all that the goal could, so that it never needs its judgement."""
-        return False
-
     def is_bulky(self, system: System) -> bool:
         """Whether its work memory is too much to have for each member of a batch."""
         return False
@@ -105,31 +113,47 @@ class Stage(ABC):
         """The x of the latest report."""
         return memory.x
 
-    def best(self, memory: Any) -> Point | None:
-        """The best point that it has seen, if it keeps that itself."""
-        return None
-
     def factored(self, memory: Any) -> Factored | None:
         """A linear solver for the derivative to reuse."""
         return None
 
 
 class Pace(NamedTuple):
-    """An attempt ends when ‖F‖ lags `slack` halvings behind a fall by `rate` halvings a step."""
+    """The one rule for giving up: ‖F‖ must keep falling by `gain` for each `patience` of effort.
 
-    rate: float
-    slack: float
+    For a fit, the gain is a reduction by the tolerance.
+    """
+
+    gain: float  # in halvings
+    patience: float
+    most_effort: float = math.inf
+    growth: float = 0.0  # the patience grows to this share of the effort so far
+
+
+NO_PACE = Pace(1.0, 1e30)
+
+
+class Origin:
+    """Where an attempt begins."""
+
+    BEST = 0
+    X0 = 1
+    RETRY = 2  # at x0; but it is skipped if the attempt before began there
+    RANDOM = 3  # around x0
 
 
 class Attempt(NamedTuple):
     stage: Stage
-    retries: bool = False  # whether it starts at x0, and is skipped if the one before did
+    origin: int = Origin.BEST
     pace: Pace | None = None  # None: by the stage's patience
+    strategy: int = 0  # an index, for a stage that has several
+    # Whether a fit's degenerate minimum is put aside, to see if the next attempt finds a lower one.
+    second_opinion: bool = False
 
 
 def twice(stage: Stage) -> list[Attempt]:
     """From the best point, and then from x0, since the best point may lie in a local minimum."""
-    return [Attempt(stage), Attempt(stage, retries=True)]
+    return [Attempt(stage), Attempt(stage, Origin.RETRY)]
 
 
 class Method(ABC):

@@ -4,111 +4,138 @@ from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxkacz._backend.control import cond, select, when
-from jaxkacz._driver import budget
-from jaxkacz._driver.method import Outcome
-from jaxkacz._driver.plan import Plan, Terms
-from jaxkacz._driver.run import Clock, Run, seed_of
+from jaxkacz._driver import budget, proposals
+from jaxkacz._driver.method import Origin, Outcome
+from jaxkacz._driver.plan import Plan
+from jaxkacz._driver.run import Clock, Run, abridged, seed_of
 from jaxkacz._driver.solution import Status
-from jaxkacz._goals.goal import Candidate, Point, abridged
-from jaxkacz._numerics.vectors import totals
+from jaxkacz._goals.goal import Point, Verdict
+from jaxkacz._numerics.permutation import random_signs
+from jaxkacz._numerics.vectors import totals, typical
 from jaxkacz._systems.system import System
 
-
-def target_of(system: System, plan: Plan, run: Run) -> Array:
-    """The norm at which the goal is to be asked."""
-    return jnp.minimum(run.target, plan.goal.tolerance(system, run.lap.first_norm))
+# The last stage goes on after this many failed tests of points at which it claims convergence.
+_MOST_FAILURES = 8
 
 
-def review(system: System, plan: Plan, run: Run) -> Run:
+def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) -> Run:
+    """Unless it `is_wanted`, as for a member of a batch that goes on, it skips the test."""
     if plan.surveys:
-        terms = plan.terms(run.attempt)
-        run = when(terms.estimates, partial(_confirm, system, terms), run)
+        run = when(_needs_survey(plan, run), partial(_surveyed, system, plan), run)
     if plan.max_passes is not None:  # the budget may not have allowed one step
-        unseen = jnp.isinf(run.lap.first_norm)
-        run = run._replace(lap=when(unseen, lambda lap: lap.knowing(system.norm(run.x)), run.lap))
-    return _decide(system, plan, *_judge(system, plan, run))
+        evaluate = partial(_with_start_evaluated, system)
+        run = when(jnp.isinf(run.progress.first_norm), evaluate, run)
+    run, is_finite = _with_best(run)
+
+    is_proposed, point = proposals.proposal(system, plan, run, is_finite)
+    is_proposed &= is_wanted
+    zero, no = jnp.zeros_like(point.norm), jnp.array(False)
+    test = partial(proposals.test, system, plan, run, point)
+    verdict = cond(is_proposed, test, lambda: Verdict(no, no, point, zero, zero))
+
+    attempt = plan.attempt(run.attempt)
+    success = verdict.success & ~(verdict.degenerate & attempt.second_opinion)
+    run = _with_verdict(run, verdict, success, is_proposed)
+    resumes = is_proposed & ~verdict.success & attempt.is_last_stage
+    resumes &= (run.progress.outcome == Outcome.CONVERGED) & (run.failures <= _MOST_FAILURES)
+    run = select(resumes, run.starting(verdict.point), run)
+    return _decide(system, plan, run, success, is_finite)
 
 
-def _confirm(system: System, terms: Terms, run: Run) -> Run:
-    """Replace an estimate by the true norm, and judge the stage's progress by that."""
-    lap = run.lap
-    norm, survey, news = system.survey(run.x, lap.norm, run.survey)
-    gained = norm < jnp.where(terms.last, 0.99, 0.5).astype(norm.dtype) * lap.best.norm
-    going = lap.outcome == Outcome.GOING
-    hopeful = jnp.isinf(lap.first_norm) | news | (gained & (terms.last | going))
-    outcome = jnp.where(hopeful, Outcome.GOING, Outcome.GAVE_UP).astype(jnp.int32)
-    lap = lap.knowing(norm).spending(1)._replace(clock=Clock.start(norm), outcome=outcome)
-    return run._replace(lap=lap, survey=survey)
+def _needs_survey(plan: Plan, run: Run) -> Array:
+    """The test of a root reads the worst rows from it."""
+    is_tested = (run.progress.outcome != Outcome.GOING) | ~plan.attempt(run.attempt).stops_itself
+    reads_rows = plan.goal.is_root and not plan.goal.by_norm
+    return jnp.logical_or(plan.attempt(run.attempt).estimates, is_tested & reads_rows)
 
 
-def _judge(system: System, plan: Plan, run: Run) -> tuple[Run, Array, Array]:
-    """The run with its best point, whether that is the answer, and whether its latest is finite."""
-    lap, terms, latest = run.lap, plan.terms(run.attempt), Point(run.x, run.lap.norm)
-    # F can be finite where x is not.
-    broken, spoilt = totals((), [~jnp.isfinite(point.x) for point in (latest, lap.best)])
-    sound = jnp.isfinite(latest.norm) & ~broken
-    reached = sound & (latest.norm <= target_of(system, plan, run)) & plan.goal.is_root
-    solved = sound & ((lap.outcome == Outcome.SOLVED) | (reached & plan.goal.by_norm))
-    spoilt &= not plan.is_one_lap
-    least = jnp.where(spoilt, lap.first_norm, lap.best.norm)
-    better = solved | (sound & (latest.norm < least))
-    best = select(better, latest, select(spoilt, Point(run.x0, lap.first_norm), lap.best))
-    run = run._replace(lap=lap._replace(best=best))
-    if not plan.asks_goal(system):
-        return run, solved, sound
-
-    # A stage that solves with J knows better than the norm whether x is near.
-    reached &= ~terms.judges | terms.estimates
-    steady = sound & (lap.outcome == Outcome.STEADY)
-    stalled = ~terms.judges & terms.last & (lap.outcome != Outcome.GOING)
-    final = steady | (stalled & (better | (jnp.isfinite(least) & ~spoilt)))
-    # One that has stalled needs its latest point no more, so the best takes that memory.
-    point = when(final & ~(reached | steady), lambda _: best, latest)
-    run = run._replace(x=point.x, lap=run.lap._replace(norm=point.norm))
-    candidate = Candidate(point, final, lap.first_norm, run.judged, run.survey)
-    asks = (reached | final) & ~solved
-    if lap.passes_left is not None:
-        passes = jnp.where(asks, budget.for_judgement(system, final, run.survey is not None), 0)
-        run, asks = run._replace(lap=run.lap.spending(passes)), asks & (passes <= lap.passes_left)
-    ask = partial(_ask_goal, system, plan, run, candidate)
-    return *cond(asks, ask, lambda: (run, solved)), sound
-
-
-def _ask_goal(system: System, plan: Plan, run: Run, candidate: Candidate) -> tuple[Run, Array]:
-    success, found, target = plan.goal.judge(system, candidate, seed_of(plan))
-    lap = run.lap._replace(best=select(success, found, run.lap.best))
-    # Waiting for the verdict lets this overwrite the last one.
-    judged = select(success, run.judged, abridged(run.x))
-    return run._replace(lap=lap, target=target, judged=judged), success
-
-
-def _decide(system: System, plan: Plan, run: Run, solved: Array, sound: Array) -> Run:
-    lap = run.lap
-    over = (lap.outcome != Outcome.GOING) | ~sound
-    onward = run._replace(attempt=run.attempt + 1) if plan.is_one_lap else _next_attempt(plan, run)
-    # An F that fades without settling, as exp(-x) does, would soon underflow to a false zero.
-    faded = (lap.norm < 1000 * jnp.finfo(system.dtype).tiny) | (
-        run.target < 1000 * jnp.finfo(system.dtype).tiny
+def _surveyed(system: System, plan: Plan, run: Run) -> Run:
+    """With the true norm. A stage that had only estimates goes on if that shows progress."""
+    progress, attempt = run.progress, plan.attempt(run.attempt)
+    norm, survey, found_missed_rows = system.survey(run.x, progress.norm, run.survey)
+    has_gained = jnp.where(
+        attempt.is_last_stage,
+        norm < 0.99 * progress.best.norm,
+        (norm < 0.5 * progress.best.norm) & (progress.outcome == Outcome.GOING),
     )
-    exhausted = faded | (lap.outcome == Outcome.ROOTLESS) | ~jnp.isfinite(lap.first_norm)
-    exhausted |= over & (onward.attempt >= len(plan.attempts))
-    following = plan.terms(jnp.where(over, onward.attempt, run.attempt)).stage
-    spent = budget.is_spent(system, plan, lap.passes_left, following)
-    done = solved | exhausted | (lap.steps >= plan.max_steps) | spent
-
-    failure = jnp.where(sound & (over | faded), Status.STALLED.value, run.status)
-    status = jnp.where((done & ~exhausted) | (spent & sound), Status.MAX_STEPS.value, failure)
-    status = jnp.where(solved, Status.CONVERGED.value, status).astype(jnp.int32)
-    if not plan.is_one_lap:
-        run = select(over & ~done, onward, run._replace(lap=lap._replace(fresh=~done)))
-    return run._replace(status=status, done=done)
+    goes_on = jnp.isinf(progress.first_norm) | found_missed_rows | has_gained
+    confirmed = progress._replace(clock=Clock.start(norm), outcome=Outcome.of(stalled=~goes_on))
+    progress = select(attempt.estimates, confirmed, progress)
+    return run._replace(progress=progress.with_norm(norm).spending(1), survey=survey)
 
 
-def _next_attempt(plan: Plan, run: Run) -> Run:
-    attempt, best = run.attempt + 1, run.lap.best
-    attempt += (plan.terms(attempt).retries & run.from_x0).astype(jnp.int32)
-    from_x0 = plan.terms(attempt).retries | ~(best.norm < run.lap.first_norm)
-    run = run.starting(select(from_x0, Point(run.x0, run.lap.first_norm), best))
-    return run._replace(attempt=attempt, from_x0=from_x0, target=jnp.full_like(run.target, jnp.inf))
+def _with_start_evaluated(system: System, run: Run) -> Run:
+    return run._replace(progress=run.progress.with_norm(system.norm(run.x)))
+
+
+def _with_best(run: Run) -> tuple[Run, Array]:
+    """With the latest point if it is the best, and whether it is finite. F can be where x is not."""
+    progress, latest = run.progress, Point(run.x, run.progress.norm)
+    broken, spoilt = totals((), [~jnp.isfinite(point.x) for point in (latest, progress.best)])
+    is_finite = jnp.isfinite(latest.norm) & ~broken
+    best = select(spoilt, Point(run.x0, progress.first_norm), progress.best)
+    best = select(is_finite & (latest.norm < best.norm), latest, best)
+    return run._replace(progress=progress._replace(best=best)), is_finite
+
+
+def _with_verdict(run: Run, verdict: Verdict, success: Array, was_tested: Array) -> Run:
+    progress, point = run.progress.spending(verdict.passes), verdict.point
+    is_best = success | (was_tested & (point.norm < progress.best.norm))
+    progress = progress._replace(best=select(is_best, point, progress.best))
+    failed = was_tested & ~verdict.success
+    # The errors fall about as ‖F‖ does, so the next test waits until they should pass.
+    fall = jnp.clip(0.5 / verdict.shortfall, 1e-3, 0.25)
+    return run._replace(
+        progress=progress,
+        failures=run.failures + failed,
+        retest_norm=jnp.where(failed, jnp.fmin(fall, 0.25) * point.norm, run.retest_norm),
+        tested=None if run.tested is None else select(failed, abridged(point.x), run.tested),
+    )
+
+
+def _decide(system: System, plan: Plan, run: Run, success: Array, is_finite: Array) -> Run:
+    progress = run.progress
+    is_over = (progress.outcome != Outcome.GOING) | ~is_finite
+    following = select(is_over, _next_attempt(system, plan, run), run)
+    is_hopeless = (progress.outcome == Outcome.ROOTLESS) | ~jnp.isfinite(progress.first_norm)
+    is_hopeless |= following.attempt >= len(plan.attempts)
+    is_spent = budget.is_spent(
+        system, plan, progress.passes_left, plan.attempt(following.attempt).stage
+    )
+    is_cut_short = ~is_hopeless & (is_spent | (progress.steps >= plan.max_steps))
+
+    # The status stays NONFINITE unless some attempt has ended at a finite point.
+    status = jnp.where(is_over & is_finite, Status.STALLED.value, run.status)
+    status = jnp.where(is_cut_short, Status.MAX_STEPS.value, status)
+    status = jnp.where(success, Status.CONVERGED.value, status).astype(jnp.int32)
+    done = success | is_hopeless | is_cut_short
+    following = following._replace(progress=following.progress._replace(starting=jnp.array(True)))
+    ended = run._replace(progress=progress._replace(starting=jnp.array(False)))
+    return select(done, ended, following)._replace(status=status, done=done)
+
+
+def _next_attempt(system: System, plan: Plan, run: Run) -> Run:
+    number, best = run.attempt + 1, run.progress.best
+    number += (plan.attempt(number).origin == Origin.RETRY) & run.from_x0
+    origin, first = plan.attempt(number).origin, Point(run.x0, run.progress.first_norm)
+    from_x0 = (origin != Origin.BEST) | ~(best.norm < first.norm)
+    start = select(from_x0, first, best)
+    if any(attempt.origin == Origin.RANDOM for attempt in plan.attempts):
+        anywhere = Point(_around(system, run.x0, seed_of(plan), number), first.norm + jnp.inf)
+        start = select(origin == Origin.RANDOM, anywhere, start)
+    return run.starting(start)._replace(
+        attempt=number,
+        from_x0=from_x0,
+        failures=jnp.zeros_like(run.failures),
+        retest_norm=jnp.full_like(run.retest_norm, jnp.inf),
+    )
+
+
+def _around(system: System, x0: Array, seed: Array, number: Array) -> Array:
+    """Uniformly within each unknown's size; every other time within three, so that signs change."""
+    draws = random_signs(seed, number, x0)
+    uniform = 2 * draws - jnp.sign(draws)
+    return system.box.move(x0, jnp.where(number % 2 == 0, uniform, 3 * uniform) * typical(x0))

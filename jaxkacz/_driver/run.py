@@ -1,6 +1,6 @@
 """The driver's state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jaxkacz._driver import budget
 from jaxkacz._driver.method import Outcome
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.solution import Status
-from jaxkacz._goals.goal import Point, abridged
+from jaxkacz._goals.goal import Point
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.survey import Survey
@@ -19,11 +19,11 @@ from jaxkacz._systems.system import System
 
 
 class Clock(NamedTuple):
-    """How an attempt keeps up with its pace."""
+    """How an attempt keeps up with its `Pace`."""
 
-    least: Array  # norm reported
-    credit: Array  # in halvings
-    effort: Array
+    least: Array  # norm so far
+    idle: Array  # the effort that falls of the norm have not made up for
+    effort: Array  # in all
 
     @classmethod
     def start(cls, like: Array) -> "Clock":
@@ -31,30 +31,30 @@ class Clock(NamedTuple):
         return cls(zero + jnp.inf, zero, zero)
 
 
-class Lap(NamedTuple):
+class Progress(NamedTuple):
     """What changes at every step."""
 
     steps: Array
     history: Array
-    first_norm: Array  # infinite until F has been evaluated
-    norm: Array  # of the latest report
+    first_norm: Array  # ‖F(x0)‖; infinite until F has been evaluated
+    norm: Array  # at the latest point
     best: Point
     clock: Clock
-    fresh: Array  # whether the stage has yet to begin
+    starting: Array  # whether the stage has yet to begin
     outcome: Array
     passes_left: Array | None  # None without a budget
 
-    def spending(self, passes: ArrayLike) -> "Lap":
+    def spending(self, passes: ArrayLike) -> "Progress":
         if self.passes_left is None:
             return self
         return self._replace(passes_left=budget.after(self.passes_left, passes))
 
-    def knowing(self, norm: Array) -> "Lap":
+    def with_norm(self, norm: Array) -> "Progress":
         """With the true norm at the latest point."""
         first = jnp.where(jnp.isinf(self.first_norm), norm, self.first_norm)
-        return self.noting(self.steps, norm)._replace(first_norm=first)
+        return self.with_estimate(self.steps, norm)._replace(first_norm=first)
 
-    def noting(self, entry: Array, norm: Array) -> "Lap":
+    def with_estimate(self, entry: Array, norm: Array) -> "Progress":
         """With this norm, which goes into the history if that has room for the entry."""
         history = self.history.at[entry].set(norm, mode="drop") if len(self.history) else None
         return self._replace(norm=norm, history=self.history if history is None else history)
@@ -72,26 +72,41 @@ class Run(NamedTuple):
 
     x0: Array
     x: Array  # the latest point, or where the stage is to begin
-    lap: Lap
+    progress: Progress
     attempt: Array
     from_x0: Array  # whether this attempt began there
-    target: Array  # set by a judgement that failed: the norm at which to ask again
-    judged: Array | None  # x at that judgement, abridged
+    # Of the tests that this attempt has failed:
+    failures: Array  # their number
+    retest_norm: Array  # the norm at which another is worth its cost
+    tested: Array | None  # x at the last one, `abridged`
     survey: Survey | None
     status: Array
     done: Array
 
     @property
     def summary(self) -> Summary:
-        lap, status = self.lap, jnp.where(self.done, self.status, Status.MAX_STEPS.value)
-        norm = jnp.where(jnp.isfinite(lap.best.norm), lap.best.norm, lap.first_norm)
-        return Summary(Point(lap.best.x, norm), lap.steps, status, lap.history)
+        progress, status = self.progress, jnp.where(self.done, self.status, Status.MAX_STEPS.value)
+        norm = jnp.where(jnp.isfinite(progress.best.norm), progress.best.norm, progress.first_norm)
+        return Summary(Point(progress.best.x, norm), progress.steps, status, progress.history)
 
     def starting(self, point: Point) -> "Run":
         """With the stage about to begin there."""
-        clock, going = Clock.start(point.norm), jnp.int32(Outcome.GOING)
-        lap = self.lap._replace(norm=point.norm, clock=clock, fresh=jnp.array(True), outcome=going)
-        return self._replace(x=point.x, lap=lap)
+        progress = self.progress._replace(
+            norm=point.norm,
+            clock=Clock.start(point.norm),
+            starting=jnp.array(True),
+            outcome=jnp.int32(Outcome.GOING),
+        )
+        return self._replace(x=point.x, progress=progress)
+
+
+def abridged(x: Array) -> Array:
+    """A large x to two digits, which saves memory, in a dtype that NumPy can store."""
+    return x.astype(jnp.bfloat16).view(jnp.uint16) if x.size >= 2**20 else x
+
+
+def restored(kept: Array, dtype: Any) -> Array:
+    return kept.view(jnp.bfloat16).astype(dtype) if kept.dtype == jnp.uint16 else kept
 
 
 def seed_of(plan: Plan) -> Array:
@@ -101,21 +116,29 @@ def seed_of(plan: Plan) -> Array:
 def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
     """The run before F has been evaluated."""
     x, zero = system.box.clip(x0), jnp.int32(0)
-    unknown = jnp.full((), jnp.inf, system.dtype)
+    unknown, done = jnp.full((), jnp.inf, system.dtype), ~all_of(jnp.isfinite(x))
     # A stage that estimates cannot tell ‖F(x0)‖, so it stops at once for a survey.
-    done = ~all_of(jnp.isfinite(x))
     stopped = done | plan.attempts[0].estimates
-    outcome = jnp.where(stopped, Outcome.GAVE_UP, Outcome.GOING).astype(jnp.int32)
-    point, blank = Point(x, unknown), jnp.zeros(history, system.dtype)
-    clock, left = Clock.start(unknown), budget.at_start(system, plan)
+    progress = Progress(
+        steps=zero,
+        history=jnp.zeros(history, system.dtype),
+        first_norm=unknown,
+        norm=unknown,
+        best=Point(x, unknown),
+        clock=Clock.start(unknown),
+        starting=~stopped,
+        outcome=Outcome.of(stalled=stopped),
+        passes_left=budget.at_start(system, plan),
+    )
     return Run(
         x0=x,
         x=x,
-        lap=Lap(zero, blank, unknown, unknown, point, clock, ~stopped, outcome, left),
+        progress=progress,
         attempt=zero,
         from_x0=jnp.array(True),
-        target=unknown,
-        judged=abridged(x) if plan.asks_goal(system) else None,
+        failures=zero,
+        retest_norm=unknown,
+        tested=None if plan.goal.by_norm else abridged(x),
         survey=system.blank_survey() if plan.surveys else None,
         status=zero + Status.NONFINITE.value,
         done=done,

@@ -1,7 +1,7 @@
 """The contract between a goal and the driver."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,46 +12,40 @@ from jaxkacz._systems.system import System
 
 class Point(NamedTuple):
     x: Array
-    norm: Array  # over all rows
-
-
-def abridged(x: Array) -> Array:
-    """A large x to the two digits that a `Candidate` needs, in a dtype that NumPy can store."""
-    return x.astype(jnp.bfloat16).view(jnp.uint16) if x.size >= 2**20 else x
-
-
-def restored(kept: Array, dtype: Any) -> Array:
-    return kept.view(jnp.bfloat16).astype(dtype) if kept.dtype == jnp.uint16 else kept
-
-
-class Candidate(NamedTuple):
-    """A point that a stage has stopped at."""
-
-    point: Point
-    final: Array  # whether it stalled there, and is not merely too weak to go on
-    first_norm: Array
-    previous: Any  # x at the last judgement, abridged
-    survey: Survey | None
+    norm: Array  # ‖F(x)‖ over all rows
 
 
 class Verdict(NamedTuple):
     success: Array
-    point: Point  # after a success: the candidate, or a better one
-    target: Array  # after no success, the norm at which to ask again
+    # A fit's success that rests on the cost alone, as on a plateau, where J shows no minimum.
+    degenerate: Array
+    point: Point  # x, or after no success a lower point that the test came upon
+    shortfall: Array  # by about what factor ‖F‖ must fall for a root to pass
+    passes: Array  # over the rows, that the test took
 
 
 class Goal(ABC):
-    """A pytree."""
+    """What counts as success. It is a pytree."""
 
-    # Whether success means F(x) = 0.
-    is_root: ClassVar[bool] = True
-    # Whether the norm alone decides, so that a stage need not plan a step from its last point.
-    by_norm: ClassVar[bool] = False
+    is_root: ClassVar[bool] = True  # whether success means F(x) = 0
+    by_norm: ClassVar[bool] = False  # whether reaching the target is the whole test
 
     @abstractmethod
-    def tolerance(self, system: System, first_norm: Array) -> Array:
-        """The norm at which a stage should first stop to be judged."""
+    def target(self, system: System, first_norm: Array) -> Array:
+        """The ‖F‖ from which x may be a root, and is worth a test."""
 
-    def judge(self, system: System, candidate: Candidate, key: Array) -> Verdict:
-        """For a root that the norm does not decide, where the stage cannot tell for itself."""
-        raise NotImplementedError
+    @abstractmethod
+    def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
+        """The only source of success. It knows nothing of the run that led to the point.
+
+        `survey` has the rows with the largest residuals at the point, where rows are sampled. If
+        the test cannot be sure within so many `passes`, its answer is no.
+        """
+
+    def passes(self, system: System) -> float:
+        """The fewest that a test takes."""
+        return 0
+
+    def least_reduction(self, system: System) -> Array:
+        """The share of ‖F‖² below which a reduction does not matter. For a root, any does."""
+        return jnp.zeros((), system.dtype)

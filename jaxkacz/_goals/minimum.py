@@ -1,32 +1,147 @@
-"""When a point counts as a least-squares fit."""
+"""The test of a fit. x is a minimum if F(x) = 0, or
 
-from dataclasses import dataclass, field
-from typing import ClassVar
+1. J has full rank, and the Gauss-Newton step δ would gain next to nothing: ‖Jδ‖ is within the
+   tolerance, or within the rounding error of F;
+2. or else, as on a kink or a plateau, no point of a poll around x has a lower cost.
+
+The poll also catches a saddle, where the step is as short as at a minimum.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._goals.goal import Goal
+from jaxkacz._backend.control import cond, select, vary, when, while_loop
+from jaxkacz._goals import poll
+from jaxkacz._goals.goal import Goal, Point, Verdict
+from jaxkacz._linear.operator import PROBE_KEY
+from jaxkacz._linear.steps import StepSolver
+from jaxkacz._numerics.permutation import as_key
+from jaxkacz._numerics.vectors import all_of, any_of, norm
+from jaxkacz._systems import sample_metric
+from jaxkacz._systems.linear_model import LinearModel
+from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
+
+# F's rounding error is at most about this many ε of its terms.
+_ROUNDING = 4
+
+
+class _Examined(NamedTuple):
+    count: Array  # of the trials so far
+    needed: Array  # how many there must be
+    is_stationary: Array  # whether the Gauss-Newton step would gain next to nothing
+    is_regular: Array  # whether J has full rank
+    lowest: Point
+    passes: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Minimum(Goal):
-    """What is left to gain is a small share of a standard error. Only a stage can tell that."""
-
-    precision: ArrayLike  # the largest ‖Jδ‖/‖F‖ for the Gauss-Newton step δ
-    aim: ArrayLike  # the same, to go on to for as long as the steps shrink
-    polls: bool = field(default=True, metadata={"static": True})  # whether doubts are looked into
+    solver: StepSolver
+    tolerance: ArrayLike  # the largest ‖Jδ‖/‖F‖ that passes
+    aimed_tolerance: ArrayLike  # the same, that the Newton stage goes on to if it can
 
     is_root: ClassVar[bool] = False
 
-    def shares(self, system: System) -> Array:
-        """The two as shares of ‖F‖²."""
-        return jnp.square(jnp.array([self.precision, self.aim], system.dtype))
+    def least_reduction(self, system: System) -> Array:
+        return jnp.square(jnp.asarray(self.tolerance, system.dtype))
 
-    def tolerance(self, system: System, first_norm: Array) -> Array:
-        """Below it the data may be exact, and x a root."""
+    def aim(self, system: System) -> Array:
+        return jnp.square(jnp.asarray(self.aimed_tolerance, system.dtype))
+
+    def target(self, system: System, first_norm: Array) -> Array:
+        """Below it the data may be exact."""
         return system.eps**0.5 * jnp.where(jnp.isfinite(first_norm), first_norm, 0)
+
+    def passes(self, system: System) -> float:
+        if self._samples(system):
+            return 1 + sample_metric.passes(system)
+        return system.passes_for_model(self.solver) + 1
+
+    def _samples(self, system: System) -> bool:
+        return system.has_many_rows and self.solver.is_bulky
+
+    def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
+        zero, no = jnp.zeros_like(point.norm), jnp.array(False)
+        verdict = Verdict(point.norm == 0, no, point, zero, zero)
+        if self._samples(system):
+            is_bounded = self._is_bounded_by_sample(system, point.x)
+            verdict = verdict._replace(
+                success=verdict.success | is_bounded, passes=zero + self.passes(system)
+            )
+
+        def by_all_rows(verdict: Verdict) -> Verdict:
+            found = self._examine(system, point, passes - verdict.passes)
+            success = (found.count >= found.needed) & ~(found.lowest.norm < point.norm)
+            degenerate = ~(found.is_stationary & found.is_regular)
+            return Verdict(success, degenerate, found.lowest, zero, verdict.passes + found.passes)
+
+        affordable = passes - verdict.passes >= system.passes_for_model(self.solver) + 1
+        return when(~verdict.success & affordable, by_all_rows, verdict)
+
+    def _is_bounded_by_sample(self, system: System, x: Array) -> Array:
+        """A sample's JᵀJ is below the whole one. So with the whole gradient it bounds ‖Jδ‖ from
+        above, at a small part of the cost of J."""
+        size, gradient = system.gradient(x, jnp.ones((), x.dtype))
+        free = jnp.broadcast_to(system.box.unblocked(x, -gradient), x.shape)
+        metric = sample_metric.measure(system, x, free, as_key(jnp.asarray(PROBE_KEY)))
+        bound = sample_metric.bound_factor(system) * norm(metric.whiten(gradient))
+        is_regular = all_of(~free | (metric.seen & (gradient != 0)))
+        return is_regular & (bound <= self.tolerance * size)
+
+    def _examine(self, system: System, point: Point, most_passes: Array) -> _Examined:
+        """Solve for the Gauss-Newton step, which is the poll's first trial. Go on to the others if
+        that leaves a doubt, until one of them lowers the cost."""
+        x, solver, tolerated = point.x, self.solver, self.least_reduction(system)
+        model = LinearModel.at(system, solver, x, solver.blank(x, system.equations))
+        trials = poll.trials(system, solver)
+
+        def examine(old: _Examined) -> _Examined:
+            trial, is_first = poll.look_up(trials, old.count), old.count == 0
+            products_left = most_passes - old.passes - 1 if solver.form == "products" else None
+            step, moved = poll.solve(model, trial, tolerated, products_left)
+
+            # For a true least-squares step the slope is the larger. A failed solve may give either.
+            reduction = jnp.maximum(step.slope, step.curvature)
+            rounding = _ROUNDING * system.eps * step.terms
+            is_small = step.exact & (reduction <= tolerated)
+            is_stationary = is_small | (step.exact & (reduction <= jnp.square(rounding)))
+            is_regular = _is_regular(model, step.singular, step.delta)
+            is_stationary, is_regular = select(
+                is_first, (is_stationary, is_regular), (old.is_stationary, old.is_regular)
+            )
+            needed = jnp.where(is_stationary & is_regular, 1, jnp.int32(len(trials.damping)))
+
+            # At a pole, F's terms are so large that any F passes for rounding. One look tells.
+            moved = jnp.where(is_first & is_stationary, poll.nudged(system, x), moved)
+            looks = ~(is_first & is_small)
+            size = cond(looks, lambda: system.norm(moved), lambda: point.norm)
+            noise = jnp.minimum(rounding / system.equations**0.5, 0.5) + 4 * system.eps
+            is_lower = size < point.norm * (1 - jnp.maximum(poll.MARGIN * tolerated, noise))
+            lowest = select(is_lower, Point(moved, size), old.lowest)
+            passes = old.passes + looks + step.products * (solver.form == "products")
+            return _Examined(old.count + 1, needed, is_stationary, is_regular, lowest, passes)
+
+        def goes_on(found: _Examined) -> Array:
+            is_open = (found.count < found.needed) & ~(found.lowest.norm < point.norm)
+            return is_open & (found.passes + 1 <= most_passes)
+
+        no, passes = jnp.array(False), jnp.asarray(system.passes_for_model(solver), x.dtype)
+        start = _Examined(jnp.int32(0), jnp.int32(1), no, no, point, passes)
+        return while_loop(goes_on, examine, vary(start, system.form.varying))
+
+
+def _is_regular(model: LinearModel, singular: Array, delta: Array) -> Array:
+    """Whether a short step shows a minimum. A descent ends on a saddle or a maximum only if a
+    symmetry keeps it there, and that makes J singular, or some unknown's step exactly 0."""
+    if model.solver.is_dear:  # large problems are singular as a rule, and have unread unknowns
+        return any_of(delta != 0)
+    x, box = model.J.source, model.system.box
+    on_bound = ~(box.unblocked(x, jnp.ones_like(x)) & box.unblocked(x, -jnp.ones_like(x)))
+    return ~singular & all_of((delta != 0) | on_bound)

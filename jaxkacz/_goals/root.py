@@ -1,4 +1,11 @@
-"""When a point counts as a root."""
+"""The test of a root. With `atol` or `rtol` it is ‖F‖ alone. Otherwise x is a root if F(x) = 0, or
+
+1. every equation holds to a small share of its own terms, and the error that this leaves in every
+   unknown is a small share of that unknown; or else every equation holds to its rounding error;
+2. and F grows away from x as J says, which it does not at a pole.
+
+None of that depends on the units of x or of F.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -8,11 +15,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._backend.control import cond, while_loop
-from jaxkacz._goals.evidence import NEGLIGIBLE, Evidence, Inquiry, Limits, gather_evidence
-from jaxkacz._goals.goal import Candidate, Goal, Point, Verdict, restored
-from jaxkacz._numerics.vectors import any_of, largest
+from jaxkacz._backend.control import cond
+from jaxkacz._goals import errors, probes
+from jaxkacz._goals.errors import Tolerances
+from jaxkacz._goals.goal import Goal, Point, Verdict
+from jaxkacz._linear.operator import PROBE_KEY
+from jaxkacz._numerics.permutation import as_key, permute
+from jaxkacz._numerics.vectors import all_of, any_of, largest, ratio
+from jaxkacz._systems.by_rows import RowSystem
+from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
+
+
+def _finite(first_norm: Array) -> Array:
+    return jnp.where(jnp.isfinite(first_norm), first_norm, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -25,71 +41,109 @@ class SmallResidual(Goal):
 
     by_norm: ClassVar[bool] = True
 
-    def tolerance(self, system: System, first_norm: Array) -> Array:
+    def target(self, system: System, first_norm: Array) -> Array:
         atol, rtol = (jnp.asarray(value).astype(system.dtype) for value in (self.atol, self.rtol))
-        return atol + rtol * jnp.where(jnp.isfinite(first_norm), first_norm, 0)
+        return atol + rtol * _finite(first_norm)
 
-
-class _Trial(NamedTuple):
-    turn: Array
-    again: Array
-    x: Array
-    norm: Array
-    good: Array
-    target: Array
+    def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
+        """The driver asks only at a point that has reached the target."""
+        zero = jnp.zeros_like(point.norm)
+        return Verdict(jnp.array(True), jnp.array(False), point, zero, zero)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Settled(Goal):
-    """Every unknown is right relative to its own size, or as right as rounding allows."""
+class Root(Goal):
+    """The default: every unknown is right beside its own size, or as right as rounding allows."""
 
-    def tolerance(self, system: System, first_norm: Array) -> Array:
+    def target(self, system: System, first_norm: Array) -> Array:
         """The paper's in float64, and otherwise just above rounding level."""
-        if system.eps < 1e-12:
-            return SmallResidual(1e-6, 1e-8).tolerance(system, first_norm)
-        reachable = min(100 * system.eps, system.eps**0.5)
-        return SmallResidual(reachable * system.rows**0.5, reachable).tolerance(system, first_norm)
+        atol, rtol = 1e-6, 1e-8
+        if system.eps > 1e-12:
+            rtol = min(100 * system.eps, system.eps**0.5)
+            atol = rtol * system.rows**0.5
+        # A warm start may be within that already. It must be improved on all the same, or a time
+        # stepper with short steps would stand still.
+        first_norm = _finite(first_norm)
+        return jnp.minimum(atol + rtol * first_norm, system.eps ** (1 / 3) * first_norm)
 
-    def judge(self, system: System, candidate: Candidate, key: Array) -> Verdict:
-        """No test of relative size passes at an unknown whose root is 0, short of being 0. So after
-        a failure, the unknowns that still move by their own size are tried at exactly 0; and after
-        a stall, those that are negligible beside the largest."""
-        (x, size), final = candidate.point, candidate.final
-        allowed = jnp.maximum(size, self.tolerance(system, candidate.first_norm))
+    def passes(self, system: System) -> float:
+        return probes.LEAST_EVALUATIONS + errors.passes(system)
 
-        def examine(old: _Trial) -> _Trial:
-            zeroed = old.turn > 0
-            asked = Inquiry(final, jnp.where(zeroed, 2 * allowed, jnp.inf), key)
-            found = gather_evidence(system, old.x, candidate.survey, zeroed, asked)
-            # With the negligible unknowns at 0, a row that has a source of its own stands out.
-            found = found._replace(at_rounding=found.at_rounding | ((old.turn == 2) & found.fading))
-            settled, excess = _weigh(system, found, old.x)
-            reached = jnp.where(zeroed, found.norm, size)
-            good = (settled & (reached <= allowed)) | (reached == 0)
-            target = size * jnp.where(excess > 2, jnp.maximum(0.5 / excess, 1e-3), 0.25)
-
-            def with_zeros() -> tuple[Array, Array]:
-                sizes, step = system.magnitudes(x), found.step
-                guess = 100 * jnp.abs(x - restored(candidate.previous, x.dtype))
-                moving = jnp.where(jnp.max(step) > 0, 32 * step, guess)
-                floor = jnp.where(zeroed, NEGLIGIBLE * system.eps * largest(sizes), moving)
-                following = system.box.clip(jnp.where(sizes < floor, 0, x))
-                return following, final | any_of(following != x)
-
-            more = ~good & (old.turn < jnp.where(final, 2, 1))
-            following, again = cond(more, with_zeros, lambda: (old.x, jnp.array(False)))
-            target = jnp.where(zeroed, old.target, target)
-            return _Trial(old.turn + 1, again, following, reached, good, target)
-
-        first = _Trial(jnp.int32(0), size != 0, x, size, size == 0, size)
-        last = while_loop(lambda trial: trial.again, examine, first)
-        return Verdict(last.good, Point(last.x, last.norm), last.target)
+    def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
+        evaluations = passes - errors.passes(system)
+        if survey is not None and isinstance(system, RowSystem):
+            found = _examine_by_sample(system, point.x, survey, evaluations)
+        else:
+            found = _examine(system, point.x, evaluations)
+        shortfall = _shortfall(system, point.x, found)
+        is_root = ((shortfall <= 1) | found.at_rounding) & found.grows
+        success = (point.norm == 0) | (is_root & jnp.isfinite(point.norm))
+        return Verdict(success, jnp.array(False), point, shortfall, found.passes)
 
 
-def _weigh(system: System, found: Evidence, x: Array) -> tuple[Array, Array]:
-    """Whether x has settled, and by what factor its errors exceed the limits."""
-    limits, sizes, error = Limits.of(system), system.magnitudes(x), found.error
-    worst = largest(jnp.where(error > limits.forward * sizes, error / sizes, 0))
-    excess = jnp.maximum(found.backward / limits.backward, worst / limits.forward)
-    return ((excess <= 1) | found.at_rounding) & (found.hidden <= limits.forward), excess
+class _Findings(NamedTuple):
+    backward: Array  # these three as in `errors.Errors`
+    sensitivity: Array
+    forward: Array
+    at_rounding: Array  # whether every equation holds to its rounding error
+    grows: Array  # whether F grows away from x as J says
+    passes: Array
+
+
+def _shortfall(system: System, x: Array, found: errors.Errors | _Findings) -> Array:
+    """The factor by which the errors exceed their tolerances."""
+    # An unknown with a small part in every equation needs a smaller backward error to be right.
+    weakest = ratio(found.backward, found.sensitivity * system.magnitudes(x))
+    forward, tolerances = jnp.maximum(found.forward, largest(weakest)), Tolerances.of(system)
+    return jnp.maximum(found.backward / tolerances.backward, forward / tolerances.forward)
+
+
+def _examine(system: System, x: Array, evaluations: Array, is_part: bool = False) -> _Findings:
+    J, found = errors.estimate(system, x, is_part)
+    excess = jnp.abs(J.image) - found.rounding * found.terms
+    at_rounding, spent = all_of(excess <= 0), jnp.zeros((), x.dtype)
+    # F may round worse than its terms suggest. That takes evaluations to see, so it comes last.
+    at_rounding, spent = cond(
+        ~at_rounding & ~(_shortfall(system, x, found) <= 1),
+        lambda: probes.is_noise(system, J, excess, found.terms, evaluations - 2),
+        lambda: (at_rounding, spent),
+    )
+    grows, more = probes.grows_with_tangent(system, J, 100 * Tolerances.of(system).backward)
+    passes = errors.passes(system) + spent + more
+    return _Findings(found.backward, found.sensitivity, found.forward, at_rounding, grows, passes)
+
+
+def _examine_by_sample(
+    system: RowSystem, x: Array, survey: Survey, evaluations: Array
+) -> _Findings:
+    """The worst rows and a sample stand for all, if between them they involve every unknown."""
+    places = jnp.arange(-(-system.sample_size // system.shards), dtype=jnp.int32)
+    draw = jax.vmap(
+        lambda shard: permute(as_key(jnp.asarray(PROBE_KEY)), system.shard_rows, places, shard)
+    )
+    rows = jnp.concatenate([survey.suspects, draw(jnp.arange(system.shards))], axis=1)
+    share = system.passes_for(rows.size)
+    few = _examine(system.subset(rows), x, evaluations / share)
+    few = few._replace(passes=share * few.passes)
+
+    def merge(a: _Findings, b: _Findings) -> _Findings:
+        worst = jax.tree.map(jnp.maximum, a, b)
+        return worst._replace(at_rounding=a.at_rounding & b.at_rounding, grows=a.grows & b.grows)
+
+    def all_rows() -> _Findings:
+        yes, left = jnp.array(True), evaluations - few.passes
+        nothing = jax.tree.map(jnp.zeros_like, few)._replace(at_rounding=yes, grows=yes)
+        shards = system.fold(lambda part: _examine(part, x, left, is_part=True), merge, nothing)
+        worst = jax.tree.map(lambda leaf: leaf.max(axis=0), shards)
+        return worst._replace(
+            forward=few.forward,
+            at_rounding=shards.at_rounding.all(),
+            grows=shards.grows.all(),
+            passes=few.passes + worst.passes,
+        )
+
+    misses_unknowns = any_of(few.sensitivity == 0)
+    can_afford = evaluations - few.passes >= probes.LEAST_EVALUATIONS
+    unsure = few._replace(grows=few.grows & ~misses_unknowns)
+    return cond(misses_unknowns & can_afford, all_rows, lambda: unsure)

@@ -12,6 +12,8 @@ from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
 SMALL, SMALL_ENTRIES = 64, 2**18
 # Up to these sizes a Newton step costs no more than a few steps of any other kind.
 DIRECT, DIRECT_ROWS = 32, 1024
+# Up to this many unknowns, factoring J costs less than iterating on an ill-conditioned one.
+MODERATE = 512
 # Up to these sizes it is the last resort.
 _MOST_UNKNOWNS, _MOST_ENTRIES = 4096, 2**25
 # An eigenvalue of AᵀA that is this many times its rounding error has three digits left.

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._backend.control import cond, select, vary, varying_axes, when, while_loop
+from jaxkacz._backend.control import cond, vary, varying_axes, when, while_loop
 from jaxkacz._linear.cgls import damped_least_squares
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import (
@@ -39,10 +39,10 @@ class _Memory(NamedTuple):
     factors: Any
 
 
-def _weights(rows: Array, balanced: Array | bool = True) -> Array:
+def _weights(rows: Array, equilibrates: Array | bool = True) -> Array:
     """One weight for all is the better guide, unless the rows are in very different units."""
     most, spread = extent(rows)
-    return jnp.where((spread > _SAME_UNITS) & balanced, rows, most)
+    return jnp.where((spread > _SAME_UNITS) & equilibrates, rows, most)
 
 
 def _first_scales(J: Operator) -> Scales:
@@ -57,7 +57,7 @@ class Iterated(StepSolver):
     """`rough` takes the undamped steps, and the damped ones too if it can. None is for CG alone."""
 
     rough: LinearSolver | None
-    # Whether a tactic may weigh the rows for CG. A `rough` solver always has weights.
+    # Whether a strategy may weigh the rows for CG. A `rough` solver always has weights.
     weighs: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -83,28 +83,24 @@ class Iterated(StepSolver):
     def weights(self, memory: _Memory) -> Array | None:
         return memory.weights if self.weighs or self.rough else None
 
-    def kept(self, accepted: Array, new: _Memory, old: _Memory) -> _Memory:
-        """Factors from any point will do, and choosing would copy them."""
-        return select(accepted, new, old._replace(factors=new.factors))
-
     def factored(self, memory: _Memory) -> Factored | None:
         return Factored(self.rough, memory.factors) if self.rough and self._keeps else None
 
     def prepare(
-        self, J: Operator, memory: _Memory, fresh: Array, damped: Array, balanced: Array
+        self, J: Operator, memory: _Memory, is_first: Array, damped: Array, equilibrates: Array
     ) -> tuple[_Memory, Array]:
         def measured(weights: Array) -> Array:
-            return column_sizes(J, J.T.row_norms(weights), balanced)
+            return column_sizes(J, J.T.row_norms(weights), equilibrates)
 
         if self.rough is None:
-            weights = row_weights(J, balanced) if self.weighs else memory.weights
+            weights = row_weights(J, equilibrates) if self.weighs else memory.weights
             return memory._replace(weights=weights), measured(weights)
         if self._keeps:
-            scales = when(fresh, lambda _: _first_scales(J), memory.scales)
+            scales = when(is_first, lambda _: _first_scales(J), memory.scales)
         else:
-            scales = equilibrate(J, with_rows=~damped | balanced)
-        weights = jnp.where(fresh, _weights(scales.rows, balanced), memory.weights)
-        weights = jnp.where(damped & balanced, scales.rows, weights)
+            scales = equilibrate(J, with_rows=~damped | equilibrates)
+        weights = jnp.where(is_first, _weights(scales.rows, equilibrates), memory.weights)
+        weights = jnp.where(damped & equilibrates, scales.rows, weights)
         columns = 1 / scales.columns
         if self._keeps:
             columns = when(damped, lambda _: measured(weights), columns)
@@ -118,13 +114,19 @@ class Iterated(StepSolver):
         def by_gradients() -> tuple[_Memory, Direction]:
             scaled = J.scaled(memory.weights, request.scales)
             inverse = self.rough.normal_inverse(J, request.columns) if self.rough else None
-            unit = memory.weights * J.image * ratio(-1, request.size)
-            radius = request.radius / request.size if request.is_root else None
-            found, turns, finished = damped_least_squares(
-                scaled, unit, request.ridge, request.worth, radius, inverse, request.most_products
+            unit = memory.weights * J.image * ratio(-1, request.norm)
+            radius = request.radius / request.norm if request.is_root else None
+            found, iterations, finished = damped_least_squares(
+                scaled,
+                unit,
+                request.ridge,
+                request.least_reduction,
+                radius,
+                inverse,
+                request.most_products,
             )
-            step = request.size * request.scales * found
-            return memory, Direction(step, finished, 2 * turns, ~finished, change=J.apply(step))
+            step = request.norm * request.scales * found
+            return memory, Direction(step, finished, 2 * iterations, change=J.apply(step))
 
         if self.rough is None:
             _, found = by_gradients()
@@ -133,17 +135,16 @@ class Iterated(StepSolver):
         memory, found = (
             directly() if self.rough.damps else cond(request.damped, by_gradients, directly)
         )
-        scale = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
-        scale = ratio(scale, request.size)
+        terms = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
         exact = least & found.exact & (request.shift < 1e-6)
         memory = memory if self._keeps else memory._replace(scales=None)
-        return memory, found._replace(exact=exact, scale=scale)
+        return memory, found._replace(exact=exact, terms=ratio(terms, request.norm))
 
     def _directly(
         self, rough: LinearSolver, J: Operator, memory: _Memory, request: Request
     ) -> tuple[_Memory, Direction]:
         """By the old factors if they serve, and else by new ones."""
-        tolerance = jnp.clip(request.enough, rough.forcing, 0.5)
+        tolerance = jnp.clip(request.forcing, rough.forcing, 0.5)
         J = J.scaled(1, request.free.astype(J.source.dtype)) if request.free.ndim else J
         altered = (request.damped & rough.damps) | (request.shift > 0)
         damping = jnp.where(request.damped, request.damping, 0)
@@ -170,7 +171,7 @@ class Iterated(StepSolver):
             zeros = map(jnp.zeros_like, (J.source, J.image, tolerance, jnp.int32(0)))
             start = (
                 jnp.array(True),
-                request.fresh | altered | (request.fall > rough.stale_beyond),
+                altered | ~(request.contraction < rough.stale_beyond),
                 memory.factors,
                 Refined._make(zeros),
             )
@@ -180,5 +181,5 @@ class Iterated(StepSolver):
         else:
             factors, found = None, refined(scales, 1.0)
         step, change, left, products = found
-        direction = Direction(step, left < 0.5, products, ~(left < 0.5), change=change)
+        direction = Direction(step, left < 0.5, products, change=change)
         return memory._replace(factors=factors), direction

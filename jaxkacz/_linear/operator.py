@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -16,13 +17,14 @@ from jaxkacz._numerics.vectors import column_norms, maximum, totals
 Linear = Callable[[Array], Array]
 
 PROBES = 8
+PROBE_KEY = np.array([1, 2], np.uint32)
 # Scales within this factor of one another are taken to be in the same units.
 _TAME = 1e3
 
 
 def probe_vector(number: ArrayLike, like: Array) -> Array:
     """Random signs that are the same at every call, so an estimate changes only as A does."""
-    key = as_key(jnp.array([1, 2], jnp.uint32))
+    key = as_key(jnp.asarray(PROBE_KEY))
     return vary(random_signs(key, number, like), varying_axes(like))
 
 

@@ -1,6 +1,6 @@
 """What the Newton stage asks of a linear solver, and the dense one.
 
-A step minimises ‖Jδ + F‖² + Σ (damping + pushⱼ)(columnⱼ δⱼ)² over the free unknowns.
+A step δ minimises ‖Jδ + F‖² + Σ ridgeⱼ (columnⱼ δⱼ)² over the free unknowns.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxkacz._backend.control import cond, select
+from jaxkacz._backend.control import cond
 from jaxkacz._backend.fusion import materialise
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
@@ -23,19 +23,19 @@ from jaxkacz._numerics.vectors import column_norms, ratio
 
 class Request(NamedTuple):
     is_root: bool
-    size: Array  # ‖F‖, in the solver's weights
-    columns: Array
-    free: Array
+    norm: Array  # ‖F‖, in the solver's row weights
+    columns: Array  # the size of each column of J
+    free: Array  # the unknowns that may move
     damped: Array  # if not, the damping is the least, and a square J is solved with as it is
     damping: Array
-    push: Array  # more damping, for unknowns that are heading for a bound
-    shift: Array
-    fresh: Array  # whether nothing is known from an earlier step
-    fall: Array  # of ‖F‖ over the last step
-    enough: Array  # the share of ‖F‖ that may be left in any case
-    worth: Array  # the least share of ‖F‖² that is worth removing, or 0 for a thorough solve
-    radius: Array  # in scaled columns; a root's step need not be finished if it is longer
-    most_products: Array | None  # for conjugate gradients, under a budget
+    bound_damping: Array  # more, for unknowns that are heading for a bound
+    shift: Array  # the share of J's diagonal to add to it
+    contraction: Array  # ‖F‖ over its value a step ago, which tells if old factors serve; or ∞
+    # When an iterative solve may stop:
+    forcing: Array  # once this share of ‖F‖ is left
+    least_reduction: Array  # for a fit, once it has removed far more than this share of ‖F‖²
+    radius: Array  # for a root, once the step is this long in scaled columns
+    most_products: Array | None  # under a budget
 
     @property
     def scales(self) -> Array:
@@ -45,7 +45,7 @@ class Request(NamedTuple):
     @property
     def ridge(self) -> Array:
         """The damping of the scaled columns: one number if they all have the same."""
-        return jnp.where(self.free, self.damping + self.push, 1)
+        return jnp.where(self.free, self.damping + self.bound_damping, 1)
 
     @property
     def ridges(self) -> Array:
@@ -56,10 +56,8 @@ class Direction(NamedTuple):
     step: Array
     exact: Array  # whether neither the damping nor an unfinished solve has hidden a direction
     products: Array | int = 0
-    doubtful: Array | bool = False  # whether J is singular, or the solve was left unfinished
-    backward: Array | None = None  # |Fᵢ| over Σⱼ|Jᵢⱼ||xⱼ| for each row, if that is at hand
-    scale: Array | None = None  # the norm of those sums over that of F, if `columns` hides it
-    singular: Array | None = None  # whether J has lost a direction but for rounding, if known
+    singular: Array | bool = False  # whether J has lost rank but for rounding, if that is known
+    terms: Array | None = None  # about ‖|J||x|‖/‖F‖, if the columns' sizes do not show it
     change: Array | None = None  # J times the step, if that is at hand
 
 
@@ -67,9 +65,8 @@ class StepSolver(ABC):
     """A pytree. What it learns from step to step is its `memory`."""
 
     form: ClassVar[str] = "products"  # of J, as `System.model` gives it
-    is_dear: ClassVar[bool] = True  # whether a solve is worth a branch to skip it
-    is_bulky: ClassVar[bool] = False
-    shows_rows: ClassVar[bool] = False  # whether a `Direction` has `backward`
+    is_dear: ClassVar[bool] = True  # whether a solve costs far more than an evaluation of F
+    is_bulky: ClassVar[bool] = False  # whether it holds all of J
 
     def least_damping(self, eps: float) -> float:
         """It outweighs the rounding errors of a singular J, and hides nothing else."""
@@ -86,12 +83,8 @@ class StepSolver(ABC):
         return None
 
     def weights(self, memory: Any) -> Array | None:
-        """Of the rows."""
+        """Those of the rows, if it weighs them."""
         return None
-
-    def kept(self, accepted: Array, new: Any, old: Any) -> Any:
-        """The memory after a trial."""
-        return select(accepted, new, old)
 
     def factored(self, memory: Any) -> Factored | None:
         """Factors for the derivative to reuse."""
@@ -99,9 +92,13 @@ class StepSolver(ABC):
 
     @abstractmethod
     def prepare(
-        self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
+        self, J: Operator, memory: Any, is_first: Array, damped: Array, equilibrates: Array
     ) -> tuple[Any, Array]:
-        """The memory, and the positive size of each column."""
+        """The memory at a new point, and the positive size of each column.
+
+        `equilibrates` asks for the rows to be weighed by their sizes, so that their units do not
+        matter. A solver for square systems does so for undamped steps only if they differ widely.
+        """
 
     @abstractmethod
     def solve(
@@ -109,11 +106,11 @@ class StepSolver(ABC):
     ) -> tuple[Any, Direction]: ...
 
 
-def column_sizes(J: Operator, norms: Array, balanced: Array | bool = False) -> Array:
+def column_sizes(J: Operator, norms: Array, equilibrates: Array | bool = False) -> Array:
     """With more unknowns than equations, scaled columns would not lead to the nearest root. So
     they are scaled only once the user's units have been given up."""
     sizes = positive(norms)
-    return jnp.where(balanced, sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
+    return jnp.where(equilibrates, sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
 
 
 def _by_slopes(matrix: Array) -> Array:
@@ -123,13 +120,6 @@ def _by_slopes(matrix: Array) -> Array:
     return jnp.where(slopes > least, ratio(least, slopes), 1)
 
 
-def _backward(J: Operator) -> tuple[Array, Array]:
-    """Each residual over the size of its row's terms, and those sizes."""
-    faint = jnp.finfo(J.source.dtype).tiny ** 0.5  # keeps a row of unknowns at 0 from vanishing
-    terms = Operator.of(jnp.abs(J.matrix()), J.source, J.image).apply(jnp.abs(J.source) + faint)
-    return jnp.where(J.image == 0, 0, jnp.abs(J.image) / terms), terms
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Dense(StepSolver):
@@ -137,21 +127,17 @@ class Dense(StepSolver):
 
     shape: str  # "square" for a root, "any", "triangle", or "rough triangle"
     size: int
-    weighs: bool = False  # whether a tactic may weigh each row by its slope
+    weighs: bool = False  # whether a strategy may weigh each row by its slope
 
     is_bulky: ClassVar[bool] = True
 
     @property
     def form(self) -> str:  # type: ignore[override]
-        return "quick matrix" if self.shows_rows else self.shape
+        return "quick matrix" if self.shape in ("square", "any") else self.shape
 
     @property
     def is_dear(self) -> bool:  # type: ignore[override]
         return self.size > dense.DIRECT
-
-    @property
-    def shows_rows(self) -> bool:  # type: ignore[override]
-        return self.shape in ("square", "any")
 
     def least_damping(self, eps: float) -> float:
         return 4 * eps if self.shape == "square" else super().least_damping(eps)
@@ -163,10 +149,10 @@ class Dense(StepSolver):
         return memory
 
     def prepare(
-        self, J: Operator, memory: Any, fresh: Array, damped: Array, balanced: Array
+        self, J: Operator, memory: Any, is_first: Array, damped: Array, equilibrates: Array
     ) -> tuple[Any, Array]:
         if self.weighs:
-            (weights,) = materialise(jnp.where(balanced, _by_slopes(J.matrix()), 1))
+            (weights,) = materialise(jnp.where(equilibrates, _by_slopes(J.matrix()), 1))
             return weights, column_sizes(J, column_norms(weights[:, None] * J.matrix()))
         if self.shape == "square":  # a column has few large entries, and their sum cannot overflow
             sums = jnp.abs(J.matrix()).sum(axis=0)
@@ -187,16 +173,12 @@ class Dense(StepSolver):
             step, pivots = small.least_squares(whole, request.ridges)
             square = jnp.square(pivots.min())
             exact = least | (square > 16 * request.damping)
-            # With many unknowns a singular J is common, and there is no poll to look into it.
-            doubtful = (square <= jnp.maximum(4 * request.damping, eps)) & (not self.is_dear)
-            found = Direction(request.scales * step, exact, 0, doubtful)
-            if not request.is_root:
-                return memory, found
-            rank = jnp.sum(~is_lost(pivots, 1))
-            shown = _backward(J)[0] if self.shows_rows else None
-            return memory, found._replace(backward=shown, singular=rank < min(matrix.shape))
-
-        backward, terms = _backward(J)
+            # A damped pivot is at least the root of the damping, however singular J is.
+            if request.is_root:
+                singular = jnp.sum(~is_lost(pivots, 1)) < min(matrix.shape)
+            else:
+                singular = square <= jnp.maximum(4 * request.damping, eps)
+            return memory, Direction(request.scales * step, exact, 0, singular)
 
         def normal() -> Array:
             """The damping makes up for the digits that these equations lose."""
@@ -205,6 +187,8 @@ class Dense(StepSolver):
 
         def plain() -> Array:
             """Skeel's scaling makes the pivots independent of all units."""
+            faint = jnp.finfo(matrix.dtype).tiny ** 0.5  # or unknowns at 0 would give no scale
+            terms = Operator.of(jnp.abs(matrix), J.source, J.image).apply(jnp.abs(J.source) + faint)
             sizes = terms + jnp.abs(J.image)
             return whole / jnp.where(sizes > 0, sizes, 1)[:, None]
 
@@ -213,4 +197,4 @@ class Dense(StepSolver):
         else:
             chosen = cond(request.damped, normal, plain)
         step, singular = small.solve(chosen)
-        return None, Direction(request.scales * step, least, backward=backward, singular=singular)
+        return None, Direction(request.scales * step, least, singular=singular)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxkacz._backend.control import vary
 from jaxkacz._blocks.solver import ByBlocks
-from jaxkacz._driver.method import Attempt, Method
+from jaxkacz._driver.method import Attempt, Method, Origin
 from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
 from jaxkacz._linear.operator import Linear, Operator
@@ -20,9 +20,13 @@ from jaxkacz._linear.pattern import Pattern
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.sparse import SparseLU
 from jaxkacz._linear.steps import Dense, StepSolver
-from jaxkacz._methods.polyalgorithms import dense_solver, newton_for_root
-from jaxkacz._newton.stage import Newton
-from jaxkacz._newton.tactics import DAMPED, HALVING, RETRY, START, TRANSIENT
+from jaxkacz._methods.newton_attempts import Row, dense_solver, newton_attempts, newton_for_root
+from jaxkacz._newton.strategies import (
+    LEVENBERG_MARQUARDT,
+    LINE_SEARCH,
+    PSEUDO_TRANSIENT,
+    equilibrated,
+)
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.calling import capture_call
 from jaxkacz._systems.function import abstract
@@ -128,12 +132,19 @@ class NewtonMethod(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
         solver = self.solver(system, args, is_root=True)
         if isinstance(solver, Dense | ByBlocks):
-            return [newton_for_root(system, solver)]
-        transient = (TRANSIENT,) if system.is_square and self.pattern is not None else ()
+            return newton_for_root(system, solver)
         # An exact step lowers the plain norm, as in the textbook. An inexact one may not.
-        first = HALVING._replace(balanced=self.pattern is None)
-        tactics = first, first._replace(origin=RETRY), *transient, HALVING._replace(origin=START)
-        return [Attempt(Newton(solver, (*tactics, DAMPED, DAMPED._replace(origin=START))))]
+        first = equilibrated(LINE_SEARCH) if self.pattern is None else LINE_SEARCH
+        transient = [Row(equilibrated(PSEUDO_TRANSIENT), Origin.X0, 100, 1000)]
+        return newton_attempts(
+            solver,
+            Row(first, most_steps=1000),
+            Row(first, Origin.RETRY),
+            *(transient if system.is_square and self.pattern is not None else []),
+            Row(equilibrated(LINE_SEARCH), Origin.X0),
+            Row(LEVENBERG_MARQUARDT),
+            Row(LEVENBERG_MARQUARDT, Origin.X0),
+        )
 
 
 def newton(*, sparsity: Any = None, preconditioner: Callable[..., Any] | None = None) -> Method:

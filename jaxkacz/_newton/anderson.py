@@ -92,7 +92,7 @@ class Anderson(Stage):
         residual = fusion_barrier(system.residual(x).ravel())
         size = quick_norm(residual)
         memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
-        return memory, Report(size, outcome=jnp.where(stalled, Outcome.GAVE_UP, Outcome.GOING))
+        return memory, Report(size, outcome=Outcome.of(stalled=stalled))
 
 
 def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:

@@ -1,180 +1,204 @@
-"""One loop: evaluate F and J at a trial point, accept it or not, and choose the next trial.
+"""One iteration of Newton's method, for roots and fits alike.
 
-A rejected step is shortened. Under a damped tactic its length is a trust radius, and the damping
-follows that radius from one solve to the next, so each pass factors at most once.
+It forms the linear model at x, solves that for a step, backtracks along the step until ‖F‖ falls,
+and adjusts the trust region and its damping (Nocedal and Yuan, 1998). The driver repeats this, and
+tries the strategies in turn. The stage only proposes a point: the goal's test decides.
 """
 
 from dataclasses import dataclass, field
-from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._backend.control import cond, select, when
-from jaxkacz._backend.fusion import materialise
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._goals.goal import Point
 from jaxkacz._linear.checked import Factored
-from jaxkacz._linear.steps import StepSolver
-from jaxkacz._newton import acceptance, endings, patience, valleys, verdicts
-from jaxkacz._newton import radius as radii
-from jaxkacz._newton.acceptance import Trial
-from jaxkacz._newton.memory import Here, Memory, Tally
-from jaxkacz._newton.planning import plan
-from jaxkacz._newton.tactics import Tactic
-from jaxkacz._numerics.vectors import norm
+from jaxkacz._linear.singular import is_far
+from jaxkacz._linear.steps import Request, StepSolver
+from jaxkacz._newton import convergence, strategies, trust_region
+from jaxkacz._newton.line_search import Limits, Trial, backtrack
+from jaxkacz._newton.strategies import Strategy
+from jaxkacz._numerics.vectors import ratio
 from jaxkacz._systems.function import CapturedF
+from jaxkacz._systems.linear_model import LinearModel, Step
 from jaxkacz._systems.system import System
 
-# A damped step that would be cut to less than this is solved for again, with more damping. A
-# cautious first step picks the basin, so it is worth that pass sooner.
-_SHORTEST_CUT, _FIRST_CUT = 0.3, 0.9
+# A damped step that would have to be cut to less than this is solved for again, with more damping.
+_SHORTEST_DAMPED = 0.3
+# An iterative solve with this many products counts as one more step against the driver's patience.
+_PRODUCTS_PER_STEP = 300
+_MOST_OVER_RELAXATION = 10
+
+
+class Memory(NamedTuple):
+    x: Array
+    norm: Array
+    x0: Array
+    strategy: Array  # its index
+    solver: Any  # the solver's own
+    # The trust region. Its radius is infinite before the first iteration.
+    scales: Array
+    radius: Array
+    damping: Array
+    # Of the last step that was taken:
+    delta: Array
+    length: Array  # in scaled columns; infinite if there was none
+    contraction: Array  # the factor by which ‖F‖ fell; infinite if there was none
+    relaxation: Array  # the multiple of it that would have been best
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Newton(Stage):
     solver: StepSolver
-    tactics: tuple[Tactic, ...] = field(metadata={"static": True})
+    strategies: tuple[Strategy, ...] = field(metadata={"static": True})
 
-    judges: ClassVar[bool] = True
+    stops_itself: ClassVar[bool] = True
+    moves_at_once: ClassVar[bool] = True
+
+    def init(self, system: System, start: Start) -> Memory:
+        zero, solver = jnp.zeros((), system.dtype), self.solver.blank(start.x, system.equations)
+        zeros, unknown = jnp.zeros_like(start.x), zero + jnp.inf
+        region, last_step = (zeros, unknown, zero), (zeros, unknown, unknown, zero + 1)
+        return Memory(start.x, start.norm, start.x0, start.strategy, solver, *region, *last_step)
+
+    def step(self, system: System, memory: Memory, context: Context) -> tuple[Memory, Report]:
+        strategy = strategies.look_up(self.strategies, memory.strategy, system.dtype)
+        is_first, is_root = jnp.isinf(memory.radius), context.goal.is_root
+
+        # Solve the linear model for a step.
+        flags = is_first, strategy.damped, strategy.equilibrates
+        model = LinearModel.at(system, self.solver, memory.x, memory.solver, *flags)
+        model = model._replace(columns=self._scales(model, memory, strategy))
+        request = self._request(model, memory, strategy, context)
+        solver_memory, step = model.solve(request)
+        if is_root:
+            step = _void_along_null_space(step, strategy, system.eps)
+        length = step.length * request.norm
+
+        # Go as far along it as the trust region and F allow.
+        radius = jnp.where(is_first, _first_radius(strategy, step) * request.norm, memory.radius)
+        is_hidden = convergence.is_hidden_by_rounding(step, context.goal, system.eps)
+        shrinks = length < 0.8 * memory.length
+        # Where the norm cannot judge a step, shrinking steps show that the iteration converges.
+        trusted_rise = jnp.where(is_hidden & shrinks, 1 + convergence.noise(step, system.eps), 1)
+        longest = jnp.fmin(radius / length, jnp.where(step.exact, memory.relaxation, 1))
+        passes = self._passes_to_solve(system, step)
+        limits = Limits(
+            longest=longest,
+            shortest=jnp.where(strategy.damped, _SHORTEST_DAMPED, 0),
+            rise=jnp.maximum(strategy.rise, trusted_rise),
+            evaluations=jnp.where(is_hidden, 1, jnp.floor(context.passes_allowed - passes)),
+        )
+        merit = memory.norm if model.weights is None else request.norm
+        trial = backtrack(model, step, merit, limits)
+
+        # Adjust the trust region to how well the model did.
+        moved, predicted = trial.share * length, step.predicted(jnp.minimum(trial.share, 1))
+        adjusted = trust_region.next_radius(radius, moved, trial.actual, predicted)
+        radius = jnp.where(trial.accepted, jnp.where(is_hidden, radius, adjusted), moved)
+        scales = model.columns
+        if not is_root:
+            raised = trust_region.raised_where_reversed(scales, step.delta, memory.delta)
+            scales = jnp.where(trial.accepted & ~step.exact, raised, scales)
+        following = memory._replace(
+            x=jnp.where(trial.accepted, trial.x, memory.x),
+            norm=jnp.where(trial.accepted, trial.norm, memory.norm),
+            solver=solver_memory,
+            scales=scales,
+            radius=jnp.where(strategy.damped, radius, jnp.finfo(system.dtype).max),
+            damping=trust_region.next_damping(request.damping, step, length / radius),
+            delta=jnp.where(trial.accepted, step.delta, memory.delta),
+            length=jnp.where(trial.accepted, length, memory.length),
+            contraction=jnp.where(trial.accepted, ratio(trial.norm, memory.norm), jnp.inf),
+            relaxation=jnp.ones_like(length)
+            if is_root
+            else _best_relaxation(step, trial, is_hidden),
+        )
+
+        # Stop if x looks good enough to test, or if no step can be taken.
+        rate = ratio(length, memory.length)
+        converged = convergence.looks_converged(system, context, step, trial, merit, rate)
+        converged |= is_hidden & (trial.evaluations > 0) & ~(trial.accepted & shrinks)
+        outcome = Outcome.of(converged=converged, stalled=trial.hopeless)
+        effort = _effort(step, trial, is_root, shrinks & step.exact | (following.relaxation > 1))
+        report = Report(following.norm, effort, outcome, trial.accepted, passes + trial.evaluations)
+        return following, report
+
+    def _scales(self, model: LinearModel, memory: Memory, strategy: Strategy) -> Array:
+        scales = model.columns
+        if any(own.relative for own in self.strategies):
+            relative = trust_region.relative_scales(scales, memory.x, memory.x0, model.system.eps)
+            scales = jnp.where(strategy.relative, relative, scales)
+        # Row weights change from point to point, and then earlier scales mean nothing.
+        remembers = jnp.logical_and(strategy.damped, ~strategy.equilibrates)
+        return jnp.where(remembers, trust_region.remembered_scales(scales, memory.scales), scales)
+
+    def _request(
+        self, model: LinearModel, memory: Memory, strategy: Strategy, context: Context
+    ) -> Request:
+        system, goal = model.system, context.goal
+        least = self.solver.least_damping(system.eps)
+        damping = jnp.fmax(jnp.where(strategy.damped, memory.damping, 0), least)
+        request = model.request(goal.is_root, damping, strategy.damped)._replace(
+            shift=strategy.shift * ratio(memory.norm, context.first_norm),
+            contraction=memory.contraction,
+            radius=memory.radius,
+            least_reduction=goal.least_reduction(system),
+        )
+        if goal.by_norm:  # a linear solve need not beat the target by much
+            request = request._replace(forcing=ratio(context.target, 2 * memory.norm))
+        if context.passes_left is not None:
+            request = request._replace(most_products=context.passes_left - self.passes(system))
+        return request
+
+    def _passes_to_solve(self, system: System, step: Step) -> Array:
+        return system.passes_for_model(self.solver) + step.products * (
+            self.solver.form == "products"
+        )
+
+    def passes(self, system: System) -> float:
+        return system.passes_for_model(self.solver) + 1
 
     def scatters(self, F: CapturedF) -> bool:
         return self.solver.form == "blocks"
 
-    def passes(self, system: System) -> float:
-        if self.solver.form != "products":
-            return 1 if self.solver.form == "blocks" else system.jacobian_passes
-        return 1 + self.solver.spare_products(system.recomputes)
-
-    def is_conclusive(self, system: System) -> bool:
-        return self.solver.shows_rows
-
     def is_bulky(self, system: System) -> bool:
         return self.solver.is_bulky and not system.is_small
 
-    def point(self, memory: Memory) -> Array:
-        return jnp.where(memory.over, memory.course.best.x, memory.here.x)
-
-    def best(self, memory: Memory) -> Point:
-        return memory.course.best
-
     def factored(self, memory: Memory) -> Factored | None:
-        return self.solver.factored(memory.here.linear)
-
-    def init(self, system: System, start: Start) -> Memory:
-        x, zero, no = start.x, jnp.zeros((), system.dtype), jnp.array(False)
-        far = zero + jnp.inf
-        here = Here.blank(x, far, self.solver.blank(x, system.equations))
-        course = endings.Course.start(start, self.tactics)
-        corrects = not self.solver.is_dear and any(tactic.corrections for tactic in self.tactics)
-        corrections, tally = zero if corrects else None, Tally(far, zero, zero)
-        return Memory(here, x, zero, far, no, corrections, tally, course, no, no)
-
-    def step(self, system: System, memory: Memory, context: Context) -> tuple[Memory, Report]:
-        old, goal, solver = memory.here, context.goal, self.solver
-        tactic = Tactic.look_up(self.tactics, memory.course.attempt)
-        damped = tactic.damped > 0
-
-        # Evaluate the trial point, and find the step from it.
-        origin = partial(endings.origin_of, system, memory.course, self.tactics, context)
-        J = system.model(cond(memory.anew, origin, lambda: memory.trial), solver.form)
-        size, weights = norm(J.image), solver.weights(old.linear)
-        merit = size if weights is None else norm(weights * J.image)
-        trial = acceptance.weigh(memory, size, merit, tactic, goal, context.target)
-        if context.passes_left is not None:  # the rest may go on products with J
-            context = context._replace(passes_left=context.passes_left - self.passes(system))
-        new, span, vanishes, products = plan(
-            solver, self.tactics, tactic, system, J, memory, trial, context
-        )
-
-        # Move there, or stay.
-        decision = acceptance.decide(memory, trial, new, goal)
-        accepted = decision.accepted
-        linear = solver.kept(accepted, new.linear, old.linear)
-        here = select(accepted, new._replace(linear=linear), old._replace(linear=linear))
-        here = here._replace(signs=materialise(here.signs, here.norm)[0])
-        if not goal.is_root and solver.is_dear:  # no poll will free it from a kink
-            jammed = ~accepted & (old.damping > 1)  # a smooth cost would have fallen by now
-            beyond = partial(radii.stiffened_uphill, J, size, old.x)
-            here = here._replace(columns=when(jammed, beyond, here.columns))
-
-        # Choose the next trial.
-        radius = _radius(memory, trial, accepted, tactic, span, new.merit)
-        corrections = None
-        if memory.corrections is not None:
-            corrections = valleys.corrections(memory, new, trial.moved, accepted, tactic)
-            radius = jnp.where(corrections > 0, memory.radius, radius)
-        length = jnp.fmin(radius / here.distance, 1)
-        base, move = here.x, length * here.step
-        if corrections is not None:
-            base, move = select(corrections > 0, (new.x, new.step), (base, move))
-        if any(own.leap > 1 for own in self.tactics):
-            move *= jnp.fmin(jnp.fmax(1 / here.ahead.slope, 1), tactic.leap)
-        if any(own.limit < jnp.inf for own in self.tactics):
-            move = radii.limited(move, base, memory.course.x0, tactic.limit)
-        point = system.box.approach(base, move, lands=here.ahead.slope < 1e-3)
-        # No test of relative size passes at a root of 0 short of 0 itself, so that is tried.
-        is_small = here.norm <= context.target
-        zeroed = accepted & vanishes & (length == 1) & is_small & (not goal.by_norm)
-        cut = jnp.where(trial.fresh & (tactic.by_size > 0), _FIRST_CUT, _SHORTEST_CUT)
-
-        # See whether the attempt has ended.
-        tally = patience.count(system, memory, trial, decision, here, products, goal)
-        stuck = patience.is_stuck(system, memory, decision, here, length, tactic)
-        rounded = patience.is_deaf(system, memory, trial)
-        if goal.is_root and not goal.by_norm and solver.shows_rows and not system.is_wide:
-            rounded |= ~damped & is_small & patience.is_blurred(system, memory, trial, new)
-        rounded &= ~accepted
-        ended = decision.solved | stuck | rounded | (tally.idle > tactic.patience)
-        ended, rounded, zeroed, resolve = materialise(
-            ended, rounded, zeroed, damped & (length < cut)
-        )
-        vanishing = zeroed & verdicts.is_vanishing(system, here.x, here.step)
-        point = jnp.where(vanishing, system.box.clip(jnp.zeros_like(point)), point)
-
-        # And if so, what follows it.
-        ending = endings.Ending(
-            Point(here.x, here.norm),
-            here.signs._replace(conclusive=decision.solved, credible=here.signs.credible | rounded),
-            ended,
-            tally.wasted,
-            tally.wasted > tactic.allowance,
-            here.ahead,
-            is_small,
-        )
-        course, outcome = endings.follow(system, memory.course, ending, self.tactics, context)
-        outcome, attempt, wasted = materialise(outcome, course.attempt, tally.wasted)
-        over = outcome != Outcome.GOING
-        anew = (ended | ending.spent) & ~over
-        following = Memory(
-            here=here._replace(merit=jnp.where(anew, jnp.inf, here.merit)),
-            trial=jnp.where(resolve, here.x, point),
-            length=jnp.where(resolve | anew, 0, length),
-            radius=radius,
-            zeroed=zeroed & ~anew,
-            corrections=corrections,
-            tally=tally._replace(wasted=wasted),
-            course=course._replace(attempt=attempt),
-            anew=anew,
-            over=over,
-        )
-        size = jnp.where(over & ~trial.fresh, course.best.norm, here.norm)
-        passes = None
-        if context.passes_left is not None and solver.form == "products":
-            passes = self.passes(system) + products
-        return following, Report(
-            size, outcome=outcome, moved=accepted & ~trial.again, passes=passes
-        )
+        return self.solver.factored(memory.solver)
 
 
-def _radius(
-    memory: Memory, trial: Trial, accepted: Array, tactic: Tactic, span: Array, merit: Array
-) -> Array:
-    """Only a damped descent keeps its radius from one point to the next."""
-    first = jnp.where(span > 0, tactic.reach * jnp.maximum(span, 1e-3) * merit, jnp.inf)
-    radius = jnp.where(trial.fresh | ~(tactic.damped > 0) | (tactic.rise > 1), first, trial.radius)
-    shorter = radii.shortening(memory.here.ahead, memory.length, trial.gain) * trial.moved
-    return jnp.where(accepted, radius, jnp.where(memory.zeroed, memory.radius, shorter))
+def _first_radius(strategy: Strategy, step: Step) -> Array:
+    """Over ‖F‖. A start at 0 says nothing of how far to go, and one near 0 too little."""
+    return jnp.where(
+        step.x_length > 0, strategy.first_radius * jnp.fmax(step.x_length, 1e-3), jnp.inf
+    )
+
+
+def _void_along_null_space(step: Step, strategy: Strategy, eps: float) -> Step:
+    """Redundant equations make J singular but for rounding. An undamped step may then lower ‖F‖ and
+    yet throw x so far along the null space that F is all rounding there."""
+    is_void = step.singular & ~strategy.damped & is_far(step.length, step.x_length, eps)
+    return step._replace(length=jnp.where(is_void, jnp.nan, step.length))
+
+
+def _best_relaxation(step: Step, trial: Trial, is_hidden: Array) -> Array:
+    """The least point of the parabola through the costs along this step (Hartley, 1961).
+
+    Large residuals can make the cost flatter than its model, and then whole steps crawl.
+    """
+    share = trial.share
+    curvature = (2 * share * step.slope - trial.actual) / jnp.square(share)
+    best = step.slope / jnp.maximum(curvature, step.slope / _MOST_OVER_RELAXATION)
+    return jnp.where(trial.accepted & ~is_hidden & (share >= 1) & (best > 4 / 3), best, 1)
+
+
+def _effort(step: Step, trial: Trial, is_root: bool, is_converging: Array) -> Array:
+    """What this iteration counts against the driver's patience, which watches only ‖F‖."""
+    if is_root:  # near a minimum that is no root, J is singular and every iterative solve is long
+        return jnp.where(trial.accepted, 1, 0.1) + step.products / _PRODUCTS_PER_STEP
+    # A fit's cost may hardly fall while x is still converging.
+    return jnp.where(trial.accepted & ~is_converging, 1, 0.1)

@@ -112,7 +112,7 @@ def _is_power_of_four(number: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class AdaptiveKaczmarz(Stage):
-    judges: bool = field(metadata={"static": True})  # type: ignore[misc]
+    stops_itself: bool = field(metadata={"static": True})  # type: ignore[misc]
 
     def scatters(self, F: CapturedF) -> bool:
         return F.gathers
@@ -167,7 +167,7 @@ class AdaptiveKaczmarz(Stage):
         # It then takes as long again to shorten its steps.
         winds_down = is_slow & (left > progress.passes + _WORTH_HANDING_OVER)
         horizon = jnp.minimum(memory.horizon, jnp.where(winds_down, 2 * progress.passes, jnp.inf))
-        outcome = jnp.where(progress.passes >= horizon, Outcome.GAVE_UP, Outcome.GOING)
+        outcome = Outcome.of(stalled=progress.passes >= horizon)
         memory = memory._replace(horizon=horizon)
         return memory, Report(size, outcome=outcome, passes=examining + taken.passes)
 

@@ -1,6 +1,5 @@
 """Passes over the rows: each is a random permutation, cut into blocks."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -36,19 +35,13 @@ class Position(NamedTuple):
         places = self.offset + jnp.arange(count // system.shards, dtype=jnp.int32)
         order, size = subkey(key, self.epoch), system.shard_rows
         draw = jax.vmap(lambda shard: permute(order, size, places % size, shard))
-        return fusion_barrier(
-            draw(jnp.arange(system.shards))
-        )  # or each gather would hash them again
+        # Without the barrier, each gather would hash them again.
+        return fusion_barrier(draw(jnp.arange(system.shards)))
 
     def after(self, system: System, count: int) -> "Position":
         offset = self.offset + count // system.shards
         is_over = offset >= system.shard_rows
         return Position(self.epoch + is_over, jnp.where(is_over, 0, offset))
-
-
-def in_equal_shares(system: System, count: float) -> int:
-    """The count, rounded up so that every shard gives as many rows."""
-    return math.ceil(count / system.shards) * system.shards
 
 
 def averaged_block(system: System) -> int:
@@ -58,9 +51,7 @@ def averaged_block(system: System) -> int:
     fixed += _COPIES_OF_X * system.unknowns * system.dtype.itemsize
     least = _CPU_BLOCK_BYTES if jax.default_backend() == "cpu" else _DEVICE_BLOCK_BYTES
     count = max(least * system.shards, fixed) / system.row_bytes
-    return in_equal_shares(
-        system, max(min(count, system.population / _FEWEST_BLOCKS), _FEWEST_ROWS)
-    )
+    return system.in_equal_shares(max(min(count, system.population / _FEWEST_BLOCKS), _FEWEST_ROWS))
 
 
 def projected_block(system: System) -> int:
@@ -69,4 +60,4 @@ def projected_block(system: System) -> int:
     # Nearly n rows of any kind predict the others, which would pass for their being alike.
     equations = min(_PROJECTED_EQUATIONS, system.unknowns / 4, MOST_ENTRIES / 2 / system.unknowns)
     count = min(equations / width, system.population / 2)
-    return in_equal_shares(system, math.floor(count)) if count >= _FEWEST_PROJECTED else 0
+    return system.in_equal_shares(math.floor(count)) if count >= _FEWEST_PROJECTED else 0

@@ -47,7 +47,7 @@ class _Memory(NamedTuple):
 @dataclass(frozen=True)
 class LimitedMemoryBFGS(Stage):
     precision: ArrayLike  # it ends when a window of steps removes less than its square of the cost
-    judges: bool = field(metadata={"static": True})  # type: ignore[misc]
+    stops_itself: bool = field(metadata={"static": True})  # type: ignore[misc]
 
     patience: ClassVar[float] = 100.0
 
@@ -95,7 +95,7 @@ class LimitedMemoryBFGS(Stage):
         is_over = closes & (gain <= jnp.square(self.precision))
         is_over |= (memory.rejections >= _MOST_REJECTIONS) | (memory.steps >= _MOST_STEPS)
         memory = memory._replace(mark=jnp.where(closes, memory.norm, memory.mark))
-        outcome = jnp.where(is_over | (memory.norm == 0), Outcome.GAVE_UP, Outcome.GOING)
+        outcome = Outcome.of(stalled=is_over | (memory.norm == 0))
         passes = jnp.where(is_first, self.passes(system), 1)
         return memory, Report(memory.norm, outcome=outcome, passes=passes)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import when
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._kaczmarz.sampling import with_suspects
@@ -17,19 +18,20 @@ from jaxkacz._systems.system import System
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class OnSample(Stage):
+class SubsampledNewton(Stage):
     """It fits the sample until noise in the data would drive its steps."""
 
     newton: Newton
     size: int = field(metadata={"static": True})
 
-    judges: ClassVar[bool] = True
+    stops_itself: ClassVar[bool] = True
+    moves_at_once: ClassVar[bool] = True
 
     def estimates(self, system: System) -> bool:
         return True
 
     def passes(self, system: System) -> float:
-        return system.passes_for(self.size + system.shards - 1) * system.jacobian_passes
+        return system.passes_for(self.size + system.shards - 1) * (system.jacobian_passes + 2)
 
     def point(self, memory: Any) -> Array:
         return self.newton.point(memory[1])
@@ -42,24 +44,25 @@ class OnSample(Stage):
         rows, suspects = draw(jnp.arange(system.shards)), start.survey.worst(max(1, count // 2))
         rows = jnp.concatenate([rows[:, ::2], rows[:, 1::2]], axis=1)  # either half covers all
         rows = jnp.where(start.survey.missed, with_suspects(rows, suspects), rows)
-        return rows, self.newton.init(system.subset(rows), start)
+        return rows, self.newton.init(
+            system.subset(rows), start._replace(norm=start.norm + jnp.inf)
+        )
 
     def step(self, system: System, memory: Any, context: Context) -> tuple[Any, Report]:
-        sample = system.subset(memory[0])
+        (rows, inner), sample = memory, system.subset(memory[0])
+        is_first = jnp.isinf(inner.norm)
+        inner = inner._replace(norm=when(is_first, lambda _: sample.norm(inner.x), inner.norm))
         # Fitting n unknowns to s equations of pure noise removes about n/s of their squares. A
         # step that would remove a quarter of that is still worth its small cost.
         noise = (sample.unknowns / sample.equations / 4) ** 0.5
-        scale, goal = (
-            (system.population / memory[0].size) ** 0.5,
-            Minimum(noise, noise, polls=False),
-        )
-        inner = context._replace(goal=goal, target=jnp.zeros_like(context.target))
-        following, report = self.newton.step(sample, memory[1], inner)
-        # Exact data has no noise to stop at, so a step that is short beside x ends it.
-        ahead = following.here.ahead
-        over = (report.outcome != Outcome.GOING) | (ahead.noise > 1)
-        over |= context.goal.by_norm & (scale * report.norm <= context.target / 8)
-        outcome = jnp.where(over, Outcome.GAVE_UP, Outcome.GOING).astype(jnp.int32)
-        return (memory[0], following), Report(
-            scale * report.norm, outcome=outcome, moved=report.moved
-        )
+        goal, share = Minimum(self.newton.solver, noise, noise), system.passes_for(rows.size)
+        left = None if context.passes_left is None else context.passes_left / share - 1
+        own = context._replace(goal=goal, target=jnp.zeros_like(context.target), passes_left=left)
+        inner, report = self.newton.step(sample, inner, own)
+
+        estimate = report.norm * (system.population / rows.size) ** 0.5
+        is_over = report.outcome != Outcome.GOING
+        is_over |= context.goal.by_norm & (estimate <= context.target / 8)
+        passes = share * (report.passes + is_first)
+        outcome = Outcome.of(stalled=is_over)
+        return (rows, inner), Report(estimate, report.effort, outcome, report.moved, passes)

@@ -59,7 +59,7 @@ class Box:
             jnp.where(jnp.abs(step) > 0.9 * room, 0, step),
         )
 
-    def push(self, x: Array, downhill: Array, columns: Array, size: Array) -> Array:
+    def damping(self, x: Array, downhill: Array, columns: Array, size: Array) -> Array:
         """The damping that ends each unknown's step at the bound ahead (Coleman and Li, 1996).
 
         `downhill` is -JᵀF over ‖F‖, which is `size`; the damping is for scaled `columns`.

@@ -1,5 +1,6 @@
 """F as the methods see it: a real vector in, one residual a row out."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from jaxkacz._blocks.jacobian import block_operator
 from jaxkacz._blocks.reads import Reads, find_reads
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
+from jaxkacz._linear.steps import StepSolver
 from jaxkacz._numerics.vectors import any_of, column_norms, norm, quick_norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
@@ -98,6 +100,12 @@ class System:
         """How often the rows are evaluated for a dense J: without a jvp, for differences."""
         return 1 + self.recomputes if self.modes.forward else 1 + self.unknowns
 
+    def passes_for_model(self, solver: StepSolver) -> float:
+        """The same for J in the solver's form, besides the products that a solve reports."""
+        if solver.form == "products":
+            return 1 + solver.spare_products(self.recomputes)
+        return 1 if solver.form == "blocks" else self.jacobian_passes
+
     @property
     def equations(self) -> int:
         """The number of real equations."""
@@ -131,6 +139,21 @@ class System:
         """Whether to go straight to Newton's method."""
         few = self.unknowns <= dense.DIRECT and self.equations <= dense.DIRECT_ROWS
         return few and not self.sharded
+
+    @property
+    def representative_rows(self) -> int:
+        """A few times n rows are as well conditioned as all, and fewer than 512 save no time."""
+        return max(8 * self.unknowns, 512)
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether dense steps on samples pay."""
+        many = self.population >= 16 * self.representative_rows and not self.is_small
+        return self.separable and self.unknowns <= dense.MODERATE and many and not self.reads_few
+
+    def in_equal_shares(self, count: float) -> int:
+        """The count of rows, rounded up so that every shard gives as many."""
+        return math.ceil(count / self.shards) * self.shards
 
     @property
     def origin(self) -> Array:

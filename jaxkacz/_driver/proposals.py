@@ -1,0 +1,104 @@
+"""Put a stage's point to the goal's test: when that is worth its cost, and with which zeros."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._backend.control import cond, select, when, while_loop
+from jaxkacz._driver.method import Origin, Outcome
+from jaxkacz._driver.plan import AttemptRow, Plan
+from jaxkacz._driver.run import Run, restored
+from jaxkacz._goals.goal import Point, Verdict
+from jaxkacz._numerics.vectors import any_of, largest
+from jaxkacz._systems.survey import Survey
+from jaxkacz._systems.system import System
+
+
+def has_reached_target(
+    system: System, plan: Plan, run: Run, norm: Array, attempt: AttemptRow
+) -> Array:
+    """Whether the norm calls for a test. A stage that stops itself knows better when x is near."""
+    target = jnp.minimum(plan.goal.target(system, run.progress.first_norm), run.retest_norm)
+    heeds_target = plan.goal.is_root & (
+        plan.goal.by_norm | ~attempt.stops_itself | attempt.estimates
+    )
+    return (norm <= jnp.where(heeds_target, target, 0)) & jnp.isfinite(norm)
+
+
+def proposal(system: System, plan: Plan, run: Run, is_finite: Array) -> tuple[Array, Point]:
+    """Whether there is a point to test, and which. `is_finite` is of the latest one."""
+    progress, attempt = run.progress, plan.attempt(run.attempt)
+    latest, best = Point(run.x, progress.norm), progress.best
+    reached = is_finite & has_reached_target(system, plan, run, latest.norm, attempt)
+    if plan.goal.by_norm:
+        return reached, latest
+    converged = is_finite & (progress.outcome == Outcome.CONVERGED)
+    # A stall may be at rounding level. That is looked into if no other stage would do better.
+    stalled = attempt.is_last_stage & (progress.outcome == Outcome.STALLED) & ~reached
+    # A stage without safeguards may have left its best point far behind.
+    point = when(stalled & ~attempt.stops_itself, lambda _: best, latest)
+    is_wanted = reached | converged | (stalled & jnp.isfinite(point.norm))
+    if not plan.goal.is_root:  # a minimum is of no use above a point that is known
+        is_wanted &= (attempt.origin == Origin.BEST) | (point.norm <= best.norm * (1 + 1e-3))
+    return is_wanted, point
+
+
+class _Tested(NamedTuple):
+    count: Array
+    next_x: Array  # the point to test next, if `again`
+    again: Array
+    verdict: Verdict
+
+
+def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
+    """The goal's verdict on the point; or on the point with some unknowns at 0, if that passes.
+
+    An unknown whose true value is 0 is never right beside its own size, short of being 0.
+    """
+    goal, left = plan.goal, run.progress.passes_left
+    left = jnp.full_like(point.norm, jnp.inf) if left is None else left.astype(point.norm.dtype)
+    if goal.by_norm:
+        return goal.test(system, point, run.survey, left)
+    target = goal.target(system, run.progress.first_norm)
+
+    def evaluated(x: Array) -> tuple[Array, Survey | None]:
+        if run.survey is None:
+            return system.norm(x), None
+        return system.survey(x, point.norm, run.survey)[:2]
+
+    def test_next(old: _Tested) -> _Tested:
+        x, has_zeros = old.next_x, old.count > 0
+        norm, survey = cond(has_zeros, lambda: evaluated(x), lambda: (point.norm, run.survey))
+        spent = old.verdict.passes + has_zeros
+        is_worth_testing = (norm <= jnp.maximum(point.norm, target)) & (
+            left - spent >= goal.passes(system)
+        )
+        untested = old.verdict._replace(passes=jnp.zeros_like(spent))
+        new = cond(
+            is_worth_testing,
+            lambda: goal.test(system, Point(x, norm), survey, left - spent),
+            lambda: untested,
+        )
+        verdict = select(new.success | ~has_zeros, new, old.verdict)._replace(
+            passes=spent + new.passes
+        )
+        again = ~verdict.success & ~has_zeros & (left - verdict.passes >= 1)
+        zeroed = when(again, lambda x: _with_zeros(system, run, x, norm <= target), x)
+        return _Tested(old.count + 1, zeroed, again & any_of(zeroed != x), verdict)
+
+    zero, no = jnp.zeros_like(point.norm), jnp.array(False)
+    start = _Tested(jnp.int32(0), point.x, ~no, Verdict(no, no, point, zero, zero))
+    return while_loop(lambda tested: tested.again, test_next, start).verdict
+
+
+def _with_zeros(system: System, run: Run, x: Array, is_small: Array) -> Array:
+    """With 0 for the unknowns that are lost in rounding beside the largest; and, once F `is_small`,
+    for those that have moved by more than a hundredth of their size since the last test."""
+    assert run.tested is not None
+    sizes, moves = system.magnitudes(x), jnp.abs(x - restored(run.tested, x.dtype))
+    is_lost = sizes < 16 * system.eps * largest(sizes)
+    still_moves = is_small & (run.failures > 0) & (sizes < 100 * moves)
+    return system.box.clip(
+        jnp.where(is_lost | still_moves, 0, x)
+    )

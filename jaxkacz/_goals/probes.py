@@ -1,0 +1,106 @@
+"""What F shows a short way from x and J does not: poles, and rounding inside F."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxkacz._backend.control import vary, while_loop
+from jaxkacz._linear.operator import Operator, probe_vector
+from jaxkacz._numerics.vectors import all_of, any_of, largest, typical
+from jaxkacz._systems.system import System
+
+LEAST_EVALUATIONS = 2
+
+
+def _change(system: System, J: Operator, distance: Array) -> tuple[Array, Array]:
+    """F with each unknown moved by about this share of its size, and the change that J predicts."""
+    x = J.source
+    moved = system.box.move(x, distance * typical(system.magnitudes(x)) * probe_vector(0, x))
+    return system.residual(moved).ravel(), J.apply(moved - x)
+
+
+def grows_with_tangent(system: System, J: Operator, distance: float) -> tuple[Array, Array]:
+    """Whether each |Fᵢ| grows where its tangent says that it must; and the evaluations taken.
+
+    A pole has as small a backward error as a root, and so has any point that is too large for its
+    dtype to resolve F. Growth on either side will do, since a root may lie on a kink.
+    """
+    sizes = jnp.abs(J.image)
+
+    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, failed = carry
+        residual, tangent = _change(system, J, jnp.where(count == 0, distance, -distance))
+        return count + 1, failed & (jnp.abs(tangent) > 32 * sizes) & (jnp.abs(residual) < 8 * sizes)
+
+    start = vary((jnp.zeros((), system.dtype), sizes > 0), system.form.varying)
+    count, failed = while_loop(lambda carry: (carry[0] < 2) & any_of(carry[1]), look, start)
+    return ~any_of(failed), count
+
+
+class _Search(NamedTuple):
+    distance: Array
+    noise: Array  # of each equation: the most that it has strayed from its tangent so far
+    measured: Array  # whether the equation has followed its tangent, so that its noise is final
+    evaluations: Array
+
+
+def is_noise(
+    system: System, J: Operator, excess: Array, terms: Array, most_evaluations: Array
+) -> tuple[Array, Array]:
+    """Whether rounding inside F explains each equation's `excess`; and the evaluations taken.
+
+    A constant inside F, as in exp(x) - 1.001, rounds far more than the terms in x suggest. Such an
+    equation strays from its tangent over short moves, and follows it over longer ones. Its noise is
+    how far it strays until then (compare Moré and Wild, 2011). One that is merely curved never
+    comes to follow its tangent, and a jump shows on only one side.
+    """
+    if_affordable = most_evaluations >= 1
+    excess = lax.cond(if_affordable, lambda: excess - _tails(system, J), lambda: excess)
+    # An equation that does not depend on x at all has no scale but that of the others.
+    constant_noise = system.eps * largest(terms) / 16
+
+    def straying(distance: Array) -> tuple[Array, Array]:
+        residual, tangent = _change(system, J, distance)
+        own_rounding = 4 * system.eps * jnp.abs(tangent)
+        stray = jnp.maximum(jnp.abs(residual - J.image - tangent) - own_rounding, 0)
+        return jnp.where(jnp.isnan(stray), jnp.inf, stray), jnp.abs(tangent)
+
+    def widen(old: _Search) -> _Search:
+        strays, tangents = lax.map(straying, jnp.stack([old.distance, -old.distance]))
+        # A bound may leave only one side to look at.
+        strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
+        noise, tangent = jnp.maximum(old.noise, strays.min(axis=0)), tangents.max(axis=0)
+        follows = 8 * noise <= tangent
+        noise = jnp.where(follows & (tangent == 0), constant_noise, noise)
+        noise = jnp.where(old.measured, old.noise, noise)
+        return _Search(4 * old.distance, noise, old.measured | follows, old.evaluations + 2)
+
+    def is_explained(search: _Search) -> Array:
+        return (excess <= 0) | (search.measured & (excess <= 16 * search.noise))
+
+    def goes_on(search: _Search) -> Array:
+        open_ = ~is_explained(search)
+        allowed = (search.distance < 1) & (search.evaluations + 2 <= most_evaluations)
+        return allowed & any_of(open_) & ~any_of(open_ & search.measured)
+
+    one = jnp.ones((), system.dtype)
+    start = _Search(16 * system.eps * one, jnp.zeros_like(excess), excess <= 0, one)
+    end = while_loop(goes_on, widen, vary(start, system.form.varying))
+    return all_of(is_explained(end)), end.evaluations
+
+
+def _tails(system: System, J: Operator) -> Array:
+    """The residual to allow in each equation of a tail, and 0 in the others.
+
+    Far from a source, as of heat, x may fade below the rounding error of its largest entry, which
+    no iteration can resolve. An equation belongs to the tail if it holds with all small unknowns
+    at 0, and so has no source of its own.
+    """
+    x, sizes = J.source, system.magnitudes(J.source)
+    most = largest(sizes)
+    is_small = sizes < 1e-3 * most
+    has_no_source = system.residual(system.box.clip(jnp.where(is_small, 0, x))).ravel() == 0
+    slopes = J.row_norms(is_small.astype(x.dtype), probes=4)
+    has_faded = any_of(sizes <= 16 * system.eps * most)
+    return jnp.where(has_no_source & has_faded, 64 * system.eps * most * slopes, 0)

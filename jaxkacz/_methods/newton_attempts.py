@@ -1,0 +1,115 @@
+"""The Newton stage's linear solver for each kind of system, and its strategies in order."""
+
+from typing import NamedTuple
+
+from jaxkacz._blocks.solver import ByBlocks
+from jaxkacz._driver.method import Attempt, Origin, Pace
+from jaxkacz._linear import dense
+from jaxkacz._linear.iterated import Iterated
+from jaxkacz._linear.solvers import BiCG, BiCGThenLU
+from jaxkacz._linear.steps import Dense, StepSolver
+from jaxkacz._newton.stage import Newton
+from jaxkacz._newton.strategies import (
+    LEVENBERG_MARQUARDT,
+    LINE_SEARCH,
+    TYPICAL_SIZES,
+    WHOLE_STEPS,
+    Strategy,
+    equilibrated,
+)
+from jaxkacz._systems.system import System
+from jaxkacz._tracing.capture import is_eager
+
+# For a root, progress is a fall of ‖F‖ by a tenth, which is this many halvings.
+_TENTH = 0.152
+
+
+class Row(NamedTuple):
+    """One attempt of the Newton stage."""
+
+    strategy: Strategy
+    origin: int = Origin.BEST
+    patience: float = 25  # the steps allowed without progress
+    most_steps: float = 200
+    second_opinion: bool = False
+
+
+def newton_attempts(solver: StepSolver, *rows: Row) -> list[Attempt]:
+    """They share one stage, and so one compiled loop."""
+    strategies = tuple(dict.fromkeys(row.strategy for row in rows))
+    stage = Newton(solver, strategies)
+    return [
+        Attempt(stage, origin, Pace(_TENTH, patience, most), strategies.index(strategy), again)
+        for strategy, origin, patience, most, again in rows
+    ]
+
+
+def dense_solver(system: System, is_root: bool) -> Dense:
+    """J is held whole if that takes little memory and it need not be sent between devices."""
+    if system.sharded or (system.separable and system.entries > 4 * dense.SMALL_ENTRIES):
+        return Dense("triangle", system.unknowns)
+    if system.is_tall and not is_root:
+        return Dense("rough triangle", system.unknowns)
+    if is_root and system.is_square:
+        return Dense("square", system.unknowns)
+    return Dense("any", system.unknowns, weighs=is_root)
+
+
+def step_solver(system: System, is_root: bool) -> StepSolver:
+    # JᵀJ would square the condition number of a square system.
+    if system.reads_few and not system.is_small and not (is_root and system.is_square):
+        return ByBlocks(may_call_host=is_eager(), weighs=is_root)
+    # A matrix-free step sends n numbers between devices, and a dense one n².
+    fits = dense.fits(system.equations, system.unknowns) and not (system.sharded and is_root)
+    if system.unknowns <= dense.MODERATE and (fits or system.separable):
+        return dense_solver(system, is_root)
+    if is_root and system.is_square:
+        return Iterated(BiCGThenLU() if fits else BiCG())
+    return Iterated(None, weighs=is_root)
+
+
+def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
+    """Newton's method, then Levenberg-Marquardt, then other starts. Without a root, the last
+    attempt ends at a least-squares point."""
+    is_dense, descent = isinstance(solver, Dense), LEVENBERG_MARQUARDT
+    if is_dense:
+        rows = [Row(LINE_SEARCH, most_steps=1000)]
+    elif system.is_square and not isinstance(solver, ByBlocks):
+        rows = [Row(equilibrated(LINE_SEARCH), most_steps=1000)]
+    else:  # conjugate gradients on JᵀJ need the damping
+        rows = [Row(descent, most_steps=1000)]
+    if not system.is_direct:  # an earlier stage may have led x into a local minimum
+        rows += [rows[0]._replace(origin=Origin.RETRY)]
+    if is_dense and system.equations <= system.unknowns:
+        rows += [Row(WHOLE_STEPS, Origin.X0)]
+    rows += [Row(descent), Row(descent, Origin.X0)]
+    if not (is_dense and system.is_square):  # there, the pivoting has its own row scales
+        rows += [Row(equilibrated(descent), Origin.X0), Row(equilibrated(descent))]
+    if is_dense and system.is_small:
+        # Many short runs leave local minima more surely than a long one, which gets trapped.
+        walk = Row(WHOLE_STEPS, Origin.RANDOM, patience=min(6 * system.unknowns, 70))
+        descents = [Row(own, Origin.RANDOM, 8) for own in (descent, equilibrated(descent))]
+        rows += min(2 + system.unknowns, 12) * (2 * [walk] if system.is_square else descents)
+    return newton_attempts(solver, *rows, Row(descent))
+
+
+def first_for_fit(system: System) -> Strategy:
+    """Near its start a model tends to mean what its author had in mind, so the first steps stay
+    there. Many unknowns need their columns scaled, and are seldom so far from linear."""
+    return TYPICAL_SIZES if system.unknowns <= dense.DIRECT else LEVENBERG_MARQUARDT
+
+
+def newton_for_fit(system: System, solver: StepSolver) -> list[Attempt]:
+    """Progress is a fall by a small share of a standard error, which few steps can miss."""
+    if not system.is_small:
+        return newton_attempts(solver, Row(first_for_fit(system), patience=3, most_steps=2000))
+    descent = Row(LEVENBERG_MARQUARDT, patience=8, most_steps=400)
+    return newton_attempts(
+        solver,
+        Row(first_for_fit(system), patience=8, most_steps=2000, second_opinion=True),
+        descent._replace(origin=Origin.X0),
+        descent,
+        # A fit that crawls down a long curved valley may well pass it by from another start.
+        *4 * [descent._replace(origin=Origin.RANDOM)],
+        descent,
+    )

@@ -1,0 +1,57 @@
+"""When the Newton stage proposes its point to the goal's test.
+
+These are forecasts, made without another solve. A wrong one costs time, and never a false success.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._driver.method import Context
+from jaxkacz._goals.goal import Goal
+from jaxkacz._goals.minimum import Minimum
+from jaxkacz._newton.line_search import Trial
+from jaxkacz._numerics.vectors import all_of
+from jaxkacz._systems.linear_model import Step
+from jaxkacz._systems.system import System
+
+# The relative error that a root's unknowns should have: far below what the test asks.
+_ROOT_ERROR = 1e-8
+# No step is expected to gain more digits than this.
+_FASTEST_RATE = 1e-2
+
+
+def noise(step: Step, eps: float) -> Array:
+    """The share of ‖F‖ that may be rounding error."""
+    return 4 * eps * (1 + step.terms)
+
+
+def is_hidden_by_rounding(step: Step, goal: Goal, eps: float) -> Array:
+    """Whether the step's predicted reduction is too small to be seen in ‖F‖."""
+    # The estimate of the noise is a pessimistic one, so a fit's large reductions must show anyway.
+    visible = 2 * noise(step, eps) if goal.is_root else jnp.minimum(2 * noise(step, eps), 0.01)
+    return step.exact & (step.predicted() < visible)
+
+
+def looks_converged(
+    system: System, context: Context, step: Step, trial: Trial, merit: Array, rate: Array
+) -> Array:
+    """`rate` is this step's length over that of the one before, or 0 if it is the first."""
+    is_whole = trial.accepted & (trial.share >= 1)
+    sizes, moves = system.magnitudes(trial.x), jnp.abs(step.delta)
+    # No step is short beside an unknown whose root is 0. Once F is small, the driver tries 0.
+    vanishes = (32 * moves > sizes) & (trial.norm <= context.target)
+    # The error after a step is about its length times the factor by which it cut ‖F‖.
+    errors = moves * jnp.sqrt(jnp.clip(1 - trial.actual, system.eps, 1))
+    at_root = all_of((errors <= max(_ROOT_ERROR, 4 * system.eps) * sizes) | vanishes)
+    at_root &= is_whole & (step.predicted() > 0.5)  # and not at a minimum that is no root
+    if not isinstance(context.goal, Minimum):
+        return at_root & (not context.goal.by_norm)
+
+    # A fit's next reduction is less than this one by the square of the rate.
+    expected = step.predicted() * jnp.square(
+        jnp.where(rate > 0, jnp.clip(rate, _FASTEST_RATE, 1), 1)
+    )
+    # Or else by the model's error, if the model is right to many digits.
+    aim = context.goal.aim(system) * (1 - trial.actual)
+    is_linear = jnp.abs(trial.actual - step.predicted()) <= aim
+    return at_root | (is_whole & step.exact & ((expected <= aim) | is_linear))

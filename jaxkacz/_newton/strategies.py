@@ -1,0 +1,45 @@
+"""The globalisation strategies: what to do where a whole Newton step would not help."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array, lax
+
+
+class Strategy(NamedTuple):
+    damped: Any = False  # whether it keeps a trust region by damping, and not by shortening alone
+    first_radius: Any = math.inf  # of that region, as a multiple of x in scaled columns
+    relative: Any = False  # whether a move is measured against its unknown, not its effect on F
+    rise: Any = 1.0  # the factor by which a step may raise ‖F‖
+    shift: Any = 0.0  # the share of J's diagonal that is added to it at the start
+    equilibrates: Any = False  # whether the rows are weighed by their sizes
+
+
+# Newton's method with a backtracking line search (Armijo, 1966).
+LINE_SEARCH = Strategy()
+# Newton's method with whole steps. It leaves valleys of ‖F‖ that trap every descent.
+WHOLE_STEPS = Strategy(rise=math.inf)
+# Pseudo-transient continuation (Kelley and Keyes, 1998), for flows far from their steady state.
+PSEUDO_TRANSIENT = Strategy(rise=30.0, shift=0.1)
+# Levenberg-Marquardt with scaled columns (Moré, 1978). MINPACK's first radius of 100 would throw
+# rates far out onto plateaus.
+LEVENBERG_MARQUARDT = Strategy(damped=True, first_radius=1.0)
+# The same, scaled by each unknown's typical size (Dennis and Schnabel, 1983, section 7.1). It keeps
+# an unknown that F barely feels from being thrown across a pole or through 0.
+TYPICAL_SIZES = Strategy(damped=True, first_radius=0.5, relative=True)
+
+
+def equilibrated(strategy: Strategy) -> Strategy:
+    """With row equilibration (van der Sluis, 1969): no few steep equations hold the others back."""
+    return strategy._replace(equilibrates=True)
+
+
+def look_up(strategies: tuple[Strategy, ...], index: Array, dtype: Any) -> Strategy:
+    """The strategy with this traced index. A field that all share stays a constant."""
+
+    def field(values: tuple[Any, ...]) -> Any:
+        first, *_ = numbers = np.array(values, bool if isinstance(values[0], bool) else dtype)
+        return first if len(set(values)) == 1 else lax.select_n(index, *numbers)
+
+    return Strategy._make(map(field, zip(*strategies, strict=True)))
