@@ -118,7 +118,7 @@ class InnerLoop:
     def _keep_pace(self, clock: Clock, report: Report) -> tuple[Clock, Array]:
         """Effort counts as idle until a new least norm makes up for it. Also whether to give up."""
         attempt, goal, effort = self.attempt, self.plan.goal, clock.effort + report.effort
-        gain = attempt.gain if goal.is_root else goal.least_reduction(self.system)
+        gain = attempt.gain * (1 if goal.is_root else goal.least_reduction(self.system))
         patience = jnp.maximum(attempt.patience, attempt.growth * effort)
         halvings = jnp.where(report.norm < clock.least, jnp.log2(clock.least / report.norm), 0)
         made_up = jnp.where(halvings > 0, halvings / gain * patience, 0)

@@ -121,7 +121,7 @@ class Stage(ABC):
 class Pace(NamedTuple):
     """The one rule for giving up: ‖F‖ must keep falling by `gain` for each `patience` of effort.
 
-    For a fit, the gain is a reduction by the tolerance.
+    For a fit, the gain is a share of the least reduction that matters.
     """
 
     gain: float  # in halvings

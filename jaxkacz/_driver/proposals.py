@@ -62,6 +62,8 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
         return goal.test(system, point, run.survey, left)
     target = goal.target(system, run.progress.first_norm)
 
+    highest = jnp.maximum(point.norm, target) if goal.is_root else point.norm
+
     def evaluated(x: Array) -> tuple[Array, Survey | None]:
         if run.survey is None:
             return system.norm(x), None
@@ -71,7 +73,7 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
         x, has_zeros = old.next_x, old.count > 0
         norm, survey = cond(has_zeros, lambda: evaluated(x), lambda: (point.norm, run.survey))
         spent = old.verdict.passes + has_zeros
-        is_worth_testing = (norm <= jnp.maximum(point.norm, target)) & (
+        is_worth_testing = (norm <= highest) & (
             left - spent >= goal.passes(system)
         )
         untested = old.verdict._replace(passes=jnp.zeros_like(spent))

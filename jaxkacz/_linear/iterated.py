@@ -18,14 +18,13 @@ from jaxkacz._linear.operator import (
     Scales,
     equilibrate,
     extent,
-    probe_vector,
     reciprocal,
     row_weights,
 )
 from jaxkacz._linear.refinement import Refined, accelerate
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
-from jaxkacz._numerics.vectors import norm, ratio
+from jaxkacz._numerics.vectors import ratio
 
 # Old factors are given up once an application leaves this much of the residual.
 _SLOWEST = 0.9
@@ -72,7 +71,7 @@ class Iterated(StepSolver):
             return 0
         if self.rough is not None:  # it cannot be stopped part of the way
             return math.inf
-        return 2 + PROBES * (7 if self.weighs else 1) + 1  # the scales, and one for the bounds
+        return 2 + PROBES * (7 if self.weighs else 1) + 2  # for the scales, bounds and terms
 
     def blank(self, x: Array, equations: int) -> _Memory:
         scales = Scales(jnp.ones(equations, x.dtype), jnp.ones_like(x))
@@ -135,10 +134,9 @@ class Iterated(StepSolver):
         memory, found = (
             directly() if self.rough.damps else cond(request.damped, by_gradients, directly)
         )
-        terms = norm(memory.weights * J.apply(J.source * probe_vector(0, J.source)))
         exact = least & found.exact & (request.shift < 1e-6)
         memory = memory if self._keeps else memory._replace(scales=None)
-        return memory, found._replace(exact=exact, terms=ratio(terms, request.norm))
+        return memory, found._replace(exact=exact)
 
     def _directly(
         self, rough: LinearSolver, J: Operator, memory: _Memory, request: Request

@@ -57,7 +57,6 @@ class Direction(NamedTuple):
     exact: Array  # whether neither the damping nor an unfinished solve has hidden a direction
     products: Array | int = 0
     singular: Array | bool = False  # whether J has lost rank but for rounding, if that is known
-    terms: Array | None = None  # about ‖|J||x|‖/‖F‖, if the columns' sizes do not show it
     change: Array | None = None  # J times the step, if that is at hand
 
 

@@ -25,7 +25,8 @@ from jaxkacz._systems.linear_model import LinearModel, Step
 from jaxkacz._systems.system import System
 
 # A damped step that would have to be cut to less than this is solved for again, with more damping.
-_SHORTEST_DAMPED = 0.3
+# The first step picks the basin, so it is worth that solve sooner.
+_SHORTEST, _SHORTEST_FIRST = 0.3, 0.9
 # An iterative solve with this many products counts as one more step against the driver's patience.
 _PRODUCTS_PER_STEP = 300
 _MOST_OVER_RELAXATION = 10
@@ -87,7 +88,7 @@ class Newton(Stage):
         passes = self._passes_to_solve(system, step)
         limits = Limits(
             longest=longest,
-            shortest=jnp.where(strategy.damped, _SHORTEST_DAMPED, 0),
+            shortest=jnp.where(strategy.damped, jnp.where(is_first, _SHORTEST_FIRST, _SHORTEST), 0),
             rise=jnp.maximum(strategy.rise, trusted_rise),
             evaluations=jnp.where(is_hidden, 1, jnp.floor(context.passes_allowed - passes)),
         )

@@ -1,5 +1,6 @@
 """Passes over the rows: each is a random permutation, cut into blocks."""
 
+import math
 from typing import NamedTuple
 
 import jax

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkacz._backend.fusion import materialise
-from jaxkacz._linear.operator import Operator
+from jaxkacz._linear.operator import Operator, probe_vector
 from jaxkacz._linear.steps import Request, StepSolver
 from jaxkacz._numerics.vectors import norm, ratio, totals
 from jaxkacz._systems.system import System
@@ -110,11 +110,18 @@ class LinearModel(NamedTuple):
             curvature,
             length,
             x_length,
-            x_length if found.terms is None else found.terms,
+            norm(self.weighed(self._terms())) * inverse,
             jnp.asarray(found.exact),
             jnp.asarray(found.singular),
             jnp.asarray(found.products, slope.dtype),
         )
+
+    def _terms(self) -> Array:
+        """About |J||x|: the size of the terms in each equation."""
+        J, x = self.J, self.J.source
+        if J.entries is None:
+            return J.apply(x * probe_vector(0, x))
+        return Operator.of(jnp.abs(J.entries), x, J.image).apply(jnp.abs(x))
 
     def norms_at(self, x: Array) -> tuple[Array, Array]:
         """‖F‖ at another point: plain, and in this model's row weights."""
