@@ -35,6 +35,7 @@ class Errors(NamedTuple):
     backward: Array  # of the worst equation
     sensitivity: Array  # for each unknown, the largest |Jᵢⱼ|/sᵢ
     forward: Array  # the largest relative error of an unknown, or a lower bound on it
+    pattern: Array  # of those errors: a move in proportion to them, of at most x's own size
 
 
 def _is_dense(system: System) -> bool:
@@ -57,6 +58,11 @@ def estimate(system: System, x: Array, is_part: bool) -> tuple[Operator, Errors]
     return J, _by_probing(system, J, _FEWEST_PROBES if is_part else _MOST_PROBES)
 
 
+def sizes_of(system: System, x: Array) -> Array:
+    """Of the unknowns; but none below the size at which numbers lose digits to underflow."""
+    return system.magnitudes(x) + jnp.finfo(x.dtype).tiny / system.eps
+
+
 def _backward(residual: Array, terms: Array) -> Array:
     return largest(jnp.where(residual == 0, 0, jnp.abs(residual) / terms))
 
@@ -67,18 +73,17 @@ def _finite(values: Array) -> Array:
 
 def _by_solving(system: System, J: Operator) -> Errors:
     """The forward error is the Gauss-Newton step, with rows and columns scaled to unit size."""
-    matrix, sizes = _finite(J.matrix()), system.magnitudes(J.source)
+    matrix, sizes = _finite(J.matrix()), sizes_of(system, J.source)
     slopes = jnp.abs(matrix)
-    # Below this size a number has lost digits to underflow.
-    least = jnp.finfo(sizes.dtype).tiny / system.eps
-    terms = Operator.of(slopes, J.source, J.image).apply(sizes + least)
+    terms = Operator.of(slopes, J.source, J.image).apply(sizes)
     rows = reciprocal(terms)
     sensitivity = jnp.max(rows[:, None] * slopes, axis=0)
     columns = reciprocal(sensitivity) / len(rows) ** 0.5
     whole = rows[:, None] * jnp.column_stack([matrix * columns[None], -J.image])
     step = columns * small.least_squares(whole, jnp.full_like(sizes, system.eps**1.5))[0]
-    forward = largest(ratio(jnp.abs(step), sizes))
-    return Errors(terms, 4 * system.eps, _backward(J.image, terms), sensitivity, forward)
+    forward = largest(jnp.abs(step) / sizes)
+    pattern = jnp.where(step == 0, system.magnitudes(J.source), jnp.abs(step) / forward)
+    return Errors(terms, 4 * system.eps, _backward(J.image, terms), sensitivity, forward, pattern)
 
 
 class _Probed(NamedTuple):
@@ -116,7 +121,7 @@ def _by_probing(system: System, J: Operator, most_probes: int) -> Errors:
     blanks = jnp.full_like(J.image, zero), zero, jnp.full_like(J.source, zero)
     start = vary(_Probed(jnp.int32(0), jnp.array(True), *blanks), system.form.varying)
     end = while_loop(lambda probed: probed.again, probe, start)
-    return Errors(end.terms, rounding, end.backward, end.sensitivity, forward)
+    return Errors(end.terms, rounding, end.backward, end.sensitivity, forward, system.magnitudes(J.source))
 
 
 def _lower_bound(system: System, J: Operator) -> Array:

@@ -5,18 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._backend.control import vary, while_loop
+from jaxkacz._backend.control import vary, when, while_loop
+from jaxkacz._goals.errors import Errors
 from jaxkacz._linear.operator import Operator, probe_vector
-from jaxkacz._numerics.vectors import all_of, any_of, largest, typical
+from jaxkacz._numerics.vectors import all_of, any_of, largest
 from jaxkacz._systems.system import System
 
 LEAST_EVALUATIONS = 2
+# Rounding may blur a tiny unknown by as much as its own size.
+_FARTHEST = 256
 
 
-def _change(system: System, J: Operator, distance: Array) -> tuple[Array, Array]:
-    """F with each unknown moved by about this share of its size, and the change that J predicts."""
+def _change(system: System, J: Operator, sizes: Array, distance: Array) -> tuple[Array, Array]:
+    """F with each unknown moved by about this share of its `size`, and the change that J predicts."""
     x = J.source
-    moved = system.box.move(x, distance * typical(system.magnitudes(x)) * probe_vector(0, x))
+    sizes = jnp.where(x == 0, system.eps**0.5, sizes)  # a 0 has no size of its own
+    moved = system.box.move(x, distance * sizes * probe_vector(0, x))
     return system.residual(moved).ravel(), J.apply(moved - x)
 
 
@@ -30,7 +34,7 @@ def grows_with_tangent(system: System, J: Operator, distance: float) -> tuple[Ar
 
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, failed = carry
-        residual, tangent = _change(system, J, jnp.where(count == 0, distance, -distance))
+        residual, tangent = _change(system, J, system.magnitudes(J.source), jnp.where(count == 0, distance, -distance))
         return count + 1, failed & (jnp.abs(tangent) > 32 * sizes) & (jnp.abs(residual) < 8 * sizes)
 
     start = vary((jnp.zeros((), system.dtype), sizes > 0), system.form.varying)
@@ -46,7 +50,7 @@ class _Search(NamedTuple):
 
 
 def is_noise(
-    system: System, J: Operator, excess: Array, terms: Array, most_evaluations: Array
+    system: System, J: Operator, excess: Array, errors: Errors, most_evaluations: Array
 ) -> tuple[Array, Array]:
     """Whether rounding inside F explains each equation's `excess`; and the evaluations taken.
 
@@ -55,13 +59,12 @@ def is_noise(
     how far it strays until then (compare Moré and Wild, 2011). One that is merely curved never
     comes to follow its tangent, and a jump shows on only one side.
     """
-    if_affordable = most_evaluations >= 1
-    excess = lax.cond(if_affordable, lambda: excess - _tails(system, J), lambda: excess)
+    excess = when(most_evaluations >= 1, lambda excess: excess - _tails(system, J), excess)
     # An equation that does not depend on x at all has no scale but that of the others.
-    constant_noise = system.eps * largest(terms) / 16
+    constant_noise = system.eps * largest(errors.terms)
 
     def straying(distance: Array) -> tuple[Array, Array]:
-        residual, tangent = _change(system, J, distance)
+        residual, tangent = _change(system, J, errors.pattern, distance)
         own_rounding = 4 * system.eps * jnp.abs(tangent)
         stray = jnp.maximum(jnp.abs(residual - J.image - tangent) - own_rounding, 0)
         return jnp.where(jnp.isnan(stray), jnp.inf, stray), jnp.abs(tangent)
@@ -71,8 +74,7 @@ def is_noise(
         # A bound may leave only one side to look at.
         strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
         noise, tangent = jnp.maximum(old.noise, strays.min(axis=0)), tangents.max(axis=0)
-        follows = 8 * noise <= tangent
-        noise = jnp.where(follows & (tangent == 0), constant_noise, noise)
+        follows = 8 * noise < tangent
         noise = jnp.where(old.measured, old.noise, noise)
         return _Search(4 * old.distance, noise, old.measured | follows, old.evaluations + 2)
 
@@ -81,13 +83,14 @@ def is_noise(
 
     def goes_on(search: _Search) -> Array:
         open_ = ~is_explained(search)
-        allowed = (search.distance < 1) & (search.evaluations + 2 <= most_evaluations)
+        allowed = (search.distance < _FARTHEST) & (search.evaluations + 2 <= most_evaluations)
         return allowed & any_of(open_) & ~any_of(open_ & search.measured)
 
     one = jnp.ones((), system.dtype)
     start = _Search(16 * system.eps * one, jnp.zeros_like(excess), excess <= 0, one)
     end = while_loop(goes_on, widen, vary(start, system.form.varying))
-    return all_of(is_explained(end)), end.evaluations
+    is_constant = ~end.measured & (end.noise == 0) & (end.distance >= _FARTHEST)
+    return all_of(is_explained(end) | (is_constant & (excess <= constant_noise))), end.evaluations
 
 
 def _tails(system: System, J: Operator) -> Array:

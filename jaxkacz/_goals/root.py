@@ -94,7 +94,7 @@ class _Findings(NamedTuple):
 def _shortfall(system: System, x: Array, found: errors.Errors | _Findings) -> Array:
     """The factor by which the errors exceed their tolerances."""
     # An unknown with a small part in every equation needs a smaller backward error to be right.
-    weakest = ratio(found.backward, found.sensitivity * system.magnitudes(x))
+    weakest = ratio(found.backward, found.sensitivity) / errors.sizes_of(system, x)
     forward, tolerances = jnp.maximum(found.forward, largest(weakest)), Tolerances.of(system)
     return jnp.maximum(found.backward / tolerances.backward, forward / tolerances.forward)
 
@@ -106,7 +106,7 @@ def _examine(system: System, x: Array, evaluations: Array, is_part: bool = False
     # F may round worse than its terms suggest. That takes evaluations to see, so it comes last.
     at_rounding, spent = cond(
         ~at_rounding & ~(_shortfall(system, x, found) <= 1),
-        lambda: probes.is_noise(system, J, excess, found.terms, evaluations - 2),
+        lambda: probes.is_noise(system, J, excess, found, evaluations - 2),
         lambda: (at_rounding, spent),
     )
     grows, more = probes.grows_with_tangent(system, J, 100 * Tolerances.of(system).backward)

@@ -19,7 +19,7 @@ from jaxkacz._linear.steps import Request, StepSolver
 from jaxkacz._newton import convergence, strategies, trust_region
 from jaxkacz._newton.line_search import Limits, Trial, backtrack
 from jaxkacz._newton.strategies import Strategy
-from jaxkacz._numerics.vectors import ratio
+from jaxkacz._numerics.vectors import ratio, typical
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.linear_model import LinearModel, Step
 from jaxkacz._systems.system import System
@@ -76,6 +76,9 @@ class Newton(Stage):
         solver_memory, step = model.solve(request)
         if is_root:
             step = _void_along_null_space(step, strategy, system.eps)
+        if any(own.limit < jnp.inf for own in self.strategies):
+            most = strategy.limit * jnp.maximum(jnp.abs(memory.x), jnp.abs(typical(memory.x0)))
+            step = step._replace(delta=jnp.clip(step.delta, -most, most))
         length = step.length * request.norm
 
         # Go as far along it as the trust region and F allow.

@@ -12,6 +12,7 @@ class Strategy(NamedTuple):
     first_radius: Any = math.inf  # of that region, as a multiple of x in scaled columns
     relative: Any = False  # whether a move is measured against its unknown, not its effect on F
     rise: Any = 1.0  # the factor by which a step may raise ‖F‖
+    limit: Any = math.inf  # the longest move of each unknown, as a multiple of its size
     shift: Any = 0.0  # the share of J's diagonal that is added to it at the start
     equilibrates: Any = False  # whether the rows are weighed by their sizes
 
@@ -20,6 +21,9 @@ class Strategy(NamedTuple):
 LINE_SEARCH = Strategy()
 # Newton's method with whole steps. It leaves valleys of ‖F‖ that trap every descent.
 WHOLE_STEPS = Strategy(rise=math.inf)
+# The same with step limiting, as in circuit simulators (Nagel, 1975). Along a chain of equations a
+# whole step multiplies its error at every link; here the first settle while the rest stay in range.
+LIMITED_STEPS = Strategy(rise=math.inf, limit=3.0)
 # Pseudo-transient continuation (Kelley and Keyes, 1998), for flows far from their steady state.
 PSEUDO_TRANSIENT = Strategy(rise=30.0, shift=0.1)
 # Levenberg-Marquardt with scaled columns (Moré, 1978). MINPACK's first radius of 100 would throw
