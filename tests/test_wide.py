@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
+from scipy.sparse.linalg import spsolve
 
 import jaxkacz as jk
 from bench.wide_problems import planar_error, reprojection
@@ -302,3 +303,27 @@ def test_without_qdldl_a_graph_is_fitted_by_iteration(monkeypatch):
     monkeypatch.setattr(cholesky, "qdldl", None)
     F = jk.rows(lambda x, i: x[i + 1] - x[i] - 1, np.arange(76))
     assert_close(np.diff(jk.least_squares(F, np.zeros(77)).x), np.ones(76))
+
+
+def test_a_weighted_network_in_float32_reaches_the_least_norm():
+    random, n = np.random.default_rng(0), 3000
+    start = np.r_[: n - 1, random.integers(0, n - 9, n // 4)]
+    end, m = np.r_[1:n, start[n - 1 :] + random.integers(2, 9, n // 4)], len(start)
+    heights, weight = random.normal(size=n), 10 ** random.uniform(-1.5, 1.5, m)
+    rise = heights[start] - heights[end] + random.normal(0, 0.01, m) / weight
+    entries = np.r_[weight, -weight], (np.r_[:m, :m], np.r_[start, end])
+    A = scipy.sparse.csc_array(entries)[:, 1:]
+    least = np.linalg.norm(A @ spsolve(A.T @ A, A.T @ (weight * rise)) - weight * rise)
+    with jax.enable_x64(False):
+        F = jk.rows(lambda x, r: r[3] * (x[r[0]] - x[r[1]] - r[2]), (start, end, rise, weight))
+        fit = jk.least_squares(F, np.zeros(n))
+    assert fit.success
+    assert_relatively_close(fit.residual_norm, least, 1e-4)
+
+
+def test_an_indefinite_factor_is_refused():
+    columns, blocks = np.array([[0, 1], [1, 2]]), np.array([[[1.0, 2]], [[-1, 1]]])
+    J, target = np.array([[1.0, -1, 0], [0, 2, 1]]), np.array([[1.0, 2, 3]])
+    assert np.isnan(cholesky.solve_from_blocks(columns, np.full(3, -0.1), target, blocks)).all()
+    (found,) = cholesky.solve_from_blocks(columns, np.full(3, 0.1), target, blocks)
+    assert_close(found, np.linalg.solve(J.T @ J + 0.1 * np.eye(3), target[0]), 1e-12)

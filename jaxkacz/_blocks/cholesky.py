@@ -81,17 +81,25 @@ class _Structure:
         self.upper.data[:] = 1
         self.is_affordable = _is_affordable(self.upper)
         self.factors: Any = None
+        self.is_definite = False
+
+    def _factor(self, entries: np.ndarray) -> None:
+        if self.factors is None:  # a matrix that is sure to factor, for the symbolic work
+            self.upper.data[self.diagonal] = 2.0 * self.size
+            self.factors = qdldl.Solver(self.upper, upper=True)
+        self.upper.data[:] = entries
+        self.factors.update(self.upper, upper=True)
+        # qdldl accepts an indefinite matrix, whose solution need not be a descent direction.
+        self.is_definite = bool((self.factors.factors()[1] > 0).all())
 
     def solve(self, products: np.ndarray, ridge: np.ndarray, targets: np.ndarray) -> np.ndarray:
         entries = self.assemble @ products.ravel()
         entries[self.diagonal] += ridge
         with self.lock:
-            if self.factors is None:  # a matrix that is sure to factor, for the symbolic work
-                self.upper.data[self.diagonal] = 2.0 * self.size
-                self.factors = qdldl.Solver(self.upper, upper=True)
-            if not np.array_equal(entries, self.upper.data):
-                self.upper.data[:] = entries
-                self.factors.update(self.upper, upper=True)
+            if self.factors is None or not np.array_equal(entries, self.upper.data):
+                self._factor(entries)
+            if not self.is_definite:
+                return np.full_like(targets, np.nan)
             return np.stack([self.factors.solve(target.astype(float)) for target in targets])
 
 
@@ -102,7 +110,7 @@ _lock = threading.Lock()
 def solve(
     columns: np.ndarray, products: np.ndarray, ridge: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """A solution for each line of `targets`, or NaN if there is no factor to be had.
+    """A solution for each line of `targets`, or NaN if there is no positive definite factor.
 
     `columns` gives the unknown of each read of each row, and `products` each row's share of JᵀJ for
     the pairs of its reads in an upper triangle.
@@ -116,3 +124,18 @@ def solve(
     if not structure.is_affordable or not np.isfinite(targets).all():
         return np.full_like(targets, np.nan)
     return structure.solve(products, ridge, targets).astype(targets.dtype, copy=False)
+
+
+def solve_from_blocks(
+    columns: np.ndarray, ridge: np.ndarray, targets: np.ndarray, *blocks: np.ndarray
+) -> np.ndarray:
+    """The same from J's entries, a (reads, width, rows) array for each kind of rows.
+
+    It multiplies in float64: float32 would round the small eigenvalues of JᵀJ away, or below 0.
+    """
+
+    def products(block: np.ndarray) -> np.ndarray:
+        block = block.astype(float)
+        return np.vstack([np.einsum("wm,awm->am", read, block[i:]) for i, read in enumerate(block)])
+
+    return solve(columns, np.hstack(list(map(products, blocks))), ridge, targets)

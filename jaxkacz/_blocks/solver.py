@@ -40,13 +40,15 @@ def _factored(blocks: Blocks, ridge: Array, targets: Array) -> Array:
         labels = jnp.concatenate(
             [jnp.broadcast_to(p.read(p.labels.ravel()), (len(p.values), rows)) for p in kind.parts]
         )
-        values, (first, second) = jnp.pad(values, (extra, (0, 0), (0, 0))), np.triu_indices(most)
-        return jnp.pad(labels, (extra, (0, 0)), "edge"), over_width(values[first] * values[second])
+        return jnp.pad(labels, (extra, (0, 0)), "edge"), jnp.pad(values, (extra, (0, 0), (0, 0)))
 
-    labels, products = (
-        jnp.concatenate(each, axis=1) for each in zip(*map(entries, blocks.kinds), strict=True)
-    )
-    return on_host(cholesky.solve, targets, labels, products, ridge, targets)
+    labels, values = zip(*map(entries, blocks.kinds), strict=True)
+    columns = jnp.concatenate(labels, axis=1)
+    if targets.dtype != np.float64:
+        return on_host(cholesky.solve_from_blocks, targets, columns, ridge, targets, *values)
+    first, second = np.triu_indices(most)  # XLA multiplies faster than NumPy
+    products = jnp.concatenate([over_width(own[first] * own[second]) for own in values], axis=1)
+    return on_host(cholesky.solve, targets, columns, products, ridge, targets)
 
 
 @jax.tree_util.register_static
