@@ -15,12 +15,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxkacz._backend.control import vary, varying_axes
 from jaxkacz._systems.calling import capture_call, is_numeric
 from jaxkacz._systems.gaps import refuse_gaps
+from jaxkacz._systems.index_check import warn_of_clamped_indices
 from jaxkacz._systems.layout import Layout
 from jaxkacz._systems.losses import Loss
 from jaxkacz._systems.mesh import explicit_mesh, pieces, specs
 from jaxkacz._systems.rows import Rows, count_rows
 from jaxkacz._systems.stack import Stack
-from jaxkacz._tracing.capture import to_first_order
+from jaxkacz._tracing.capture import is_eager, to_first_order
 from jaxkacz._tracing.program import Captured
 
 
@@ -207,6 +208,11 @@ def read_function(F: Any, start: Any, args: Any, has_aux: bool, options: Any = N
     parts, found = read(varying)
     if not found <= varying:
         parts, _ = read(varying | found)
+    for part in parts:
+        if is_eager() and mesh is None and part.form.shards == 1:
+            # Without its rules, a new trace of the same F compiles nothing here.
+            function = replace(part.function, program=part.function.program.shape)
+            warn_of_clamped_indices(function, part.data, len(part.form.unknowns.shapes))
     return parts[0] if nesting is None else CapturedStack.of(parts, nesting)
 
 

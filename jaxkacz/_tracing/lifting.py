@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxkacz._tracing.indexing import indexed_sizes, with_explicit_modes
 from jaxkacz._tracing.keys import Identity, array_key, value_key
 from jaxkacz._tracing.program import Program, Step
 
@@ -103,6 +104,7 @@ def _refuse(*_: Any) -> Any:
 def _bind(primitive: Any, parameters: dict[str, Any], context: Any, *operands: Any) -> list[Any]:
     closed = parameters["num_consts"] if _RULES & parameters.keys() else 0
     operands = (*map(closed_over, operands[:closed]), *operands[closed:])
+    parameters = with_explicit_modes(primitive.name, parameters)
     with context.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
     return list(results) if primitive.multiple_results else [results]
@@ -147,10 +149,19 @@ def _operation(equation: Any, literals: bool) -> tuple[Callable[..., Step], list
     every = [body for group in bodies.values() for body in group]
     fixed = frozenset().union(*(body.program.fixed for body in every))
     gathers = name in ("gather", "dynamic_slice") or any(body.program.gathers for body in every)
-    step = partial(
-        Step, key, results=len(equation.outvars), rules=tuple(rules), fixed=fixed, gathers=gathers
-    )
     values = [value for body in every for value in body.values]
+    step = partial(
+        Step,
+        key,
+        results=len(equation.outvars),
+        rules=tuple(rules),
+        fixed=fixed,
+        gathers=gathers,
+        name=name,
+        is_integral=not equation.effects and all(map(_is_integral, equation.outvars)),
+        indexed=indexed_sizes(equation),
+        inlined=(every[0].program, len(values)) if name == "jit" else None,
+    )
     if not (rebuilder and values):
         return partial(step, run=partial(_bind, equation.primitive, parameters, equation.ctx)), []
 
@@ -166,6 +177,11 @@ def _operation(equation: Any, literals: bool) -> tuple[Callable[..., Step], list
         return list(rebuilt(ready, list(supply)))
 
     return partial(step, run=run), values
+
+
+def _is_integral(variable: Any) -> bool:
+    dtype = getattr(variable.aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "biu"
 
 
 def _closed(program: Program, values: Sequence[Any]) -> Body:

@@ -22,6 +22,12 @@ class Step:
     rules: tuple[Hashable, ...] = field(default=(), compare=False)  # custom derivatives in it
     fixed: frozenset[Any] = field(default=frozenset(), compare=False)  # literals in it
     gathers: bool = field(default=False, compare=False)
+    # For `unguarded_indices`:
+    name: str = field(default="", compare=False)  # of its primitive
+    is_integral: bool = field(default=True, compare=False)  # whether it gives integers or booleans
+    indexed: tuple[int, ...] = field(default=(), compare=False)  # as `indexed_sizes` gives them
+    # A `jit`'s body, and how many of the operands are the values lifted from that.
+    inlined: "tuple[Program, int] | None" = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,11 @@ class Program:
         return any(step.gathers for step in self.steps)
 
     @cached_property
+    def indexes(self) -> bool:
+        """Whether it has a read that `unguarded_indices` looks at."""
+        return any(any(s.indexed) or (s.inlined and s.inlined[0].indexes) for s in self.steps)
+
+    @cached_property
     def _hash(self) -> int:
         return hash((self.steps, self.outputs, self.types, self.rules))
 
@@ -57,13 +68,22 @@ class Program:
         return self._hash
 
     def __call__(self, values: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+        return self.evaluate(values, inputs, lambda step, operands: step.run(*operands))
+
+    def evaluate(
+        self,
+        values: Sequence[Any],
+        inputs: Sequence[Any],
+        run: Callable[[Step, list[Any]], Sequence[Any]],
+    ) -> list[Any]:
+        """The outputs, if `run(step, operands)` gives each step's results."""
         slots = list(inputs)
 
         def read(slot: int) -> Any:
             return values[~slot] if slot < 0 else slots[slot]
 
         for step in self.steps:
-            slots.extend(step.run(*map(read, step.operands)))
+            slots.extend(run(step, list(map(read, step.operands))))
         return list(map(read, self.outputs))
 
     @cached_property
