@@ -45,6 +45,39 @@ CHILDREN = {
         solve = jax.pmap(lambda load: jk.solve(heat, u0, method, args=load).success)
         assert solve(jnp.arange(1.0, 5)).all()
     """,
+    "Ctrl-C": """
+        import signal
+        from jaxkacz._linear import superlu
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        calls, solve, press_at = [], superlu.solve, None
+
+        def counted(*arguments):
+            calls.append(None)
+            if len(calls) == press_at:
+                os.kill(os.getpid(), signal.SIGINT)
+            return solve(*arguments)
+
+        def run():
+            calls.clear()
+            return jk.solve(heat, np.zeros((100, 100)), jk.newton(), args=50.0).success
+
+        superlu.solve = counted
+        assert run() and len(calls) > 8
+        for press_at in (1, 4):
+            try:
+                run()
+            except KeyboardInterrupt:
+                assert len(calls) <= press_at + 1
+            else:
+                raise AssertionError
+        assert signal.set_wakeup_fd(-1) == -1
+        signal.signal(signal.SIGINT, lambda *_: None)
+        assert run()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        press_at = None
+        assert run()
+    """,
     "singular by its pattern": """
         jax.config.update("jax_enable_x64", True)
         random = np.random.default_rng(152)

@@ -3,12 +3,13 @@
 import contextlib
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import lru_cache, wraps
+from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxkacz._backend.interrupts import interruptible
 from jaxkacz._tracing.keys import array_key
 from jaxkacz._tracing.lifting import closed_over, lift
 from jaxkacz._tracing.program import Captured, Program
@@ -106,7 +107,9 @@ def compiled(function: Callable[..., T], scatters: bool = False) -> Callable[...
     @wraps(function)
     def call(*arguments: Any, **options: Hashable) -> T:
         leaves, structure = jax.tree.flatten(arguments)
-        program = _jitted(function, structure, tuple(options.items()), is_eager() and not scatters)
+        eager = is_eager()
+        program = _jitted(function, structure, tuple(options.items()), eager and not scatters)
+        program = partial(interruptible, program) if eager else program
         if not (jax.debug_nans.value or jax.debug_infs.value):
             return program(*leaves)
         # The solver marks what it does not know yet by infinity, and a history's end by NaN.
