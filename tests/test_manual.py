@@ -4,11 +4,13 @@ import json
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import jaxkacz as jk
-from tests.support import slow
+from tests.support import assert_close, slow
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -33,6 +35,29 @@ def run(blocks, name):
 )
 def test_examples(page):
     assert run(examples(page), page.name)["jk"] is jk
+
+
+@pytest.fixture(scope="module")
+def plain():
+    """What the method's page defines in plain JAX."""
+    return run(examples(ROOT / "docs" / "method.md")[:1], "method.md")
+
+
+@pytest.mark.parametrize(("beta", "gamma"), [(250, 1.2), (40, 0.8)])
+def test_rgfbk_on_all_rows_takes_the_steps_of_the_plain_code(plain, beta, gamma):
+    F, m = plain["F"], plain["m"]
+    x0 = np.random.default_rng(0).uniform(0, 0.1, m)  # at 0 all residuals tie
+    x, steps = plain["rgfbk"](F, x0, jax.random.key(0), m, beta, gamma)
+    solution = jk.solve(F, x0, jk.rgfbk(m, beta, gamma), atol=1e-3)
+    assert solution.steps == steps
+    assert_close(solution.x, x, 1e-10)
+
+
+def test_rgfbk_takes_as_many_steps_as_the_plain_code_on_average(plain):
+    F, x0, keys = plain["F"], np.zeros(plain["m"]), jax.random.split(jax.random.key(0), 32)
+    expected = jax.vmap(lambda key: plain["rgfbk"](F, x0, key, 375, 187)[1])(keys)
+    found = [jk.solve(F, x0, jk.rgfbk(), key=key, atol=1e-3).steps for key in keys]
+    assert abs(np.mean(found) - np.mean(expected)) < 0.75  # four standard errors
 
 
 def test_links_lead_somewhere():
