@@ -98,6 +98,7 @@ DENSE = {
 
 
 @pytest.mark.parametrize("name", READS | DENSE)
+@pytest.mark.filterwarnings("ignore:F reads index 99")
 @pytest.mark.smoke
 def test_blocks_are_what_jax_differentiates(name):
     random, f = np.random.default_rng(0), (READS | DENSE)[name]
