@@ -29,7 +29,7 @@ from jaxkacz._tracing.program import Captured
 
 # Values are undetermined if more than this share of their variance comes from the ridge.
 _RIDGE_SHARE = 0.05
-_MOST_TURNS = 50_000
+_MOST_ITERATIONS = 50_000
 
 
 def covariance(
@@ -164,7 +164,7 @@ def _normal_solver(system: System, x: Array, eager: bool) -> tuple[Array, float,
     norms = J.blocks.column_norms() if by_blocks else J.T.row_norms(jnp.ones_like(J.image))
     columns = lax.stop_gradient(reciprocal(norms))
     A = J.scaled(1, columns)
-    iterate = partial(conjugate_gradients, worth=None, max_turns=min(20 * len(x), _MOST_TURNS))
+    iterate = partial(conjugate_gradients, worth=None, max_turns=min(20 * len(x), _MOST_ITERATIONS))
 
     def normal(u: Array) -> Array:
         return A.transpose(A.apply(u)) + ridge * u

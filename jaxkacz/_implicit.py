@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxkacz._backend.control import when
 from jaxkacz._backend.tiles import by_tiles
 from jaxkacz._blocks.solver import ByBlocks
 from jaxkacz._driver.batches import slots_for
@@ -218,9 +217,9 @@ def _felt_jacobian(system: System, x: Array) -> tuple[Array, Array, Array]:
 
 
 def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -> Array:
-    """Σ weightsᵢ ∇²Fᵢ. Where JAX's is not finite, as for 0ᵇ, a difference of J stands in."""
+    """Σ weightsᵢ ∇²Fᵢ."""
 
-    def repaired(exact: Array) -> Array:
+    def differences() -> Array:
         steps = system.eps**0.25 * jnp.abs(typical(x))
 
         def column(unit: Array) -> Array:
@@ -229,10 +228,10 @@ def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -
             return ratio(slopes[0] - slopes[1], unit @ (ends[0] - ends[1]))
 
         rough = derivatives.over_units(column, x, system.entries)
-        return jnp.where(jnp.isfinite(exact), exact, (rough + rough.T) / 2)
+        return (rough + rough.T) / 2
 
     exact = derivatives.over_units(_jacobian(slope, x)[0], x, system.equations)
-    return when(~jnp.isfinite(exact.sum()), repaired, exact)
+    return derivatives.finite_or(exact, differences)
 
 
 def _by_blocks(solver: ByBlocks, system: System, x: Array, free: Array) -> Linear:

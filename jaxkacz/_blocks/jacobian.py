@@ -1,16 +1,19 @@
 """Each row's block of J, for a few evaluations of F."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._backend.batch_last import batch_last
-from jaxkacz._backend.control import cond, when
+from jaxkacz._backend.control import cond
 from jaxkacz._backend.fusion import fusion_barrier, in_turn
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
 from jaxkacz._numerics.vectors import typical
+from jaxkacz._systems.derivatives import finite_or
 
 
 def _numbers(part: Part) -> tuple[Array, Array, Array]:
@@ -18,20 +21,15 @@ def _numbers(part: Part) -> tuple[Array, Array, Array]:
 
 
 def _sources_and_slopes(reads: Reads, x: Array, eps: float) -> tuple[list[Array], list[Array]]:
-    """Each entry's slope in its one unknown. Where that is not finite, a difference stands in."""
+    """Each entry's slope in its one unknown."""
     sources, slopes = jax.jvp(reads.sources, (x,), (jnp.ones_like(x),))
 
-    def repaired(slopes: list[Array]) -> list[Array]:
+    def differences() -> list[Array]:
         steps = eps**0.5 * typical(x)
-        each = zip(slopes, sources, reads.sources(x + steps), reads.labels(x), strict=True)
-        return [
-            jnp.where(
-                jnp.isfinite(slope), slope, (moved - source) / steps[labels].astype(slope.dtype)
-            )
-            for slope, source, moved, labels in each
-        ]
+        each = zip(sources, reads.sources(x + steps), reads.labels(x), strict=True)
+        return [(new - old) / steps[labels].astype(old.dtype) for old, new, labels in each]
 
-    return sources, when(~jnp.isfinite(sum(map(jnp.sum, slopes))), repaired, slopes)
+    return sources, finite_or(slopes, differences)
 
 
 def block_operator(
@@ -64,7 +62,7 @@ def block_operator(
             moved = jax.vmap(
                 lambda move: rest([*read[:index], read[index] + move, *read[index + 1 :]])
             )
-            return (moved(jnp.diag(steps)) - rest(read)[None]) / steps[:, None]
+            return ((moved(jnp.diag(steps)) - rest(read)[None]) / steps[:, None]).astype(x.dtype)
 
         return list(map(block, range(len(read))))
 
@@ -77,23 +75,18 @@ def block_operator(
     parts = [
         Part(
             block.astype(x.dtype),
-            jnp.maximum(place, 0) if taps else None,
+            jnp.maximum(place, 0) if lookups else None,
             jnp.maximum(labels, 0),
             jnp.where(labels < 0, 0, scale).ravel().astype(x.dtype),
         ).measured()
-        for block, place, taps, labels, scale in zip(
-            blocks, places, reads.taps.values(), reads.labels(x), scales, strict=True
+        for block, place, lookups, labels, scale in zip(
+            blocks, places, reads.lookups.values(), reads.labels(x), scales, strict=True
         )
     ]
 
-    def finite(exact: list[Array]) -> list[Array]:
-        pairs = zip(exact, jax.vmap(by_differences, out_axes=-1)(*data), strict=True)
-        return [jnp.where(jnp.isfinite(own), own, rough.astype(x.dtype)) for own, rough in pairs]
-
     def repaired() -> list[tuple[Array, Array, Array]]:
-        exact = [part.values for part in parts]
-        lacking = ~jnp.isfinite(sum(values.sum() for values in exact))
-        pairs = zip(parts, when(lacking, finite, exact), strict=True)
+        differences = partial(jax.vmap(by_differences, out_axes=-1), *data)
+        pairs = zip(parts, finite_or([part.values for part in parts], differences), strict=True)
         return [_numbers(part._replace(values=values).normalised()) for part, values in pairs]
 
     # Products of blocks must stay in range, whatever the units.

@@ -16,6 +16,7 @@ from jax.extend.core import Literal
 
 from jaxkacz._backend.batch_last import ELEMENTWISE
 from jaxkacz._backend.fusion import sine_and_cosine
+from jaxkacz._tracing.program import bind
 
 # A source that is taken whole adds this many columns at most to every row's block.
 _SMALL = 32
@@ -37,8 +38,7 @@ class _Operation(NamedTuple):
         primitive, parameters = self.equation.primitive, self.equation.params
         if primitive.name in ("sin", "cos"):
             return [sine_and_cosine(*values)[primitive.name == "cos"]]
-        results = primitive.bind(*values, **primitive.get_bind_params(parameters))
-        return list(results) if primitive.multiple_results else [results]
+        return bind(primitive, parameters, *values)
 
 
 def _run(operations: list[_Operation], known: dict[int, Any]) -> dict[int, Any]:
@@ -59,21 +59,21 @@ class Reads:
     of_x: list[_Operation] = field(default_factory=list)
     of_row: list[_Operation] = field(default_factory=list)
     of_both: list[_Operation] = field(default_factory=list)
-    taps: dict[int, list[_Operation]] = field(default_factory=dict)  # none for a whole source
+    lookups: dict[int, list[_Operation]] = field(default_factory=dict)  # none for a whole source
     result: int = 0
 
     @property
     def count(self) -> int:
         """How many numbers a row reads."""
-        read = (slot for source in self.taps for slot in self._outputs(source))
+        read = (slot for source in self.lookups for slot in self._outputs(source))
         return sum(self.kinds[slot].size for slot in read)
 
     def _outputs(self, source: int) -> list[int]:
-        return [tap.outputs[0] for tap in self.taps[source]] or [source]
+        return [lookup.outputs[0] for lookup in self.lookups[source]] or [source]
 
     def sources(self, x: Array) -> list[Array]:
         known = _run([*self.fixed, *self.of_x], {**self.constants, 0: x})
-        return [known[source] for source in self.taps]
+        return [known[source] for source in self.lookups]
 
     def labels(self, x: Array) -> list[Array]:
         """For each entry of each source, the unknown that it depends on, or -1."""
@@ -87,22 +87,22 @@ class Reads:
                 results = [jnp.broadcast_to(own, self.kinds[operation.outputs[0]].shape)]
             for slot, result in zip(operation.outputs, results, strict=True):
                 labels[slot] = result.astype(self.kinds[slot].dtype)
-        return [labels[source].astype(jnp.int32) - 1 for source in self.taps]
+        return [labels[source].astype(jnp.int32) - 1 for source in self.lookups]
 
     def of_one_row(self, row: list[Any]) -> tuple[Callable[..., list[Array]], Callable[..., Array]]:
         """`take(sources)` gives what the row reads of each, flat, and `rest(reads)` its result."""
         known = _run([*self.fixed, *self.of_row], self.constants | dict(enumerate(row, 1)))
 
         def take(sources: list[Array]) -> list[Array]:
-            def read(source: Array, taps: list[_Operation]) -> Array:
-                found = [tap([source, *(known[s] for s in tap.inputs[1:])])[0] for tap in taps]
+            def read(source: Array, lookups: list[_Operation]) -> Array:
+                found = [op([source, *(known[s] for s in op.inputs[1:])])[0] for op in lookups]
                 return jnp.concatenate([part.ravel() for part in found or [source]])
 
-            return list(map(read, sources, self.taps.values()))
+            return list(map(read, sources, self.lookups.values()))
 
         def rest(reads: list[Array]) -> Array:
             given = dict(known)
-            for source, flat in zip(self.taps, reads, strict=True):
+            for source, flat in zip(self.lookups, reads, strict=True):
                 for slot in self._outputs(source):
                     kind = self.kinds[slot]
                     given[slot], flat = flat[: kind.size].reshape(kind.shape), flat[kind.size :]
@@ -208,7 +208,7 @@ def find_reads(f: Callable[..., Array], x: Any, row: list[Any]) -> Reads | None:
             reads.of_x.append(operation)
             origins[outputs[0]] = origins[own[0]]
         elif name in _INDEXING and own == inputs[:1] and mixed.isdisjoint(inputs):
-            reads.taps.setdefault(own[0], []).append(operation)
+            reads.lookups.setdefault(own[0], []).append(operation)
             mixed.update(outputs)
         else:
             reads.of_both.append(operation)
@@ -216,7 +216,7 @@ def find_reads(f: Callable[..., Array], x: Any, row: list[Any]) -> Reads | None:
             mixed.update(outputs)
     if reads.result not in mixed or any(reads.kinds[slot].size > _SMALL for slot in whole):
         return None
-    for source in sorted(whole):  # its taps, if it has any, then read what the row has already
-        reads.of_both[:0] = reads.taps.get(source, [])
-        reads.taps[source] = []
-    return reads if closed.effects == frozenset() and reads.taps else None
+    for source in sorted(whole):  # its lookups, if it has any, then read what the row has already
+        reads.of_both[:0] = reads.lookups.get(source, [])
+        reads.lookups[source] = []
+    return reads if closed.effects == frozenset() and reads.lookups else None

@@ -103,7 +103,7 @@ class ByBlocks(StepSolver):
     def solve_normal(
         self, blocks: Blocks, ridge: Array, targets: Array, iterate: Callable[..., Any]
     ) -> tuple[Array, Array, Array]:
-        """(JᵀJ + diag(ridge))⁻¹ of each line of `targets`; the turns; and whether it finished.
+        """(JᵀJ + diag(ridge))⁻¹ of each line of `targets`; the iterations; and if it finished.
 
         `iterate(normal, target, inverse)` gives the same three for one target.
         """

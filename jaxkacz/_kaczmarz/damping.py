@@ -65,8 +65,10 @@ def _by_iterating(sample: Sample, block: Array, free: Array) -> Projector:
             pulled = jnp.where(free, sample.pullback(weights), 0)
             return jnp.concatenate([pulled, root * weights.ravel()])
 
-        turns = 8 * min(target.size, unknowns) + 20
-        found = least_squares(apply, transpose, target, tolerance=system.eps**0.5, max_turns=turns)
+        limit = 8 * min(target.size, unknowns) + 20
+        found = least_squares(
+            apply, transpose, target, tolerance=system.eps**0.5, max_iterations=limit
+        )
         return found.solution[:unknowns]
 
     return step

@@ -119,6 +119,6 @@ def pseudoinverse(sample: Sample, block: Array, key: Array) -> tuple[Array, Arra
         lambda weights: jnp.where(free, sample.pullback(weights), 0),
         target,
         tolerance=system.eps**0.75,
-        max_turns=8 * rank + 20,  # `rank` would do in exact arithmetic
+        max_iterations=8 * rank + 20,  # `rank` would do in exact arithmetic
     )
     return jnp.ones((), step.dtype), step

@@ -14,7 +14,7 @@ _LEAST_COSINE = 0.3
 
 
 class _Iterate(NamedTuple):
-    turn: Array
+    iteration: Array
     solution: Array
     residual: Array
     direction: Array
@@ -24,9 +24,9 @@ class _Iterate(NamedTuple):
 
 
 def _most_turns(size: int, products: int, limit: int) -> int:
-    """A 1D grid takes about n turns, which is affordable only so far. A 2D one takes a few √n."""
-    turns = min(3 * size, 20_000 // products) if size <= 20_000 else max(3000, int(4 * size**0.5))
-    return min(turns, limit * size // products)
+    """A 1D grid takes about n iterations, affordable only for small n. A 2D one takes a few √n."""
+    most = min(3 * size, 20_000 // products) if size <= 20_000 else max(3000, int(4 * size**0.5))
+    return min(most, limit * size // products)
 
 
 def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def _inspect(A: Operator, weights: Array, probe: Array) -> tuple[Array, Array]:
 def biconjugate_gradients(
     A: Operator, scales: Scales, target: Array, tolerance: ArrayLike, limit: int
 ) -> tuple[Array, Array]:
-    """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the turns taken.
+    """A u with ‖Au - target‖ ≤ tolerance · ‖target‖, by BiCG, or 0; and the iterations taken.
 
     It takes at most `limit` products for each unknown. The scales are a diagonal preconditioner; if
     both sides have some, the norm is in scaled rows. For a symmetric A these are the steps of CG.
@@ -62,7 +62,7 @@ def biconjugate_gradients(
         A.scaled(left, right), jnp.where(same, weights, 1), probe_vector(0, target)
     )
     one, two = (_most_turns(target.size, products, limit) for products in (1, 2))
-    max_turns = jnp.where(promising, jnp.where(symmetric & same, one, two), 0)
+    max_iterations = jnp.where(promising, jnp.where(symmetric & same, one, two), 0)
     # Rescale so that no product of residuals can overflow.
     size = norm(left * target)
     target = ratio(target, size)
@@ -76,7 +76,7 @@ def biconjugate_gradients(
     def proceed(at: _Iterate) -> Array:
         # Once the residual has grown this far, rounding errors outweigh the target.
         sane = square(at) < jnp.finfo(target.dtype).eps ** -2
-        return (at.turn < max_turns) & ~solved(at) & sane & (jnp.abs(at.overlap) > 0)
+        return (at.iteration < max_iterations) & ~solved(at) & sane & (jnp.abs(at.overlap) > 0)
 
     def advance(at: _Iterate) -> _Iterate:
         image = A.apply(at.direction)
@@ -92,7 +92,7 @@ def biconjugate_gradients(
         direction = weights * residual + overlap / at.overlap * at.direction
         mirrored = weights * shadow + overlap / at.overlap * at.shadow_direction
         solution = at.solution + length * at.direction
-        return _Iterate(at.turn + 1, solution, residual, direction, shadow, mirrored, overlap)
+        return _Iterate(at.iteration + 1, solution, residual, direction, shadow, mirrored, overlap)
 
     first, shadow = weights * target, left * target / right
     start = _Iterate(
@@ -107,4 +107,4 @@ def biconjugate_gradients(
     end = while_loop(proceed, advance, start)
     # An unfinished solve is no use: if A is singular, it is huge along the null space.
     useful = solved(end) | (square(end) < 1e-4)
-    return jnp.where(useful, end.solution * size, 0), end.turn
+    return jnp.where(useful, end.solution * size, 0), end.iteration

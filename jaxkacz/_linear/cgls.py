@@ -12,18 +12,18 @@ from jaxkacz._numerics.vectors import inner, norm, ratio
 
 # A damped solve ends when its residual or its gradient has fallen by these factors.
 _FORCING, _FLATNESS = 1e-3, 1e-5
-_LEAST_SHARE, _MOST_TURNS = 0.01, 2000
+_LEAST_SHARE, _MOST_ITERATIONS = 0.01, 2000
 
 
 class LeastSquares(NamedTuple):
     solution: Array
     residual: Array
-    turns: Array
+    iterations: Array
     finished: Array
 
 
 class _Iterate(NamedTuple):
-    turn: Array
+    iteration: Array
     solution: Array
     residual: Array
     direction: Array
@@ -37,7 +37,7 @@ def least_squares(
     target: Array,
     *,
     tolerance: ArrayLike,
-    max_turns: ArrayLike,
+    max_iterations: ArrayLike,
 ) -> LeastSquares:
     """The shortest u that minimises ‖Au - target‖, by CGLS.
 
@@ -65,7 +65,7 @@ def least_squares(
         gradient = transpose(residual) * shrink
         slope = inner(gradient, gradient)
         return _Iterate(
-            at.turn + 1,
+            at.iteration + 1,
             at.solution + length * at.direction,
             residual,
             gradient + slope / at.slope * at.direction,
@@ -74,11 +74,11 @@ def least_squares(
         )
 
     unit = jnp.sign(gain)  # 0 if there is no gradient; NaN is passed on to the result
-    turn = jnp.zeros((), jnp.int32)
-    start = _Iterate(turn, jnp.zeros_like(gradient), target, gradient * shrink, unit, unit)
-    end = while_loop(lambda at: (at.turn < max_turns) & unsolved(at), advance, start)
+    iteration = jnp.zeros((), jnp.int32)
+    start = _Iterate(iteration, jnp.zeros_like(gradient), target, gradient * shrink, unit, unit)
+    end = while_loop(lambda at: (at.iteration < max_iterations) & unsolved(at), advance, start)
     solution = end.solution * (size * shrink * unit)
-    return LeastSquares(solution, end.residual * size, end.turn, ~unsolved(end))
+    return LeastSquares(solution, end.residual * size, end.iteration, ~unsolved(end))
 
 
 def damped_least_squares(
@@ -94,13 +94,13 @@ def damped_least_squares(
 
     `inverse` is about that of the normal matrix. The rest is as in `conjugate_gradients`.
     """
-    turns = min(4 * min(A.source.size, A.image.size) + 20, _MOST_TURNS)
+    limit = min(4 * min(A.source.size, A.image.size) + 20, _MOST_ITERATIONS)
     return conjugate_gradients(
         lambda u: A.transpose(A.apply(u)) + ridge * u,
         A.transpose(target),
         inverse or (lambda gradient: gradient / (1 + ridge) if ridge.ndim else gradient),
         worth,
-        turns if most_products is None else jnp.minimum(turns, jnp.floor(most_products / 2)),
+        limit if most_products is None else jnp.minimum(limit, jnp.floor(most_products / 2)),
         radius,
     )
 
@@ -113,12 +113,12 @@ def conjugate_gradients(
     max_turns: ArrayLike,
     radius: Array | None = None,
 ) -> tuple[Array, Array, Array]:
-    """Solve normal equations whose residual has unit norm. Also the turns, and if it finished.
+    """Solve normal equations whose residual has unit norm. Also the iterations, and if it finished.
 
-    A fit that has found a fall well `worth` having stops once further turns add little to it (Nash
-    and Sofer, 1990). Only a solve that finds nothing needs to be thorough. A `worth` of None is for
-    any other right-hand side, and all the digits that can be had. The iterates grow in length, so
-    the first beyond a trust `radius` ends it too (Steihaug, 1983).
+    A fit that has found a fall well `worth` having stops once further iterations add little to it
+    (Nash and Sofer, 1990). Only a solve that finds nothing needs to be thorough. A `worth` of None
+    is for any other right-hand side, and all the digits that can be had. The iterates grow in
+    length, so the first beyond a trust `radius` ends it too (Steihaug, 1983).
     """
     first = inverse(gradient)
     slope, zero = inner(gradient, first), jnp.zeros((), gradient.dtype)
@@ -128,27 +128,28 @@ def conjugate_gradients(
     flat = max(eps**0.5 if worth is None else _FLATNESS, 32 * eps) ** 2 * steep
 
     def finished(carry: Any) -> Array:
-        turn, *_, slope, fall, _ = carry
-        level = ~(slope > jnp.where(turn > 0, flat, 0))  # no step at all would suggest a saddle
+        iteration, *_, slope, fall, _ = carry
+        # No step at all would suggest a saddle.
+        level = ~(slope > jnp.where(iteration > 0, flat, 0))
         return level | ((fall > 1 - _FORCING**2) & (worth is not None))
 
     def proceed(carry: Any) -> Array:
-        turn, solution, *_, fall, latest = carry
+        iteration, solution, *_, fall, latest = carry
         least = 0 if worth is None else worth
-        ample = (least > 0) & (fall > 4 * least) & (turn * latest < _LEAST_SHARE * fall)
+        ample = (least > 0) & (fall > 4 * least) & (iteration * latest < _LEAST_SHARE * fall)
         if radius is not None:
             ample |= inner(solution, solution) > jnp.square(radius)
-        return (turn < max_turns) & ~finished(carry) & ~ample
+        return (iteration < max_turns) & ~finished(carry) & ~ample
 
     def advance(carry: Any) -> Any:
-        turn, solution, gradient, direction, slope, fall, _ = carry
+        iteration, solution, gradient, direction, slope, fall, _ = carry
         image = normal(direction)
         length = jnp.maximum(ratio(slope, inner(direction, image)), 0)
         gradient = gradient - length * image
-        turned = inverse(gradient)
-        new = jnp.where(length > 0, inner(gradient, turned), 0)
-        moved = solution + length * direction, gradient, turned + new / slope * direction
-        return turn + 1, *moved, new, fall + length * slope, length * slope
+        preconditioned = inverse(gradient)
+        new = jnp.where(length > 0, inner(gradient, preconditioned), 0)
+        moved = solution + length * direction, gradient, preconditioned + new / slope * direction
+        return iteration + 1, *moved, new, fall + length * slope, length * slope
 
     start = jnp.int32(0), jnp.zeros_like(gradient), gradient, first, slope, zero, zero
     end = while_loop(proceed, advance, start)

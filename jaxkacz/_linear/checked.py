@@ -78,7 +78,7 @@ def checked_solve(
         # A long recurrence loses its last digits to rounding, and for an ill-conditioned A the aim
         # is met before them. So only a short one goes for all digits at once.
         least = 16 * eps if isinstance(solver, Unpreconditioned) else eps**0.62
-        # Old factors deserve more turns here than in a Newton step, which needs only two digits.
+        # Old factors get more iterations here than in a Newton step, which needs only two digits.
         most = 32 if solver.ages else solver.applications
 
         def again(carry: tuple[Array, _Estimate]) -> tuple[Array, _Estimate]:

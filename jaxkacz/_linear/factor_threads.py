@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import splu
 
-_idle: SimpleQueue["_Keeper"] = SimpleQueue()
-_room = threading.Semaphore(os.cpu_count() or 1)
+_idle: SimpleQueue["_OwnerThread"] = SimpleQueue()
+_thread_limit = threading.Semaphore(os.cpu_count() or 1)
 
 
-class _Keeper(threading.Thread):
+class _OwnerThread(threading.Thread):
     def __init__(self) -> None:
         super().__init__(name="jaxkacz factors", daemon=True)
         # Unlike an executor, this queue takes no lock, which a finalizer must not.
@@ -34,12 +34,12 @@ class _Keeper(threading.Thread):
 
 
 @atexit.register
-def _dismiss() -> None:
+def _join_threads() -> None:
     """A thread that Python has to clean up while it still holds factors makes SciPy raise."""
     while not _idle.empty():
-        keeper = _idle.get()
-        keeper.jobs.put(None)
-        keeper.join()
+        owner = _idle.get()
+        owner.jobs.put(None)
+        owner.join()
 
 
 class KeptLU:
@@ -56,17 +56,17 @@ class KeptLU:
             except Exception as error:
                 made.set_exception(error)
 
-        with _room:
+        with _thread_limit:
             try:
-                keeper = _idle.get_nowait()
+                owner = _idle.get_nowait()
             except Empty:
-                keeper = _Keeper()
-            keeper.jobs.put(make)
-            weakref.finalize(self, keeper.jobs.put, held.clear).atexit = False
+                owner = _OwnerThread()
+            owner.jobs.put(make)
+            weakref.finalize(self, owner.jobs.put, held.clear).atexit = False
             try:
                 made.result()
             finally:
-                _idle.put(keeper)
+                _idle.put(owner)
         self._held, self.nnz = held, held[0].nnz
 
     def solve(self, target: np.ndarray, mode: str = "N") -> np.ndarray:

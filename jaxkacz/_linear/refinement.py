@@ -24,7 +24,7 @@ class Refined(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    turn: Array
+    iteration: Array
     found: Refined
     residual: Array
     hopeful: Array
@@ -44,7 +44,7 @@ def accelerate(
 ) -> Refined:
     """Minimise ‖weights · (Au - target)‖ over up to `most` applications of `rough`.
 
-    It stops early once a turn leaves more than `slowest` of the residual. With `as_given` it is
+    It stops once an iteration leaves more than `slowest` of the residual. With `as_given` it is
     one application, uncorrected, for a solver that stands for another matrix on purpose.
     """
     depth = min(most, max(8, min(40, 2**22 // max(A.source.size, target.size))))
@@ -56,7 +56,7 @@ def accelerate(
         return Refined(solution, image, left, jnp.int32(products + 1))
 
     def advance(at: _Basis) -> _Basis:
-        slot = at.turn % depth  # a full basis starts again
+        slot = at.iteration % depth  # a full basis starts again
         direction, products = rough(at.residual / weights * size)
         image = weights * A.apply(direction)
 
@@ -82,13 +82,13 @@ def accelerate(
         )
         hopeful = (left <= slowest * at.found.left) & (span > 0)
         directions, images = at.directions.at[slot].set(direction), at.images.at[slot].set(image)
-        return _Basis(at.turn + 1, found, residual, hopeful, directions, images)
+        return _Basis(at.iteration + 1, found, residual, hopeful, directions, images)
 
     def proceed(at: _Basis) -> Array:
-        return (at.turn < most) & at.hopeful & (at.found.left > tolerance)
+        return (at.iteration < most) & at.hopeful & (at.found.left > tolerance)
 
     def blank(like: Array) -> Array:
-        """Made outside a caller's loop, it would be copied at each turn of that."""
+        """Made outside a caller's loop, it would be copied at each iteration of that."""
         return jnp.full((depth, like.size), in_turn(slowest, jnp.zeros((), like.dtype)))
 
     zero = jnp.int32(0)

@@ -21,10 +21,10 @@ from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
 
-_MAX_TURNS = 20_000
+_CG_LIMIT = 20_000
 _ACCEPTED = 1e-2
 # A batch runs a loop of known length far faster. These do for a condition number of up to 1e6.
-_TINY_TURNS = 3
+_TINY_ITERATIONS = 3
 
 
 class Saddle(NamedTuple):
@@ -99,13 +99,13 @@ def _by_gradients(problem: Saddle, eps: float, first: Array) -> tuple[Linear, Ar
 
     def inverse(gradient: Array) -> Array:
         size = norm(columns * gradient)
-        target, turns = ratio(columns * gradient, size), min(8 * gradient.size + 50, _MAX_TURNS)
+        target, limit = ratio(columns * gradient, size), min(8 * gradient.size + 50, _CG_LIMIT)
         rough = problem.preconditioner
         M = None if rough is None else lambda g: rough(g / columns) / columns
         # J in blocks often has a null space, along which CG drifts if it chases rounding errors.
         floor = 0 if rough is None else ratio(eps**0.625 * norm(columns * first), size)
         aim = jnp.clip(floor, eps**0.5, _ACCEPTED / 2)
-        found, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=aim, maxiter=turns, M=M)
+        found, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=aim, maxiter=limit, M=M)
         # A solve that stops short gives a small correction, which would pass for a small error.
         return jnp.where(norm(normal(found) - target) <= _ACCEPTED, columns * size * found, jnp.nan)
 
@@ -122,8 +122,8 @@ def checked_saddle_solve(
     nothing = _Estimate(jnp.zeros_like(c), unknown, unknown, jnp.int32(0))
     nothing = vary(nothing, varying_axes((b, c, A.image)))
 
-    def by(prepare: Callable[[Saddle, float], tuple[Linear, Array]], turns: int = 0) -> _Estimate:
-        """Correct for as long as that helps, or for so many `turns`."""
+    def by(prepare: Callable[[Saddle, float], tuple[Linear, Array]], count: int = 0) -> _Estimate:
+        """Correct for as long as that helps, or `count` times."""
         inverse, norms = prepare(problem, eps)
 
         def refine(old: _Estimate) -> _Estimate:
@@ -134,8 +134,8 @@ def checked_saddle_solve(
             failures = old.failures + (~(change < old.change / 2)).astype(jnp.int32)
             return _Estimate(u + correction, change, ratio(change, size), failures)
 
-        if turns:
-            end, _ = lax.scan(lambda at, _: (refine(at), None), nothing, jnp.arange(turns))
+        if count:
+            end, _ = lax.scan(lambda at, _: (refine(at), None), nothing, jnp.arange(count))
         else:
             end = while_loop(lambda at: (at.failures < 2) & (at.error > eps**0.5), refine, nothing)
         # A huge part in the null space hides the errors of the rest.
@@ -157,7 +157,7 @@ def checked_saddle_solve(
         return when(~(estimate.error <= _ACCEPTED), factored, estimate)
 
     if problem.triangle is not None and A.entries is not None and c.size <= small.TINY:
-        estimate = by(_by_elimination, _TINY_TURNS)
+        estimate = by(_by_elimination, _TINY_ITERATIONS)
         estimate = when(~(estimate.error <= eps**0.5), factored, estimate)
     elif problem.triangle is not None and c.size <= dense.SMALL:
         estimate = factored(nothing)

@@ -19,7 +19,7 @@ from jaxkacz._linear.operator import Linear, Operator, Scales
 from jaxkacz._linear.singular import has_lost_pivot, is_far
 from jaxkacz._numerics.vectors import all_of, norm
 
-_MAX_TURNS = 20_000
+_MAX_ITERATIONS = 20_000
 
 
 class LinearSolver(ABC):
@@ -101,8 +101,8 @@ class BiCG(LinearSolver):
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
         A, scales = (A.T, factors.T) if transposed else (A, factors)
-        found, turns = biconjugate_gradients(A, scales, target, tolerance, self.limit)
-        return found, 2 * turns
+        found, iterations = biconjugate_gradients(A, scales, target, tolerance, self.limit)
+        return found, 2 * iterations
 
 
 @jax.tree_util.register_static
@@ -110,7 +110,7 @@ class BiCG(LinearSolver):
 class BiCGThenLU(BiCG):
     """For a square A that fits in memory, with LU as the last resort."""
 
-    # A 1D grid needs about n turns, and an LU takes longer than twice that many products.
+    # A 1D grid needs about n iterations, and an LU takes longer than twice that many products.
     limit: ClassVar[int] = 2
 
     def solve(
@@ -151,17 +151,17 @@ class CGLS(LinearSolver):
     def solve(
         self, factors: Any, A: Operator, target: Array, tolerance: Array, transposed: bool
     ) -> tuple[Array, Array | int]:
-        turns = min(8 * (A.image if transposed else A.source).size + 50, _MAX_TURNS)
-        found = _by_cgls(factors, A, target, tolerance, transposed, turns)
-        return found.solution, 2 * found.turns
+        iterations = min(8 * (A.image if transposed else A.source).size + 50, _MAX_ITERATIONS)
+        found = _by_cgls(factors, A, target, tolerance, transposed, iterations)
+        return found.solution, 2 * found.iterations
 
 
 def _by_cgls(
-    scales: Scales, A: Operator, target: Array, tolerance: Array, transposed: bool, turns: int
+    scales: Scales, A: Operator, target: Array, tolerance: Array, transposed: bool, limit: int
 ) -> LeastSquares:
     A, (rows, columns) = (A.T, scales.T) if transposed else (A, scales)
     scaled = A.scaled(rows, columns)
     found = least_squares(
-        scaled.apply, scaled.transpose, rows * target, tolerance=tolerance, max_turns=turns
+        scaled.apply, scaled.transpose, rows * target, tolerance=tolerance, max_iterations=limit
     )
     return found._replace(solution=columns * found.solution)

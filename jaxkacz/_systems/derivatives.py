@@ -1,18 +1,21 @@
 """Products with the Jacobian, and its entries, from whichever derivatives a function has."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
 
-from jaxkacz._backend.control import vary, varying_axes
+from jaxkacz._backend.control import vary, varying_axes, when
 from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._linear.operator import Linear, each
 from jaxkacz._systems.layout import Layout
+from jaxkacz._tracing.program import all_equations
+
+T = TypeVar("T")
 
 # The most Jacobian entries to hold where they stand in for a product: 128 MiB in float64.
 DENSE_LIMIT = 2**24
@@ -60,9 +63,7 @@ def modes_of(function: Callable[[Any], Array], point: Any) -> Modes:
 
 
 def primitives(jaxpr: Any) -> set[str]:
-    equations = getattr(jaxpr, "jaxpr", jaxpr).eqns
-    inner = (primitives(j) for equation in equations for j in jaxprs_in_params(equation.params))
-    return {equation.primitive.name for equation in equations}.union(*inner)
+    return {equation.primitive.name for equation in all_equations(jaxpr)}
 
 
 def with_held_factors(linear: Any, given: Any) -> Any:
@@ -126,6 +127,17 @@ def transpose(linear: Callable[[Array], Any], like: Array, image: Any) -> Linear
         return jax.linear_transpose(linear, like)(direction)[0]
 
     return None if failure(transposed, image) else transposed
+
+
+def finite_or(exact: T, differences: Callable[[], T]) -> T:
+    """JAX's derivative may not be finite where F is, as in 0ᵇ. Finite differences replace those
+    entries, and are computed only if there are any."""
+
+    def replaced(exact: T) -> T:
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, differences())
+
+    total = reduce(jnp.add, map(jnp.sum, jax.tree.leaves(exact)))
+    return when(~jnp.isfinite(total), replaced, exact)
 
 
 def difference_step(x: Array, direction: Array, eps: float) -> Array:

@@ -227,7 +227,7 @@ class System:
         """By columns or by rows, whichever F's derivatives allow and are fewer."""
         (reverse, forward, has_sines), size = self.modes, max(self.equations, self.unknowns)
         if forward and not (reverse and self.is_wide):
-            if reverse:  # F is then evaluated once, even if the columns must take turns
+            if reverse:  # F is then evaluated once, even if the columns are taken in groups
                 residual, column = jax.linearize(self.residual, x)
                 column = derivatives.with_held_factors(column, self.F) if has_sines else column
             else:
@@ -250,19 +250,10 @@ class System:
         return derivatives.over_units(change, x, max(len(x), len(residual))).T / step[None]
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
-        """F(x) and the dense J, with one row for each real equation.
-
-        JAX's derivative may not be finite where F is, as in 0ᵇ. A difference of F stands in there.
-        """
+        """F(x) and the dense J, with one row for each real equation."""
         residual, exact = self._differentiated(x)
-        residual, columns = materialise(
-            residual, exact.T
-        )  # as they lie in memory, which saves a copy
-
-        def repaired(exact: Array) -> Array:
-            return jnp.where(jnp.isfinite(exact), exact, self._differences(x, residual).T)
-
-        return residual, when(~jnp.isfinite(columns.sum()), repaired, columns).T
+        residual, columns = materialise(residual, exact.T)  # as they lie in memory: no copy
+        return residual, derivatives.finite_or(columns, lambda: self._differences(x, residual).T).T
 
     def _quick_jacobian(self, x: Array) -> tuple[Array, Array]:
         """With a vjp alone, a tall J takes a pass for each row. Differences take one for each
@@ -306,7 +297,7 @@ class System:
         key = jax.tree.structure(self.F)
         if (known := _read_counts.get(key)) is None:
             reads = self._reads()
-            known = (np.inf, False) if reads is None else (reads.count, any(reads.taps.values()))
+            known = (np.inf, False) if reads is None else (reads.count, any(reads.lookups.values()))
             if len(_read_counts) >= _REMEMBERED:
                 _read_counts.clear()
             _read_counts[key] = known

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxkacz._tracing.indexing import indexed_sizes, with_explicit_modes
 from jaxkacz._tracing.keys import Identity, array_key, value_key
-from jaxkacz._tracing.program import Program, Step
+from jaxkacz._tracing.program import Program, Step, bind
 
 Body = Callable[..., list[Any]]
 
@@ -104,10 +104,8 @@ def _refuse(*_: Any) -> Any:
 def _bind(primitive: Any, parameters: dict[str, Any], context: Any, *operands: Any) -> list[Any]:
     closed = parameters["num_consts"] if _RULES & parameters.keys() else 0
     operands = (*map(closed_over, operands[:closed]), *operands[closed:])
-    parameters = with_explicit_modes(primitive.name, parameters)
     with context.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
-    return list(results) if primitive.multiple_results else [results]
+        return bind(primitive, with_explicit_modes(primitive.name, parameters), *operands)
 
 
 def _rebuilder(equation: Any, literals: bool) -> "Callable[[Any], Rebuilt] | None":

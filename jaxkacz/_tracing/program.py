@@ -1,6 +1,6 @@
 """A traced computation without its constants, which compares equal by structure."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -114,9 +114,21 @@ class Captured:
         return jax.tree.unflatten(self.structure, leaves)
 
 
+def bind(primitive: Any, parameters: dict[str, Any], *operands: Any) -> list[Any]:
+    """The results of an operation from a jaxpr."""
+    results = primitive.bind(*operands, **primitive.get_bind_params(parameters))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    """Its operations, with those inside its calls, loops and branches."""
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from all_equations(inner)
+
+
 def bytes_written(jaxpr: Any) -> int:
     """The size of all the results of its operations, as a measure of its cost."""
-    kinds = (variable.aval for equation in jaxpr.eqns for variable in equation.outvars)
-    own = sum(kind.size * kind.dtype.itemsize for kind in kinds if hasattr(kind, "dtype"))
-    inner = (part for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params))
-    return own + sum(map(bytes_written, inner))
+    kinds = (variable.aval for equation in all_equations(jaxpr) for variable in equation.outvars)
+    return sum(kind.size * kind.dtype.itemsize for kind in kinds if hasattr(kind, "dtype"))
