@@ -30,7 +30,7 @@ def counted_from_one(n):
     return index, weight, random.uniform(1, 2, 8 * n), matrix
 
 
-@pytest.mark.parametrize(("form", "n"), [(whole, 40), (by_rows, 80)])
+@pytest.mark.parametrize(("form", "n"), [(whole, 300), (by_rows, 80)])
 def test_a_fit_and_its_gradient_are_those_of_f_as_it_evaluates(form, n):
     index, weight, target, matrix = counted_from_one(n)
 
