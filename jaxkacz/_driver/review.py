@@ -17,7 +17,7 @@ from jaxkacz._numerics.permutation import random_signs
 from jaxkacz._numerics.vectors import totals, typical
 from jaxkacz._systems.system import System
 
-# The last stage goes on after this many failed tests of points at which it claims convergence.
+# An attempt goes on after at most this many failed tests.
 _MOST_FAILURES = 8
 
 
@@ -39,8 +39,10 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
     attempt = plan.attempt(run.attempt)
     success = verdict.success & ~(verdict.degenerate & attempt.second_opinion)
     run = _with_verdict(run, verdict, success, is_proposed)
-    resumes = is_proposed & ~verdict.success & attempt.is_last_stage
-    resumes &= (run.progress.outcome == Outcome.CONVERGED) & (run.failures <= _MOST_FAILURES)
+    # The last stage goes on if it stopped too soon, or if the test has found it a way on.
+    has_way_on = (verdict.point.norm < point.norm) & (run.progress.clock.effort <= attempt.most_effort)
+    resumes = (run.progress.outcome == Outcome.CONVERGED) | has_way_on
+    resumes &= is_proposed & ~verdict.success & attempt.is_last_stage & (run.failures <= _MOST_FAILURES)
     run = select(resumes, run.starting(verdict.point), run)
     return _decide(system, plan, run, success, is_finite)
 

@@ -36,6 +36,7 @@ class _Examined(NamedTuple):
     needed: Array  # how many there must be
     is_stationary: Array  # whether the Gauss-Newton step would gain next to nothing
     is_regular: Array  # whether J has full rank
+    kinks: Array  # of `poll.kinks`, from the second trial on
     lowest: Point
     passes: Array
 
@@ -104,8 +105,10 @@ class Minimum(Goal):
 
         def examine(old: _Examined) -> _Examined:
             trial, is_first = poll.look_up(trials, old.count), old.count == 0
-            products_left = most_passes - old.passes - 1 if solver.form == "products" else None
-            step, moved = poll.solve(model, trial, tolerated, products_left)
+            kinks = when(old.count == 1, lambda _: poll.kinks(model), old.kinks)
+            passes = old.passes + (old.count == 1)
+            products_left = most_passes - passes - 1 if solver.form == "products" else None
+            step, moved = poll.solve(model, trial, kinks, tolerated, products_left)
 
             # For a true least-squares step the slope is the larger. A failed solve may give either.
             reduction = jnp.maximum(step.slope, step.curvature)
@@ -125,15 +128,15 @@ class Minimum(Goal):
             noise = jnp.minimum(rounding / system.equations**0.5, 0.5) + 4 * system.eps
             is_lower = size < point.norm * (1 - jnp.maximum(poll.MARGIN * tolerated, noise))
             lowest = select(is_lower, Point(moved, size), old.lowest)
-            passes = old.passes + looks + step.products * (solver.form == "products")
-            return _Examined(old.count + 1, needed, is_stationary, is_regular, lowest, passes)
+            passes += looks + step.products * (solver.form == "products")
+            return _Examined(old.count + 1, needed, is_stationary, is_regular, kinks, lowest, passes)
 
         def goes_on(found: _Examined) -> Array:
             is_open = (found.count < found.needed) & ~(found.lowest.norm < point.norm)
-            return is_open & (found.passes + 1 <= most_passes)
+            return is_open & (found.passes + 1 + (found.count == 1) <= most_passes)
 
         no, passes = jnp.array(False), jnp.asarray(system.passes_for_model(solver), x.dtype)
-        start = _Examined(jnp.int32(0), jnp.int32(1), no, no, point, passes)
+        start = _Examined(jnp.int32(0), jnp.int32(1), no, no, jnp.zeros(x.shape, bool), point, passes)
         return while_loop(goes_on, examine, vary(start, system.form.varying))
 
 

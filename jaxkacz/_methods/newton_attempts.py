@@ -14,14 +14,13 @@ from jaxkacz._newton.strategies import (
     LIMITED_STEPS,
     LINE_SEARCH,
     TYPICAL_SIZES,
-    WHOLE_STEPS,
+    UPHILL_STEPS,
     Strategy,
     equilibrated,
 )
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.capture import is_eager
 
-WALK = WHOLE_STEPS
 # For a root, progress is a fall of ‖F‖ by a tenth, which is this many halvings.
 _TENTH = 0.152
 
@@ -83,15 +82,17 @@ def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
     if not system.is_direct:  # an earlier stage may have led x into a local minimum
         rows += [rows[0]._replace(origin=Origin.RETRY)]
     if is_dense and system.equations <= system.unknowns:
-        rows += [Row(WHOLE_STEPS, Origin.X0), Row(LIMITED_STEPS, Origin.X0)]
+        rows += [Row(LIMITED_STEPS, Origin.X0)]
     rows += [Row(descent), Row(descent, Origin.X0)]
     if not (is_dense and system.is_square):  # there, the pivoting has its own row scales
         rows += [Row(equilibrated(descent), Origin.X0), Row(equilibrated(descent))]
     if is_dense and system.is_small:
         # Many short runs leave local minima more surely than a long one, which gets trapped.
-        walk = Row(WALK, Origin.RANDOM, patience=min(6 * system.unknowns, 70))
-        descents = [Row(own, Origin.RANDOM, 8) for own in (descent, equilibrated(descent))]
-        rows += min(2 + system.unknowns, 12) * (2 * [walk] if system.is_square else descents)
+        walk = Row(UPHILL_STEPS, Origin.RANDOM, patience=min(2 * system.unknowns + 4, 40))
+        other = walk if system.is_square else Row(equilibrated(descent), Origin.RANDOM, 8)
+        rows += min(2 * system.unknowns, 16) * [walk, other]
+    elif system.is_square:
+        rows += [Row(UPHILL_STEPS, Origin.X0), Row(equilibrated(UPHILL_STEPS), Origin.X0)]
     return newton_attempts(solver, *rows, Row(descent))
 
 

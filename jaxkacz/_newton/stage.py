@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend.control import when
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.singular import is_far
@@ -104,8 +105,13 @@ class Newton(Stage):
         radius = jnp.where(trial.accepted, jnp.where(is_hidden, radius, adjusted), moved)
         scales = model.columns
         if not is_root:
-            raised = trust_region.raised_where_reversed(scales, step.delta, memory.delta)
-            scales = jnp.where(trial.accepted & ~step.exact, raised, scales)
+            swings = trial.accepted & ~step.exact & (step.delta * memory.delta < 0)
+            if self.solver.is_dear:  # a smooth cost would have fallen under so much damping
+                is_jammed = ~trial.accepted & (trial.evaluations > 0) & (request.damping > 1)
+                is_jammed &= context.passes_allowed >= passes + trial.evaluations + 1
+                swings = when(is_jammed, lambda _: model.has_overshot(trial.x), swings)
+                passes += is_jammed
+            scales = trust_region.raised(scales, swings)
         following = memory._replace(
             x=jnp.where(trial.accepted, trial.x, memory.x),
             norm=jnp.where(trial.accepted, trial.norm, memory.norm),
@@ -205,4 +211,4 @@ def _effort(step: Step, trial: Trial, is_root: bool, is_converging: Array) -> Ar
     if is_root:  # near a minimum that is no root, J is singular and every iterative solve is long
         return jnp.where(trial.accepted, 1, 0.1) + step.products / _PRODUCTS_PER_STEP
     # A fit's cost may hardly fall while x is still converging.
-    return jnp.where(trial.accepted & ~is_converging, 1, 0.1)
+    return jnp.where(trial.accepted, jnp.where(is_converging, 0.02, 1), 0.1)

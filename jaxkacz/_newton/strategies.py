@@ -19,10 +19,9 @@ class Strategy(NamedTuple):
 
 # Newton's method with a backtracking line search (Armijo, 1966).
 LINE_SEARCH = Strategy()
-# Newton's method with whole steps. It leaves valleys of ‖F‖ that trap every descent.
-WHOLE_STEPS = Strategy(rise=math.inf)
-# The same with step limiting, as in circuit simulators (Nagel, 1975). Along a chain of equations a
-# whole step multiplies its error at every link; here the first settle while the rest stay in range.
+# Whole Newton steps with step limiting, as in circuit simulators (Nagel, 1975). They leave valleys
+# of ‖F‖ that trap every descent. Along a chain of equations an unlimited step would multiply its
+# error at every link; here the first links settle while the rest stay in range.
 LIMITED_STEPS = Strategy(rise=math.inf, limit=3.0)
 # Pseudo-transient continuation (Kelley and Keyes, 1998), for flows far from their steady state.
 PSEUDO_TRANSIENT = Strategy(rise=30.0, shift=0.1)
@@ -32,6 +31,9 @@ LEVENBERG_MARQUARDT = Strategy(damped=True, first_radius=1.0)
 # The same, scaled by each unknown's typical size (Dennis and Schnabel, 1983, section 7.1). It keeps
 # an unknown that F barely feels from being thrown across a pole or through 0.
 TYPICAL_SIZES = Strategy(damped=True, first_radius=0.5, relative=True)
+# Levenberg-Marquardt that accepts uphill steps (Transtrum and Sethna, 2012), and so walks out of
+# local minima, also where J is singular or not square.
+UPHILL_STEPS = Strategy(damped=True, first_radius=30.0, rise=math.inf)
 
 
 def equilibrated(strategy: Strategy) -> Strategy:

@@ -26,10 +26,10 @@ def remembered_scales(columns: Array, earlier: Array) -> Array:
     return jnp.maximum(columns, _SCALE_DECAY * earlier)
 
 
-def raised_where_reversed(scales: Array, delta: Array, earlier_delta: Array) -> Array:
+def raised(scales: Array, swings: Array) -> Array:
     """An unknown swings about its minimum on a kink, or where its column vanishes as for x². It
     gets more of the damping, or the radius would shrink until no other unknown could move."""
-    return jnp.where(delta * earlier_delta < 0, 2 * scales, scales)
+    return jnp.where(swings, 2 * scales, scales)
 
 
 def next_radius(radius: Array, moved: Array, actual: Array, predicted: Array) -> Array:

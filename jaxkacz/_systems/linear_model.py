@@ -123,6 +123,11 @@ class LinearModel(NamedTuple):
             return J.apply(x * probe_vector(0, x))
         return Operator.of(jnp.abs(J.entries), x, J.image).apply(jnp.abs(x))
 
+    def has_overshot(self, point: Array) -> Array:
+        """For each unknown, whether the cost at another point rises along its move there."""
+        _, gradient = self.system.gradient(point, norm(self.J.image))
+        return jnp.sign(gradient) * jnp.sign(point - self.J.source) > 0
+
     def norms_at(self, x: Array) -> tuple[Array, Array]:
         """‖F‖ at another point: plain, and in this model's row weights."""
         if self.weights is None:
