@@ -38,12 +38,16 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
 
     attempt = plan.attempt(run.attempt)
     success = verdict.success & ~(verdict.degenerate & attempt.second_opinion)
+    best = run.progress.best
     run = _with_verdict(run, verdict, success, is_proposed)
     # The last stage goes on if it stopped too soon, or if the test has found it a way on.
     has_way_on = (verdict.point.norm < point.norm) & (run.progress.clock.effort <= attempt.most_effort)
     resumes = (run.progress.outcome == Outcome.CONVERGED) | has_way_on
     resumes &= is_proposed & ~verdict.success & attempt.is_last_stage & (run.failures <= _MOST_FAILURES)
-    run = select(resumes, run.starting(verdict.point), run)
+    # The test's point may lie far off, on a plateau, so the stage first tries again from its own.
+    is_own = resumes & (run.failures == 1)
+    run = select(resumes, run.starting(select(is_own, point, verdict.point)), run)
+    run = select(is_own, run._replace(progress=run.progress._replace(best=best)), run)
     return _decide(system, plan, run, success, is_finite)
 
 

@@ -29,6 +29,8 @@ from jaxkacz._systems.system import System
 
 # F's rounding error is at most about this many ε of its terms.
 _ROUNDING = 4
+# A move by this share of x leaves any pole that rounding could hide.
+_BEYOND_POLE = 1e-4
 
 
 class _Examined(NamedTuple):
@@ -108,7 +110,8 @@ class Minimum(Goal):
             kinks = when(old.count == 1, lambda _: poll.kinks(model), old.kinks)
             passes = old.passes + (old.count == 1)
             products_left = most_passes - passes - 1 if solver.form == "products" else None
-            step, moved = poll.solve(model, trial, kinks, tolerated, products_left)
+            step, move = poll.direction(model, trial, kinks, tolerated, products_left)
+            passes += step.products * (solver.form == "products")
 
             # For a true least-squares step the slope is the larger. A failed solve may give either.
             reduction = jnp.maximum(step.slope, step.curvature)
@@ -122,13 +125,14 @@ class Minimum(Goal):
             needed = jnp.where(is_stationary & is_regular, 1, jnp.int32(len(trials.damping)))
 
             # At a pole, F's terms are so large that any F passes for rounding. One look tells.
-            moved = jnp.where(is_first & is_stationary, poll.nudged(system, x), moved)
-            looks = ~(is_first & is_small)
-            size = cond(looks, lambda: system.norm(moved), lambda: point.norm)
+            is_short = is_first & is_stationary
+            move = jnp.where(is_short, poll.nudge(system, x, _BEYOND_POLE), move)
+            lengths = jnp.where(is_short, ~is_small, poll.LENGTHS)
             noise = jnp.minimum(rounding / system.equations**0.5, 0.5) + 4 * system.eps
-            is_lower = size < point.norm * (1 - jnp.maximum(poll.MARGIN * tolerated, noise))
-            lowest = select(is_lower, Point(moved, size), old.lowest)
-            passes += looks + step.products * (solver.form == "products")
+            bar = point.norm * (1 - jnp.maximum(poll.MARGIN * tolerated, noise))
+            found, evaluations = poll.search(system, x, move, bar, jnp.minimum(lengths, jnp.floor(most_passes - passes)))
+            lowest, passes = select(found.norm < bar, found, point), passes + evaluations
+            needed = jnp.where(evaluations < lengths, len(trials.damping) + 1, needed)  # not all seen
             return _Examined(old.count + 1, needed, is_stationary, is_regular, kinks, lowest, passes)
 
         def goes_on(found: _Examined) -> Array:

@@ -1,10 +1,11 @@
 """The points around x at which a doubtful fit's cost is compared, as in a direct search.
 
-Each trial moves x by a nudge, which may be 0, and then fits the linear model from there:
+Each trial gives a direction, which is searched at a few lengths:
 
-- With no nudge and any damping, these are the Levenberg-Marquardt steps.
-- After a random nudge, the fit leaves only its part in J's null space. A saddle falls along that.
-- With the unknowns on a kink held, the others are fitted, as no step of all of them could be.
+- Levenberg-Marquardt steps, from the Gauss-Newton step down to a short one along the gradient.
+- The same with the unknowns on a kink held, since those would spoil any step of the others.
+- The Gauss-Newton step with one unknown held, since that one may bend a valley or overflow.
+- A random nudge; and its part in J's null space, along which the cost falls from a saddle.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxkacz._backend.control import while_loop
+from jaxkacz._goals.goal import Point
 from jaxkacz._linear.operator import probe_vector
 from jaxkacz._linear.steps import StepSolver
 from jaxkacz._numerics.vectors import norm, ratio, typical
@@ -21,57 +24,73 @@ from jaxkacz._systems.system import System
 
 # A poll sees only a part of what could be gained, so it counts this share of the tolerance.
 MARGIN = 0.01
-# Far enough for a second-order fall to show, and near enough to stay in the same basin.
-_NUDGE = 1e-2
+# Each direction is searched at this many lengths, each an eighth of the one before.
+LENGTHS = 4
 # With this damping a step is a short one down the gradient.
 _HEAVY = 1e4
+_NONE, _KINKS = -1, -2
 
 
 class Trial(NamedTuple):
     damping: Any
     nudge: Any  # its size, as a share of each unknown's
-    holds_kinks: Any
+    held: Any  # the index of an unknown, `_NONE` or `_KINKS`
     number: Any  # of the random direction
 
 
 def trials(system: System, solver: StepSolver) -> Trial:
     """All of them, as columns. The first is the Gauss-Newton step. Dear solves get fewer."""
-    least, mild = solver.least_damping(system.eps), system.eps**0.5
-    dampings = np.geomspace(system.eps, _HEAVY, 3 if solver.is_dear else 8)
-    nudges = _NUDGE * np.array([1, -1, 10, -10, 0.1, -0.1][: 2 if solver.is_dear else 6])
+    least, mild, is_cheap = solver.least_damping(system.eps), system.eps**0.5, not solver.is_dear
+    dampings = np.geomspace(mild, _HEAVY, 5 if is_cheap else 3)
     rows = [
-        (least, 0, False),
-        *((damping, 0, holds_kinks) for damping in dampings for holds_kinks in (False, True)),
-        *((mild, nudge, False) for nudge in nudges),
-        *((_HEAVY, nudge, False) for nudge in nudges[:2]),
+        (least, 0, _NONE),
+        *((damping, 0, held) for damping in dampings for held in (_NONE, _KINKS)),
+        *((system.eps, 0, held) for held in range(system.unknowns if is_cheap else 0)),
+        *((mild, nudge, _NONE) for nudge in (2 if is_cheap else 1) * [0.1, -0.1]),
+        *((_HEAVY, nudge, _NONE) for nudge in (0.1, -0.1)),
     ]
-    damping, nudge, holds_kinks = np.array(rows, system.dtype).T
-    return Trial(damping, nudge, holds_kinks > 0, np.arange(len(rows), dtype=np.int32))
+    damping, nudge, held = np.array(rows, system.dtype).T
+    return Trial(damping, nudge, held.astype(np.int32), np.arange(len(rows), dtype=np.int32))
 
 
 def look_up(trials: Trial, index: Array) -> Trial:
     return Trial._make(jnp.asarray(column)[index] for column in trials)
 
 
-def nudged(system: System, x: Array, size: Any = _NUDGE**2, number: Any = 0) -> Array:
-    return system.box.move(x, size * typical(system.magnitudes(x)) * probe_vector(number, x))
+def nudge(system: System, x: Array, size: Any, number: Any = 0) -> Array:
+    """A random move within the bounds."""
+    return system.box.move(x, size * typical(system.magnitudes(x)) * probe_vector(number, x)) - x
 
 
 def kinks(model: LinearModel) -> Array:
     """The unknowns whose slope changes sign within a very short step downhill."""
     J, size = model.J, norm(model.J.image)
     slopes = J.transpose(J.image * ratio(1, size)) / model.columns
-    return model.has_overshot(model.system.box.move(J.source, -size / _HEAVY * slopes / model.columns))
+    step = -size / _HEAVY * slopes / model.columns
+    return model.has_overshot(model.system.box.move(J.source, step))
 
 
-def solve(
-    model: LinearModel, trial: Trial, kinks: Array, least_reduction: Array, most_products: Array | None
+def direction(
+    model: LinearModel, trial: Trial, kinks: Array, least_reduction: Array, most_products: Any
 ) -> tuple[Step, Array]:
-    """The step of the trial's fit, and the point that it leads to."""
-    system, J, x = model.system, model.J, model.J.source
-    start = nudged(system, x, trial.nudge, trial.number)
-    model = model._replace(J=J._replace(image=J.image + J.apply(start - x)))
+    """The step that fits the linear model from the nudged point, and the whole move from x."""
+    J, places = model.J, np.arange(len(kinks), dtype=np.int32)
+    aside = nudge(model.system, J.source, trial.nudge, trial.number)
+    model = model._replace(J=J._replace(image=J.image + J.apply(aside)))
     request = model.request(is_root=False, damping=trial.damping)
-    free = request.free & ~(kinks & trial.holds_kinks)
-    _, step = model.solve(request._replace(free=free, least_reduction=least_reduction, most_products=most_products))
-    return step, system.box.move(start, step.delta)
+    free = request.free & jnp.where(trial.held == _KINKS, ~kinks, places != trial.held)
+    limits = {"least_reduction": least_reduction, "most_products": most_products}
+    _, step = model.solve(request._replace(free=free, **limits))
+    return step, aside + step.delta
+
+
+def search(system: System, x: Array, move: Array, bar: Array, lengths: Array) -> tuple[Point, Array]:
+    """The first point along the move whose norm is below the `bar`, or else the last one tried; and
+    the evaluations taken."""
+
+    def evaluate(carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        moved = system.box.move(x, move * jnp.exp2(-3 * carry[1]))
+        return Point(moved, system.norm(moved)), carry[1] + 1
+
+    start = Point(x, jnp.full_like(bar, jnp.inf)), jnp.zeros_like(bar)
+    return while_loop(lambda carry: (carry[1] < lengths) & ~(carry[0].norm < bar), evaluate, start)

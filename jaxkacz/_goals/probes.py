@@ -32,14 +32,22 @@ def grows_with_tangent(system: System, J: Operator, distance: float) -> tuple[Ar
     """
     sizes = jnp.abs(J.image)
 
-    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, failed = carry
-        residual, tangent = _change(system, J, system.magnitudes(J.source), jnp.where(count == 0, distance, -distance))
-        return count + 1, failed & (jnp.abs(tangent) > 32 * sizes) & (jnp.abs(residual) < 8 * sizes)
+    def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, must_grow, has_grown = carry
+        side = jnp.where(count == 0, distance, -distance)
+        residual, tangent = _change(system, J, system.magnitudes(J.source), side)
+        must_grow |= jnp.abs(tangent) > 32 * sizes
+        return count + 1, must_grow, has_grown | ~(jnp.abs(residual) < 8 * sizes)
 
-    start = vary((jnp.zeros((), system.dtype), sizes > 0), system.form.varying)
-    count, failed = while_loop(lambda carry: (carry[0] < 2) & any_of(carry[1]), look, start)
-    return ~any_of(failed), count
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        count, must_grow, has_grown = carry
+        in_doubt = system.bounds is not None or any_of(must_grow & ~has_grown)  # a bound hides a side
+        return (count == 0) | ((count == 1) & in_doubt)
+
+    none = jnp.zeros(sizes.shape, bool)
+    start = vary((jnp.zeros((), system.dtype), none, none), system.form.varying)
+    count, must_grow, has_grown = while_loop(goes_on, look, start)
+    return ~any_of(must_grow & ~has_grown), count
 
 
 class _Search(NamedTuple):

@@ -62,10 +62,10 @@ class Root(Goal):
         if system.eps > 1e-12:
             rtol = min(100 * system.eps, system.eps**0.5)
             atol = rtol * system.rows**0.5
-        # A warm start may be within that already. It must be improved on all the same, or a time
-        # stepper with short steps would stand still.
+        # A warm start may be within atol already. It must gain what a Newton step would, about the
+        # square of its error, or a time stepper with short steps would stand still.
         first_norm = _finite(first_norm)
-        return jnp.minimum(atol + rtol * first_norm, system.eps ** (1 / 3) * first_norm)
+        return jnp.minimum(atol, jnp.square(first_norm) / system.rows**0.5) + rtol * first_norm
 
     def passes(self, system: System) -> float:
         return probes.LEAST_EVALUATIONS + errors.passes(system)
