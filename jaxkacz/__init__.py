@@ -4,6 +4,7 @@ from jaxkacz import plot, problems, selections, theory, updates
 from jaxkacz._covariance import covariance
 from jaxkacz._driver.method import Method, fallback
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
+from jaxkacz._explain.explain import explain
 from jaxkacz._fitting import least_squares
 from jaxkacz._kaczmarz.presets import (
     md_bsnk,
@@ -18,11 +19,15 @@ from jaxkacz._kaczmarz.presets import (
     rgfbk,
 )
 from jaxkacz._kaczmarz.stage import kaczmarz
+from jaxkacz._methods.lean import anderson, local
 from jaxkacz._methods.newton_method import newton
 from jaxkacz._methods.polyalgorithms import accelerated
 from jaxkacz._optax import kaczmarz_step
 from jaxkacz._solve import solve
 from jaxkacz._sparsity.remembered import sparsity
+from jaxkacz._starts.best import best
+from jaxkacz._starts.distinct import distinct
+from jaxkacz._starts.race import race
 from jaxkacz._state import State
 from jaxkacz._stepping import finish, init, step
 from jaxkacz._systems.rows import rows
@@ -35,13 +40,18 @@ __all__ = [
     "State",
     "Status",
     "accelerated",
+    "anderson",
+    "best",
     "covariance",
+    "distinct",
+    "explain",
     "fallback",
     "finish",
     "init",
     "kaczmarz",
     "kaczmarz_step",
     "least_squares",
+    "local",
     "md_bsnk",
     "mr_bsnk",
     "mrnabk",
@@ -52,6 +62,7 @@ __all__ = [
     "nurk",
     "plot",
     "problems",
+    "race",
     "rb_cnk",
     "rbwnk",
     "rgfbk",

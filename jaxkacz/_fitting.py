@@ -12,6 +12,7 @@ from jaxkacz._driver.plan import make_plan
 from jaxkacz._driver.solution import Solution
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._linear import dense
+from jaxkacz._methods.lean import Local
 from jaxkacz._methods.newton_method import NewtonMethod
 from jaxkacz._methods.polyalgorithms import fitting_attempts
 from jaxkacz._options import prepare, read_passes, read_settings, read_tolerance
@@ -49,8 +50,8 @@ def least_squares(
     Args:
         F: The residuals, whole, as `jk.rows(...)` or as a `jk.stack(...)`.
         x0: The start. This and the arguments not listed are as in `solve`.
-        method: None, or `jk.newton(...)`. That may factor a sparse J on the host inside `jit` too,
-            and brings its `sparsity` or `preconditioner`.
+        method: None, `jk.local(...)` or `jk.newton(...)`. The last may factor a sparse J on the
+            host inside `jit` too, and brings its `sparsity` or `preconditioner`.
         tol: Success means that the Gauss-Newton step δ that remains is at most `tol` standard
             errors, ‖Jδ‖ ≤ tol·‖F‖/√(m - n); or that x is a root; or that a minimum is reached to
             rounding level. None is 1e-3, and goes on to rounding level where steps are cheap.
@@ -61,10 +62,10 @@ def least_squares(
     Returns:
         A `Solution`. Its `residual_norm` is the plain ‖F‖, whatever the loss.
     """
-    if method is not None and not isinstance(method, NewtonMethod):
+    if method is not None and not isinstance(method, NewtonMethod | Local):
         raise TypeError(
-            "`method` takes None or jk.newton(...): the other methods seek a root, and do not find "
-            f"a least-squares point. Got {method!r}."
+            "`method` takes None, jk.newton(...) or jk.local(...): the other methods seek a root, "
+            f"and do not find a least-squares point. Got {method!r}."
         )
     start, tol, robust = read_start(x0), read_tolerance("tol", tol), read_losses(F, loss, f_scale)
     settings = read_settings(start, key, None, None, max_steps, bounds)
@@ -83,6 +84,8 @@ def least_squares(
     exhaustive = tol is None and system.entries <= 4 * dense.SMALL_ENTRIES
     aim = min(precision, system.eps ** (2 / 3)) if exhaustive else precision
     attempts, solver = fitting_attempts(system, precision, solver)
+    if isinstance(method, Local):
+        attempts = method.attempts_for_fit(system, solver)
     goal, max_passes = Minimum(solver, precision, aim), read_passes(max_passes)
     plan = make_plan(system, attempts, goal, settings.key, settings.max_steps, max_passes)
     history = read_count("history", history, 0)

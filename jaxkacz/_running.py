@@ -45,6 +45,12 @@ def run_plan(
     return with_derivative(F, bounds, result, plan.goal.is_root)
 
 
+def solve_in_one_program(
+    F: CapturedF, start: Any, bounds: Any, plan: Plan, **options: Any
+) -> Result:
+    return _solve(F, start, bounds, plan, None, stage=None, **options)[0]
+
+
 def reported(solution: Solution, F: CapturedF) -> Solution:
     """Outside a transformation, a failure warns; and JAX's debugging modes get to see F."""
     if is_eager() and not solution.success:
@@ -103,14 +109,15 @@ def conclude(
 ) -> Result:
     system, ((x, norm), steps, status, history) = build_system(F), summary
     kept = (plan.stages[i].factored(memory) for i, memory in memories.items() if memory is not None)
+    cost_norm = norm
     if F.has_loss:
         norm = build_system(F.with_losses()).norm(x)
     if len(history):
         known = jnp.arange(len(history), dtype=jnp.int32) <= steps
         history = jnp.where(known, history, jnp.nan if padding else norm)
     x, success = system.unflatten(x), status == Status.CONVERGED.value
-    purpose = Purpose(plan.goal.is_root)
-    solution = Solution(x, norm, steps, status, success, system.aux(x), history, purpose)
+    aux, purpose = system.aux(x), Purpose(plan.goal.is_root)
+    solution = Solution(x, norm, steps, status, success, aux, history, purpose, cost_norm)
     return solution, next(filter(None, kept), None)
 
 

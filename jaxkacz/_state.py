@@ -155,6 +155,11 @@ class State:
         """Whether the solve has ended, well or not. Further steps change nothing."""
         return self._saved.done
 
+    @property
+    def status(self) -> Array:
+        """A `Status` value: as `finish` would give it once `done`, and `MAX_STEPS` before."""
+        return jnp.where(self.done, self._saved.status, Status.MAX_STEPS.value)
+
     def __repr__(self) -> str:
         return f"State(steps={self.steps}, residual_norm={self.residual_norm}, done={self.done})"
 

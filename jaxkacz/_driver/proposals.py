@@ -73,9 +73,7 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
         x, has_zeros = old.next_x, old.count > 0
         norm, survey = cond(has_zeros, lambda: evaluated(x), lambda: (point.norm, run.survey))
         spent = old.verdict.passes + has_zeros
-        is_worth_testing = (norm <= highest) & (
-            left - spent >= goal.passes(system)
-        )
+        is_worth_testing = (norm <= highest) & (left - spent >= goal.passes(system))
         untested = old.verdict._replace(passes=jnp.zeros_like(spent))
         new = cond(
             is_worth_testing,
@@ -101,6 +99,4 @@ def _with_zeros(system: System, run: Run, x: Array, is_small: Array) -> Array:
     sizes, moves = system.magnitudes(x), jnp.abs(x - restored(run.tested, x.dtype))
     is_lost = sizes < 16 * system.eps * largest(sizes)
     still_moves = is_small & (run.failures > 0) & (sizes < 100 * moves)
-    return system.box.clip(
-        jnp.where(is_lost | still_moves, 0, x)
-    )
+    return system.box.clip(jnp.where(is_lost | still_moves, 0, x))

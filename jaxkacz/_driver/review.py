@@ -41,9 +41,13 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
     best = run.progress.best
     run = _with_verdict(run, verdict, success, is_proposed)
     # The last stage goes on if it stopped too soon, or if the test has found it a way on.
-    has_way_on = (verdict.point.norm < point.norm) & (run.progress.clock.effort <= attempt.most_effort)
+    has_way_on = (verdict.point.norm < point.norm) & (
+        run.progress.clock.effort <= attempt.most_effort
+    )
     resumes = (run.progress.outcome == Outcome.CONVERGED) | has_way_on
-    resumes &= is_proposed & ~verdict.success & attempt.is_last_stage & (run.failures <= _MOST_FAILURES)
+    resumes &= (
+        is_proposed & ~verdict.success & attempt.is_last_stage & (run.failures <= _MOST_FAILURES)
+    )
     # The test's point may lie far off, on a plateau, so the stage first tries again from its own.
     is_own = resumes & (run.failures == 1)
     run = select(resumes, run.starting(select(is_own, point, verdict.point)), run)

@@ -1,10 +1,13 @@
 """What a solve returns."""
 
 import enum
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,38 +25,20 @@ class ConvergenceWarning(RuntimeWarning):
     """A solve outside any JAX transformation ended without success."""
 
 
+_EXPLAIN = "jk.explain(F, solution), with the same `args` and `bounds`, names the cause."
 _MESSAGES = {
     Status.CONVERGED: "The residual met the tolerance, or a fit is at its minimum.",
     Status.MAX_STEPS: (
-        "The step limit or the budget came first. Raise `max_steps` or `max_passes`, go on from "
-        "`x`, or try jk.accelerated()."
-    ),
-    Status.STALLED: (
-        "Progress stopped short of the tolerance. If the residual is at rounding level, loosen "
-        "the tolerance or use float64. If the data is noisy, there is no root: use "
-        "jk.least_squares, whose success means a least-squares point. If the system is sparse or "
-        "a PDE, use jk.newton(). Otherwise x is near a local minimum of ‖F‖ or held by a bound: "
-        "try another start."
-    ),
-    Status.NONFINITE: (
-        "x, F or its derivative was NaN or infinite. Check `x0` and F(x0), keep x in F's domain "
-        "with `bounds`, or use jk.accelerated(), which shortens such steps."
-    ),
-}
-_FIT_MESSAGES = _MESSAGES | {
-    Status.MAX_STEPS: (
         "The step limit or the budget came first. Raise `max_steps` or `max_passes`, or go on from "
-        "`x`."
+        "`x`. jk.explain(F, solution) tells if something else holds x back."
     ),
     Status.STALLED: (
-        "The fit found no minimum. The cost may fall for ever as unknowns run off, or J may be "
-        "wrong or too ill-conditioned. Try another start, `bounds`, or a larger `tol`."
+        f"Progress stopped short of a root. {_EXPLAIN} A tolerance cannot go below rounding level, "
+        "and noisy data has no root but a least-squares point, which jk.least_squares finds."
     ),
-    Status.NONFINITE: (
-        "x or F was NaN or infinite. Check the data, `x0` and F(x0), and keep x in F's domain with "
-        "`bounds`."
-    ),
+    Status.NONFINITE: f"x, F or its derivative was NaN or infinite. {_EXPLAIN}",
 }
+_FIT_MESSAGES = _MESSAGES | {Status.STALLED: f"The fit found no minimum. {_EXPLAIN}"}
 
 
 @dataclass(frozen=True)
@@ -86,6 +71,8 @@ class Solution:
         success: Whether the status is `CONVERGED`.
         aux: F's second output at `x` if `has_aux`, else None.
         history: `history[k]` is the norm after k steps, and NaN past the end.
+
+    A batch from `vmap` has a length, and is indexed as an array's leading axes are.
     """
 
     x: Any
@@ -96,6 +83,36 @@ class Solution:
     aux: Any
     history: Array
     _purpose: Purpose = field(default=Purpose(), metadata={"static": True})
+    # The square root of the cost, which is in range where the cost is not.
+    _cost_norm: Any = None
+
+    @property
+    def cost(self) -> Array:
+        """The sum that a fit minimises, with its loss; for a root, ‖F(x)‖²."""
+        return jnp.square(self.residual_norm if self._cost_norm is None else self._cost_norm)
+
+    def _flattened(self) -> "Solution":
+        """As a batch with one axis."""
+        axes, size = np.ndim(self.status), math.prod(np.shape(self.status))
+        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[axes:]), self)
+
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("This is one solution, and not a batch: it has no members.")
+        return len(self.status)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        # NumPy refuses an index that is out of range, where JAX would take the last member.
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(index))
+        shape = len(self), *np.shape(self.status)[1:]
+        members = (jnp if is_traced else np).arange(math.prod(shape)).reshape(shape)[index]
+        return jax.tree.map(lambda leaf: leaf[members], self._flattened())
+
+    def __iter__(self) -> Iterator["Solution"]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True  # and not by its length
 
     def _counts(self) -> dict[Status, int]:
         values, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -121,7 +138,7 @@ class Solution:
                 f"residual_norm={float(self.residual_norm):.3g})"
             )
         counts = ", ".join(f"{count} {status.name}" for status, count in self._counts().items())
-        return f"Solution(batch of {self.status.shape}: {counts})"
+        return f"Solution(batch of {self.status.shape}: {counts or 'empty'})"
 
 
 # So that `jax.export` can serialize a function that returns one.
@@ -130,5 +147,5 @@ jax.export.register_pytree_node_serialization(
     serialized_name="jaxkacz.Solution",
     serialize_auxdata=lambda static: b"" if static[0].is_root else b"fit",
     deserialize_auxdata=lambda stored: (Purpose(not stored),),
-    from_children=lambda static, children: Solution(*children, *static),
+    from_children=lambda static, children: Solution(*children[:7], *static, *children[7:]),
 )

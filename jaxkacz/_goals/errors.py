@@ -24,8 +24,7 @@ class Tolerances(NamedTuple):
     forward: float  # the error of an unknown, as a share of its size
 
     @classmethod
-    def of(cls, system: System) -> "Tolerances":
-        eps = system.eps
+    def at(cls, eps: float) -> "Tolerances":
         return cls(max(1e-6, min(24 * eps, eps**0.5 / 2)), max(1e-5, eps**0.5 / 2))
 
 
@@ -96,7 +95,7 @@ class _Probed(NamedTuple):
 
 def _by_probing(system: System, J: Operator, most_probes: int) -> Errors:
     """From products with random signs. Each can only underrate a size, so the largest is kept."""
-    tolerances, size, forward = Tolerances.of(system), norm(J.image), _lower_bound(system, J)
+    tolerances, size, forward = Tolerances.at(system.eps), norm(J.image), _lower_bound(system, J)
     rounding = min(16 * system.eps, tolerances.backward)  # more, as the terms are underrated
 
     def probe(old: _Probed) -> _Probed:
@@ -121,7 +120,9 @@ def _by_probing(system: System, J: Operator, most_probes: int) -> Errors:
     blanks = jnp.full_like(J.image, zero), zero, jnp.full_like(J.source, zero)
     start = vary(_Probed(jnp.int32(0), jnp.array(True), *blanks), system.form.varying)
     end = while_loop(lambda probed: probed.again, probe, start)
-    return Errors(end.terms, rounding, end.backward, end.sensitivity, forward, system.magnitudes(J.source))
+    return Errors(
+        end.terms, rounding, end.backward, end.sensitivity, forward, system.magnitudes(J.source)
+    )
 
 
 def _lower_bound(system: System, J: Operator) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._backend.control import cond, select, vary, when, while_loop
+from jaxkacz._backend.control import select, vary, when, while_loop
 from jaxkacz._goals import poll
 from jaxkacz._goals.goal import Goal, Point, Verdict
 from jaxkacz._linear.operator import PROBE_KEY
@@ -130,17 +130,25 @@ class Minimum(Goal):
             lengths = jnp.where(is_short, ~is_small, poll.LENGTHS)
             noise = jnp.minimum(rounding / system.equations**0.5, 0.5) + 4 * system.eps
             bar = point.norm * (1 - jnp.maximum(poll.MARGIN * tolerated, noise))
-            found, evaluations = poll.search(system, x, move, bar, jnp.minimum(lengths, jnp.floor(most_passes - passes)))
+            found, evaluations = poll.search(
+                system, x, move, bar, jnp.minimum(lengths, jnp.floor(most_passes - passes))
+            )
             lowest, passes = select(found.norm < bar, found, point), passes + evaluations
-            needed = jnp.where(evaluations < lengths, len(trials.damping) + 1, needed)  # not all seen
-            return _Examined(old.count + 1, needed, is_stationary, is_regular, kinks, lowest, passes)
+            needed = jnp.where(
+                evaluations < lengths, len(trials.damping) + 1, needed
+            )  # not all seen
+            return _Examined(
+                old.count + 1, needed, is_stationary, is_regular, kinks, lowest, passes
+            )
 
         def goes_on(found: _Examined) -> Array:
             is_open = (found.count < found.needed) & ~(found.lowest.norm < point.norm)
             return is_open & (found.passes + 1 + (found.count == 1) <= most_passes)
 
         no, passes = jnp.array(False), jnp.asarray(system.passes_for_model(solver), x.dtype)
-        start = _Examined(jnp.int32(0), jnp.int32(1), no, no, jnp.zeros(x.shape, bool), point, passes)
+        start = _Examined(
+            jnp.int32(0), jnp.int32(1), no, no, jnp.zeros(x.shape, bool), point, passes
+        )
         return while_loop(goes_on, examine, vary(start, system.form.varying))
 
 

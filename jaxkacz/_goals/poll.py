@@ -84,7 +84,9 @@ def direction(
     return step, aside + step.delta
 
 
-def search(system: System, x: Array, move: Array, bar: Array, lengths: Array) -> tuple[Point, Array]:
+def search(
+    system: System, x: Array, move: Array, bar: Array, lengths: Array
+) -> tuple[Point, Array]:
     """The first point along the move whose norm is below the `bar`, or else the last one tried; and
     the evaluations taken."""
 

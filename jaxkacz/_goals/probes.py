@@ -41,7 +41,9 @@ def grows_with_tangent(system: System, J: Operator, distance: float) -> tuple[Ar
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
         count, must_grow, has_grown = carry
-        in_doubt = system.bounds is not None or any_of(must_grow & ~has_grown)  # a bound hides a side
+        in_doubt = system.bounds is not None or any_of(
+            must_grow & ~has_grown
+        )  # a bound hides a side
         return (count == 0) | ((count == 1) & in_doubt)
 
     none = jnp.zeros(sizes.shape, bool)

@@ -95,7 +95,7 @@ def _shortfall(system: System, x: Array, found: errors.Errors | _Findings) -> Ar
     """The factor by which the errors exceed their tolerances."""
     # An unknown with a small part in every equation needs a smaller backward error to be right.
     weakest = ratio(found.backward, found.sensitivity) / errors.sizes_of(system, x)
-    forward, tolerances = jnp.maximum(found.forward, largest(weakest)), Tolerances.of(system)
+    forward, tolerances = jnp.maximum(found.forward, largest(weakest)), Tolerances.at(system.eps)
     return jnp.maximum(found.backward / tolerances.backward, forward / tolerances.forward)
 
 
@@ -109,7 +109,7 @@ def _examine(system: System, x: Array, evaluations: Array, is_part: bool = False
         lambda: probes.is_noise(system, J, excess, found, evaluations - 2),
         lambda: (at_rounding, spent),
     )
-    grows, more = probes.grows_with_tangent(system, J, 100 * Tolerances.of(system).backward)
+    grows, more = probes.grows_with_tangent(system, J, 100 * Tolerances.at(system.eps).backward)
     passes = errors.passes(system) + spent + more
     return _Findings(found.backward, found.sensitivity, found.forward, at_rounding, grows, passes)
 

@@ -63,6 +63,11 @@ class Iterated(StepSolver):
     def _keeps(self) -> bool:
         return self.rough is not None and self.rough.keeps
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether the rough solver factors J."""
+        return self.rough is not None and self.rough.ages
+
     def least_damping(self, eps: float) -> float:
         return eps**1.25  # the least that an iteration or a sparse factor can tell from none
 

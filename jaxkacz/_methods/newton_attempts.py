@@ -69,16 +69,20 @@ def step_solver(system: System, is_root: bool) -> StepSolver:
     return Iterated(None, weighs=is_root)
 
 
+def first_for_root(solver: StepSolver) -> Strategy:
+    """An exact step lowers the plain ‖F‖, as in the textbook. An inexact one may not."""
+    if isinstance(solver, Dense) or (isinstance(solver, Iterated) and solver.is_direct):
+        return LINE_SEARCH
+    if isinstance(solver, Iterated) and solver.rough is not None:
+        return equilibrated(LINE_SEARCH)
+    return LEVENBERG_MARQUARDT  # conjugate gradients on JᵀJ need the damping
+
+
 def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
     """Newton's method, then Levenberg-Marquardt, then other starts. Without a root, the last
     attempt ends at a least-squares point."""
     is_dense, descent = isinstance(solver, Dense), LEVENBERG_MARQUARDT
-    if is_dense:
-        rows = [Row(LINE_SEARCH, most_steps=1000)]
-    elif system.is_square and not isinstance(solver, ByBlocks):
-        rows = [Row(equilibrated(LINE_SEARCH), most_steps=1000)]
-    else:  # conjugate gradients on JᵀJ need the damping
-        rows = [Row(descent, most_steps=1000)]
+    rows = [Row(first_for_root(solver), most_steps=1000)]
     if not system.is_direct:  # an earlier stage may have led x into a local minimum
         rows += [rows[0]._replace(origin=Origin.RETRY)]
     if is_dense and system.equations <= system.unknowns:

@@ -20,7 +20,13 @@ from jaxkacz._linear.pattern import Pattern
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.sparse import SparseLU
 from jaxkacz._linear.steps import Dense, StepSolver
-from jaxkacz._methods.newton_attempts import Row, dense_solver, newton_attempts, newton_for_root
+from jaxkacz._methods.newton_attempts import (
+    Row,
+    dense_solver,
+    first_for_root,
+    newton_attempts,
+    newton_for_root,
+)
 from jaxkacz._newton.strategies import (
     LEVENBERG_MARQUARDT,
     LINE_SEARCH,
@@ -107,7 +113,7 @@ class NewtonMethod(Method):
     pattern: Pattern | None = field(metadata=_STATIC)
     preconditioner: Callable[..., Any] | None = field(metadata=_STATIC)
 
-    def prepared(self, system: System, find_pattern: Callable[[], Any]) -> Method:
+    def prepared(self, system: System, find_pattern: Callable[[], Any]) -> "NewtonMethod":
         optional = _is_small(system) and (system.unknowns <= dense.SMALL or not is_eager())
         if optional or self.pattern is not None or self.preconditioner is not None:
             return self
@@ -133,8 +139,7 @@ class NewtonMethod(Method):
         solver = self.solver(system, args, is_root=True)
         if isinstance(solver, Dense | ByBlocks):
             return newton_for_root(system, solver)
-        # An exact step lowers the plain norm, as in the textbook. An inexact one may not.
-        first = equilibrated(LINE_SEARCH) if self.pattern is None else LINE_SEARCH
+        first = first_for_root(solver)
         transient = [Row(equilibrated(PSEUDO_TRANSIENT), Origin.X0, 100, 1000)]
         return newton_attempts(
             solver,

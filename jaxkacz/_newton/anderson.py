@@ -72,6 +72,9 @@ def _fit(newer: _Secant, older: _Secant, overlap: Array, before: Array) -> tuple
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Anderson(Stage):
+    # Whether it gives way to the next stage at once, if its first move shows it ill suited.
+    is_on_trial: bool = True
+
     patience: ClassVar[float] = 10.0
     stride: ClassVar[int] = 2
 
@@ -92,7 +95,7 @@ class Anderson(Stage):
         residual = fusion_barrier(system.residual(x).ravel())
         size = quick_norm(residual)
         memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
-        return memory, Report(size, outcome=Outcome.of(stalled=stalled))
+        return memory, Report(size, outcome=Outcome.of(stalled=stalled & self.is_on_trial))
 
 
 def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:

@@ -117,7 +117,9 @@ class Newton(Stage):
             norm=jnp.where(trial.accepted, trial.norm, memory.norm),
             solver=solver_memory,
             scales=scales,
-            radius=jnp.where(strategy.damped, radius, jnp.finfo(system.dtype).max),
+            radius=jnp.where(
+                strategy.damped | strategy.keeps_radius, radius, jnp.finfo(system.dtype).max
+            ),
             damping=trust_region.next_damping(request.damping, step, length / radius),
             delta=jnp.where(trial.accepted, step.delta, memory.delta),
             length=jnp.where(trial.accepted, length, memory.length),

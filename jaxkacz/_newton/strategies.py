@@ -8,7 +8,8 @@ from jax import Array, lax
 
 
 class Strategy(NamedTuple):
-    damped: Any = False  # whether it keeps a trust region by damping, and not by shortening alone
+    damped: Any = False  # whether it damps its steps, so as to keep them in a trust region
+    keeps_radius: Any = False  # whether an undamped step, too, is cut to that region
     first_radius: Any = math.inf  # of that region, as a multiple of x in scaled columns
     relative: Any = False  # whether a move is measured against its unknown, not its effect on F
     rise: Any = 1.0  # the factor by which a step may raise ‖F‖

@@ -106,7 +106,7 @@ def _model(system: System, block: System, x: Array) -> _Model:
 
 
 def _held_out_rows(system: System) -> int:
-    return epochs.in_equal_shares(system, _HELD_OUT_SHARE * epochs.projected_block(system))
+    return system.in_equal_shares(_HELD_OUT_SHARE * epochs.projected_block(system))
 
 
 def _block_and_held_out(system: System, key: Array, position: Position) -> tuple[System, System]:

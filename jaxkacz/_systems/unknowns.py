@@ -24,14 +24,16 @@ def lists_to_arrays(tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=lambda v: _is_list_of_numbers(v) and len(v) > 0)
 
 
-def read_start(x0: Any) -> Any:
+def read_start(x0: Any, name: str = "x0") -> Any:
     """`x0` as a pytree of real or complex arrays with definite dtypes."""
 
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
-            given, leaf = leaf, as_numbers("x0", leaf)
+            given, leaf = leaf, as_numbers(name, leaf)
             if leaf.dtype.kind in "OSUMm":
-                raise TypeError(f"`x0` takes numbers, arrays or a pytree of them; got {given!r}.")
+                raise TypeError(
+                    f"`{name}` takes numbers, arrays or a pytree of them; got {given!r}."
+                )
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if inexact else float)
         settled = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
@@ -39,7 +41,7 @@ def read_start(x0: Any) -> Any:
 
     start = jax.tree.map(convert, lists_to_arrays(x0))
     if Layout.of(start).size == 0:
-        raise ValueError("`x0` is empty; it takes at least one number.")
+        raise ValueError(f"`{name}` is empty; it takes at least one number.")
     return start
 
 

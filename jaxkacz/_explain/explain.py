@@ -1,0 +1,203 @@
+"""`explain`."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxkacz._driver.solution import Solution, Status, is_readable
+from jaxkacz._explain.names import Entries
+from jaxkacz._explain.neighbourhood import Neighbourhood, size_of
+from jaxkacz._systems.build import build_system
+from jaxkacz._systems.function import read_function
+from jaxkacz._systems.unknowns import read_bounds, read_start
+
+# At most this many equations can be blamed alone, if they have most of ‖F‖².
+_FEW, _MOST = 3, 0.9
+
+
+def explain(
+    F: Callable[..., Any],
+    solution: Solution,
+    *,
+    args: Any = (),
+    bounds: tuple[Any, Any] | None = None,
+) -> str:
+    """Why a solve or fit ended as it did, and what to try, as text.
+
+    It names equations and unknowns by their paths in your pytrees. After a success it tells which
+    bounds hold, and which unknowns F leaves open. On a large system it takes a few dozen products
+    with J. It cannot be traced.
+
+    Args:
+        F: As in the call that gave the solution, and so are `args` and `bounds`.
+        solution: One solution. Take a member of a batch by its index.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"`solution` takes what a solve or fit returned; got {solution!r}.")
+    if not is_readable((solution.x, solution.status)):
+        raise TypeError("jk.explain cannot be traced: call it outside jit, vmap and grad.")
+    if np.ndim(solution.status):
+        raise ValueError("`solution` is a batch: explain one member, such as solutions[0].")
+    x = read_start(solution.x)
+    bounds = read_bounds(bounds, x)
+    system = build_system(read_function(F, x, args, solution.aux is not None), bounds)
+    with np.errstate(all="ignore"):
+        paragraphs = _Diagnosis(Neighbourhood(system, system.flatten(x)), solution).paragraphs()
+    return "\n".join([repr(solution), *map(_wrapped, paragraphs)])
+
+
+def _wrapped(paragraph: str) -> str:
+    """Lines break between sentences only, so that no name is cut."""
+    return textwrap.indent(paragraph.replace(". ", ".\n"), "  ").replace("  ", "- ", 1)
+
+
+class _Diagnosis:
+    """Each cause is a method, which gives a paragraph if it applies."""
+
+    def __init__(self, at: Neighbourhood, solution: Solution) -> None:
+        self.at, self.status = at, Status(int(solution.status))
+        self.seeks_root = solution._purpose.is_root
+        self.unknowns = Entries("x", at.x, at.system.unflatten)
+        self.equations = Entries("F", at.residual, at.system.as_output)
+
+    def paragraphs(self) -> list[str]:
+        if self.status == Status.CONVERGED:
+            found = "a root" if self.seeks_root else "a minimum of the cost"
+            notes = self.bounds(), self.runaways(), self.open_unknowns()
+            return [f"It succeeded: x is {found}.", *filter(None, notes)]
+        if whole_cause := self.not_finite() or self.no_derivative() or self.tolerance():
+            return [whole_cause]
+        limit = self.limit()
+        causes = list(filter(None, [limit, self.bounds(), self.runaways()]))
+        if not self.seeks_root and (left_open := self.open_unknowns()):
+            causes.append(left_open)
+        worst = self.equations.listed(np.argsort(-np.abs(self.at.residual))[:_FEW])
+        return [*(causes or [self.stall()]), f"The largest residuals are {worst}."]
+
+    def not_finite(self) -> str | None:
+        if len(broken := np.flatnonzero(~np.isfinite(self.at.x))):
+            return f"The start is not finite: {self.unknowns.listed(broken)}. Check `x0`."
+        if len(broken := np.flatnonzero(~np.isfinite(self.at.residual))):
+            return (
+                f"F is not finite in {len(broken)} of its {len(self.at.residual)} equations: "
+                f"{self.equations.listed(broken)}. Check the data that they read, and start where "
+                "they are defined."
+            )
+        return None
+
+    def no_derivative(self) -> str | None:
+        if self.status != Status.NONFINITE and self.at.matrix is not None:
+            return None  # the Newton stage takes differences there
+        if len(broken := self.at.without_derivative):
+            return (
+                f"F is finite, but its derivative is not finite in {self.unknowns.listed(broken)}. "
+                "Start a little way from there, or guard the square root, power or `where` in F "
+                "that causes it."
+            )
+        return None
+
+    def tolerance(self) -> str | None:
+        is_final = self.status == Status.STALLED or self._is_at_rounding()
+        if not (self.seeks_root and is_final and self.at.is_root):
+            return None
+        wider = "" if self.at.system.eps < 1e-12 else ", or use float64"
+        return (
+            "The tolerance is below rounding level: x is a root, and ‖F‖ cannot be brought much "
+            f"under {self.at.norm:.2g}. Leave out `atol` and `rtol`, or loosen them{wider}."
+        )
+
+    def _is_at_rounding(self) -> bool:
+        return self.at.norm <= 16 * self.at.system.eps * size_of(self.at.columns * self.at.x)
+
+    def limit(self) -> str | None:
+        if self.status != Status.MAX_STEPS:
+            return None
+        return (
+            "The step limit or the budget came first. Raise `max_steps` or `max_passes`, or go on "
+            "from x."
+        )
+
+    def bounds(self) -> str | None:
+        if not len(held := np.flatnonzero(self.at.held)):
+            return None
+        advice = "" if self.status == Status.CONVERGED else " Widen it, if x may lie there."
+        return f"A bound holds {self.unknowns.listed(held)}: ‖F‖ would fall beyond it.{advice}"
+
+    def runaways(self) -> str | None:
+        at, sizes = self.at, np.abs(self.at.x)
+        least_felt = np.argsort(np.where(sizes > 0, sizes * at.columns, np.inf))
+        suspects = dict.fromkeys([*least_felt[:_FEW], *np.argsort(-sizes)[:_FEW]])
+        found = [index for index in suspects if not at.held[index] and self._has_run_away(index)]
+        if not found:
+            return None
+        return (
+            f"{self.unknowns.listed(found)} ran away: ‖F‖ only levels off as it grows. Start "
+            "elsewhere, or keep it in range with `bounds`."
+        )
+
+    def _has_run_away(self, index: int) -> bool:
+        """Whether F has stopped feeling it on the way out; or it is huge, and would go on."""
+        at, value = self.at, float(self.at.x[index])
+        if self.status == Status.CONVERGED and self.seeks_root:
+            return False
+        if abs(value) > at.system.eps**-0.5 and self.status == Status.STALLED:
+            growth = at.step[index] / value
+            if 0.2 < growth < 5 and not at.is_root:
+                return True
+        further = at.moved(index, 2 * value)
+        if value == 0 or not size_of(further) <= at.norm * (1 + 64 * at.system.eps):
+            return False
+        back = at.moved(index, np.clip(value / 1000, -1, 1))
+        has_risen = size_of(back) > at.norm * (1 + at.system.eps**0.5)
+        return has_risen and size_of(further - at.residual) < 0.01 * size_of(back - at.residual)
+
+    def open_unknowns(self) -> str | None:
+        if self.at.system.is_wide:
+            return "There are fewer equations than unknowns, so x is one of many solutions."
+        sentences = []
+        if len(unfelt := np.flatnonzero(self.at.columns == 0)):
+            sentences.append(f"F does not depend on {self.unknowns.listed(unfelt)} here.")
+        if len(together := self.at.undetermined):
+            sentences.append(
+                f"The data cannot tell apart {self.unknowns.listed(together)}: they can change "
+                "together and leave F as it is."
+            )
+        if not sentences or (self.seeks_root and not len(together)):
+            return None  # at a multiple root, too, F does not feel x
+        return " ".join([*sentences, "Fix what is not determined, or add data or a prior for it."])
+
+    def stall(self) -> str:
+        at, system = self.at, self.at.system
+        if self.status == Status.NONFINITE:
+            return (
+                "A step from here led to a point where F is not finite. Keep x in F's domain with "
+                "`bounds`, or use the default method, which shortens such steps."
+            )
+        worst = np.argsort(-np.abs(at.residual))[: min(_FEW, (len(at.residual) + 1) // 2)]
+        shares = np.cumsum(np.square(at.residual[worst] / at.norm))
+        if self.seeks_root and shares[-1] >= _MOST and at.share_left > 0.9:
+            blamed = self.equations.listed(worst[: np.searchsorted(shares, _MOST) + 1])
+            return (
+                f"There is no root near x: no step brings {blamed} closer to 0. Check that this "
+                "can be 0 at all. If it can, x is a local minimum of ‖F‖: try another start."
+            )
+        if at.share_left < 1 - max(1e-6, 64 * system.eps):
+            way = "jk.newton(), with a preconditioner if J is not sparse"
+            return (
+                "The method gave up because ‖F‖ fell too slowly, as it does where J is "
+                "ill-conditioned. A Newton step from x still lowers it. Go on from x with "
+                f"{'the default method' if system.is_small else way}."
+            )
+        if not self.seeks_root:
+            return (
+                "J promises a lower cost that F does not give, so F is not smooth here, or its "
+                "derivative is wrong. Check that, or try another start or a larger `tol`."
+            )
+        if system.equations > system.unknowns:
+            return (
+                "The equations cannot all hold: x is a least-squares point, and no root. For noisy "
+                "data that is the answer, and jk.least_squares reports it as a success."
+            )
+        return "x is a local minimum of ‖F‖, and no root. Try other starts, as jk.race does."

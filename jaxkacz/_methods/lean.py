@@ -1,0 +1,80 @@
+"""One stage alone, for solves that begin near their root and are run many times."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxkacz._driver.method import Attempt, Method
+from jaxkacz._linear.steps import StepSolver
+from jaxkacz._methods.newton_attempts import (
+    Row,
+    first_for_fit,
+    first_for_root,
+    newton_attempts,
+    step_solver,
+)
+from jaxkacz._methods.newton_method import NewtonMethod
+from jaxkacz._newton.anderson import Anderson
+from jaxkacz._systems.system import System
+
+# Near its root, Newton's method does not take this many steps to gain a tenth.
+_PATIENCE = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Local(Method):
+    newton: NewtonMethod | None
+
+    def prepared(self, system: System, find_pattern: Callable[[], Any]) -> "Local":
+        return Local(self.newton and self.newton.prepared(system, find_pattern))
+
+    def solver(self, system: System, args: tuple[Any, ...], is_root: bool) -> StepSolver:
+        if self.newton is None:
+            return step_solver(system, is_root)
+        return self.newton.solver(system, args, is_root)
+
+    def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+        solver = self.solver(system, args, is_root=True)
+        strategy = first_for_root(solver)._replace(keeps_radius=True)
+        return newton_attempts(solver, Row(strategy, patience=_PATIENCE, most_steps=1000))
+
+    def attempts_for_fit(self, system: System, solver: StepSolver) -> list[Attempt]:
+        row = Row(first_for_fit(system), patience=_PATIENCE, most_steps=2000)
+        return newton_attempts(solver, row)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class AndersonMethod(Method):
+    def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
+        if not system.is_square:
+            raise ValueError(
+                "jk.anderson() needs F(x) = g(x) - x, with as many equations as unknowns; got "
+                f"{system.equations} equations and {system.unknowns} unknowns."
+            )
+        return [Attempt(Anderson(is_on_trial=False))]
+
+
+def local(method: Method | None = None) -> Method:
+    """Newton's method with a line search from `x0`, and nothing else.
+
+    It stays on the branch where it starts, and fails fast where that has no root. It also compiles
+    faster than the default. Use it for time steps and continuation; it serves `least_squares` too.
+
+    Args:
+        method: None for the default's linear solvers, or `jk.newton(...)` for its own.
+    """
+    if method is not None and not isinstance(method, NewtonMethod):
+        raise TypeError(f"jk.local's `method` takes None or jk.newton(...); got {method!r}.")
+    return Local(method)
+
+
+def anderson() -> Method:
+    """Anderson acceleration and nothing else, for a fixed point: F(x) = g(x) - x, or its negative.
+
+    Its steps need no derivative, and it keeps a few copies of x. Use it for equilibrium layers.
+    """
+    return AndersonMethod()

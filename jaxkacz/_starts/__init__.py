@@ -1,0 +1,1 @@
+"""Many starts: race them, take the best, or keep one of each root."""
