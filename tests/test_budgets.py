@@ -92,9 +92,10 @@ def test_each_member_of_a_batch_has_its_own_budget():
         return quiet_solve(F, 5.0, max_passes=passes)
 
     batch, newton = jax.vmap(run)(jnp.array([1, 3, 50])), [5.0]
-    for _ in range(3):
+    for _ in range(2):
         newton.append(newton[-1] - 1 + 2 * np.exp(-newton[-1]))
-    np.testing.assert_allclose(batch.x, [newton[1], newton[3], np.log(2)], rtol=1e-6)
+    # A step takes one pass for J, and one for F where it ends.
+    np.testing.assert_allclose(batch.x, [newton[1], newton[2], np.log(2)], rtol=1e-6)
     assert list(batch.status) == [jk.Status.MAX_STEPS, jk.Status.MAX_STEPS, jk.Status.CONVERGED]
 
 

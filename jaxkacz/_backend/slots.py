@@ -190,12 +190,14 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
     types = tile.input_types()
     run = jax.eval_shape(loop.begin, types)
     carry, result = (jax.eval_shape(part, types, run) for part in (loop.enter, loop.result))
+    run, carry = jax.tree.map(lambda a: jnp.zeros((*a.shape, tile.slots), a.dtype), (run, carry))
     start = _Slots(
         jnp.int32(0),
         jnp.zeros(tile.slots, jnp.int32),
         jnp.ones(tile.slots, bool),
         jnp.zeros(tile.slots, bool),
-        *jax.tree.map(lambda kind: jnp.zeros((*kind.shape, tile.slots), kind.dtype), (run, carry)),
+        run,
+        carry,
         jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape), kind.dtype), result),
     )
 

@@ -9,13 +9,11 @@ from jaxkacz._systems.system import System
 
 
 def at_start(system: System, plan: Plan) -> Array | None:
-    """The passes left, with the one at the start, which is free. So is one at the end, but a robust
-    loss and aux each need another there, which is set aside now."""
+    """The passes left, with the two that are free, and less those that the end will need."""
     if plan.max_passes is None:
         return None
-    extra = system.F.has_loss + system.F.has_aux
-    extra = extra if plan.surveys else max(extra - 1, 0)
-    return jnp.asarray(plan.max_passes, jnp.float32) + (1 - extra)
+    at_end = plan.surveys + system.F.has_loss + system.F.has_aux
+    return jnp.asarray(plan.max_passes, jnp.float32) + (2 - at_end)
 
 
 def after(left: Array, passes: ArrayLike) -> Array:

@@ -133,7 +133,7 @@ class InnerLoop:
 
 
 def _better(point: Point, progress: Progress) -> Point:
-    """It, or the best. While the norm falls fast, a large x is copied only once for each halving."""
+    """The better of it and the best. While the norm falls fast, a large x waits for a halving."""
     best = progress.best
     if point.x.size < _LARGE:
         return select(point.norm < best.norm, point, best)

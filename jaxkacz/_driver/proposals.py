@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._backend.control import cond, select, when, while_loop
-from jaxkacz._driver.method import Origin, Outcome
+from jaxkacz._driver.method import Outcome
 from jaxkacz._driver.plan import AttemptRow, Plan
 from jaxkacz._driver.run import Run, restored
 from jaxkacz._goals.goal import Point, Verdict
@@ -38,14 +38,11 @@ def proposal(system: System, plan: Plan, run: Run, is_finite: Array) -> tuple[Ar
     stalled = attempt.is_last_stage & (progress.outcome == Outcome.STALLED) & ~reached
     # A stage without safeguards may have left its best point far behind.
     point = when(stalled & ~attempt.stops_itself, lambda _: best, latest)
-    is_wanted = reached | converged | (stalled & jnp.isfinite(point.norm))
-    if not plan.goal.is_root:  # a minimum is of no use above a point that is known
-        is_wanted &= (attempt.origin == Origin.BEST) | (point.norm <= best.norm * (1 + 1e-3))
-    return is_wanted, point
+    return reached | converged | (stalled & jnp.isfinite(point.norm)), point
 
 
 class _Tested(NamedTuple):
-    count: Array
+    turn: Array
     next_x: Array  # the point to test next, if `again`
     again: Array
     verdict: Verdict
@@ -70,7 +67,7 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
         return system.survey(x, point.norm, run.survey)[:2]
 
     def test_next(old: _Tested) -> _Tested:
-        x, has_zeros = old.next_x, old.count > 0
+        x, has_zeros = old.next_x, old.turn > 0
         norm, survey = cond(has_zeros, lambda: evaluated(x), lambda: (point.norm, run.survey))
         spent = old.verdict.passes + has_zeros
         is_worth_testing = (norm <= highest) & (left - spent >= goal.passes(system))
@@ -85,7 +82,7 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
         )
         again = ~verdict.success & ~has_zeros & (left - verdict.passes >= 1)
         zeroed = when(again, lambda x: _with_zeros(system, run, x, norm <= target), x)
-        return _Tested(old.count + 1, zeroed, again & any_of(zeroed != x), verdict)
+        return _Tested(old.turn + 1, zeroed, again & any_of(zeroed != x), verdict)
 
     zero, no = jnp.zeros_like(point.norm), jnp.array(False)
     start = _Tested(jnp.int32(0), point.x, ~no, Verdict(no, no, point, zero, zero))

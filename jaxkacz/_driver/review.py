@@ -38,7 +38,9 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
 
     attempt = plan.attempt(run.attempt)
     success = verdict.success & ~(verdict.degenerate & attempt.second_opinion)
-    best = run.progress.best
+    best, has_gained = run.progress.best, point.norm < run.retest_norm
+    if not plan.goal.is_root:  # a minimum is of no use above a point that is known
+        success &= (attempt.origin == Origin.BEST) | (point.norm <= best.norm * (1 + 1e-3))
     run = _with_verdict(run, verdict, success, is_proposed)
     # The last stage goes on if it stopped too soon, or if the test has found it a way on.
     has_way_on = (verdict.point.norm < point.norm) & (
@@ -49,7 +51,7 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
         is_proposed & ~verdict.success & attempt.is_last_stage & (run.failures <= _MOST_FAILURES)
     )
     # The test's point may lie far off, on a plateau, so the stage first tries again from its own.
-    is_own = resumes & (run.failures == 1)
+    is_own = resumes & has_gained
     run = select(resumes, run.starting(select(is_own, point, verdict.point)), run)
     run = select(is_own, run._replace(progress=run.progress._replace(best=best)), run)
     return _decide(system, plan, run, success, is_finite)
@@ -82,7 +84,7 @@ def _with_start_evaluated(system: System, run: Run) -> Run:
 
 
 def _with_best(run: Run) -> tuple[Run, Array]:
-    """With the latest point if it is the best, and whether it is finite. F can be where x is not."""
+    """With the latest point if it is the best; and whether x and F are both finite there."""
     progress, latest = run.progress, Point(run.x, run.progress.norm)
     broken, spoilt = totals((), [~jnp.isfinite(point.x) for point in (latest, progress.best)])
     is_finite = jnp.isfinite(latest.norm) & ~broken

@@ -86,7 +86,7 @@ def _by_solving(system: System, J: Operator) -> Errors:
 
 
 class _Probed(NamedTuple):
-    count: Array
+    turn: Array
     again: Array
     terms: Array
     backward: Array
@@ -99,15 +99,15 @@ def _by_probing(system: System, J: Operator, most_probes: int) -> Errors:
     rounding = min(16 * system.eps, tolerances.backward)  # more, as the terms are underrated
 
     def probe(old: _Probed) -> _Probed:
-        x, residual = in_turn(old.count, (J.source, J.image))
+        x, residual = in_turn(old.turn, (J.source, J.image))
         sizes = system.magnitudes(x)
-        change = J.apply(sizes * probe_vector(old.count, x))
+        change = J.apply(sizes * probe_vector(old.turn, x))
         terms = jnp.maximum(old.terms, _finite(jnp.abs(change)))
         # An equation whose terms the probes have all but cancelled must not count as sensitive.
         spans = jnp.maximum(terms, jnp.abs(residual) / tolerances.backward)
-        pulled = J.transpose(ratio(probe_vector(-1 - old.count, terms), spans))
+        pulled = J.transpose(ratio(probe_vector(-1 - old.turn, terms), spans))
         sensitivity = jnp.maximum(old.sensitivity, _finite(jnp.abs(pulled)))
-        backward, count = _backward(residual, terms), old.count + 1
+        backward, count = _backward(residual, terms), old.turn + 1
 
         holds = backward <= tolerances.backward
         passes = holds & all_of(backward <= tolerances.forward * sensitivity * sizes)

@@ -34,10 +34,11 @@ _BEYOND_POLE = 1e-4
 
 
 class _Examined(NamedTuple):
-    count: Array  # of the trials so far
+    turn: Array  # of the trials so far
     needed: Array  # how many there must be
     is_stationary: Array  # whether the Gauss-Newton step would gain next to nothing
     is_regular: Array  # whether J has full rank
+    is_blind: Array  # whether the budget or overflow has hidden points that may be lower
     kinks: Array  # of `poll.kinks`, from the second trial on
     lowest: Point
     passes: Array
@@ -81,7 +82,8 @@ class Minimum(Goal):
 
         def by_all_rows(verdict: Verdict) -> Verdict:
             found = self._examine(system, point, passes - verdict.passes)
-            success = (found.count >= found.needed) & ~(found.lowest.norm < point.norm)
+            success = (found.turn >= found.needed) & ~(found.lowest.norm < point.norm)
+            success &= ~found.is_blind
             degenerate = ~(found.is_stationary & found.is_regular)
             return Verdict(success, degenerate, found.lowest, zero, verdict.passes + found.passes)
 
@@ -106,9 +108,9 @@ class Minimum(Goal):
         trials = poll.trials(system, solver)
 
         def examine(old: _Examined) -> _Examined:
-            trial, is_first = poll.look_up(trials, old.count), old.count == 0
-            kinks = when(old.count == 1, lambda _: poll.kinks(model), old.kinks)
-            passes = old.passes + (old.count == 1)
+            trial, is_first = poll.look_up(trials, old.turn), old.turn == 0
+            kinks = when(old.turn == 1, lambda _: poll.kinks(model), old.kinks)
+            passes = old.passes + (old.turn == 1)
             products_left = most_passes - passes - 1 if solver.form == "products" else None
             step, move = poll.direction(model, trial, kinks, tolerated, products_left)
             passes += step.products * (solver.form == "products")
@@ -134,22 +136,27 @@ class Minimum(Goal):
                 system, x, move, bar, jnp.minimum(lengths, jnp.floor(most_passes - passes))
             )
             lowest, passes = select(found.norm < bar, found, point), passes + evaluations
-            needed = jnp.where(
-                evaluations < lengths, len(trials.damping) + 1, needed
-            )  # not all seen
+            is_blind = (evaluations < lengths) | ((needed > 1) & _is_near_overflow(model))
             return _Examined(
-                old.count + 1, needed, is_stationary, is_regular, kinks, lowest, passes
+                old.turn + 1, needed, is_stationary, is_regular, is_blind, kinks, lowest, passes
             )
 
         def goes_on(found: _Examined) -> Array:
-            is_open = (found.count < found.needed) & ~(found.lowest.norm < point.norm)
-            return is_open & (found.passes + 1 + (found.count == 1) <= most_passes)
+            is_open = (found.turn < found.needed) & ~(found.lowest.norm < point.norm)
+            return is_open & (found.passes + 1 + (found.turn == 1) <= most_passes)
 
         no, passes = jnp.array(False), jnp.asarray(system.passes_for_model(solver), x.dtype)
         start = _Examined(
-            jnp.int32(0), jnp.int32(1), no, no, jnp.zeros(x.shape, bool), point, passes
+            jnp.int32(0), jnp.int32(1), no, no, no, jnp.zeros(x.shape, bool), point, passes
         )
         return while_loop(goes_on, examine, vary(start, system.form.varying))
+
+
+def _is_near_overflow(model: LinearModel) -> Array | bool:
+    """Whether a term of F is about to overflow, as exp(bt) does where a tiny factor hides it."""
+    entries, system = model.J.entries, model.system
+    limit = jnp.finfo(system.dtype).max * system.eps
+    return entries is not None and any_of(jnp.abs(entries) > limit)
 
 
 def _is_regular(model: LinearModel, singular: Array, delta: Array) -> Array:

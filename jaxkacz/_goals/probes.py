@@ -17,7 +17,7 @@ _FARTHEST = 256
 
 
 def _change(system: System, J: Operator, sizes: Array, distance: Array) -> tuple[Array, Array]:
-    """F with each unknown moved by about this share of its `size`, and the change that J predicts."""
+    """F with each unknown moved by about this share of its size, and the change by J."""
     x = J.source
     sizes = jnp.where(x == 0, system.eps**0.5, sizes)  # a 0 has no size of its own
     moved = system.box.move(x, distance * sizes * probe_vector(0, x))

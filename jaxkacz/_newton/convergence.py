@@ -37,11 +37,11 @@ def looks_converged(
 ) -> Array:
     """`rate` is this step's length over that of the one before, or 0 if it is the first."""
     is_whole = trial.accepted & (trial.share >= 1)
-    sizes, moves = system.magnitudes(trial.x), jnp.abs(step.delta)
-    # No step is short beside an unknown whose root is 0. Once F is small, the driver tries 0.
-    vanishes = (32 * moves > sizes) & (trial.norm <= context.target)
+    sizes = system.magnitudes(trial.x)
     # The error after a step is about its length times the factor by which it cut ‖F‖.
-    errors = moves * jnp.sqrt(jnp.clip(1 - trial.actual, system.eps, 1))
+    errors = jnp.abs(step.delta) * jnp.sqrt(jnp.clip(1 - trial.actual, system.eps, 1))
+    # No error is small beside an unknown whose root is 0. Once F is small, the driver tries 0.
+    vanishes = (100 * errors > sizes) & (trial.norm <= context.target)
     at_root = all_of((errors <= max(_ROOT_ERROR, 4 * system.eps) * sizes) | vanishes)
     at_root &= is_whole & (step.predicted() > 0.5)  # and not at a minimum that is no root
     if not isinstance(context.goal, Minimum):
@@ -53,5 +53,5 @@ def looks_converged(
     )
     # Or else by the model's error, if the model is right to many digits.
     aim = context.goal.aim(system) * (1 - trial.actual)
-    is_linear = jnp.abs(trial.actual - step.predicted()) <= aim
+    is_linear = jnp.abs(trial.actual - step.predicted()) < aim
     return at_root | (is_whole & step.exact & ((expected <= aim) | is_linear))

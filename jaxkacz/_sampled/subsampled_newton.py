@@ -63,6 +63,7 @@ class SubsampledNewton(Stage):
         estimate = report.norm * (system.population / rows.size) ** 0.5
         is_over = report.outcome != Outcome.GOING
         is_over |= context.goal.by_norm & (estimate <= context.target / 8)
+        assert report.passes is not None
         passes = share * (report.passes + is_first)
         outcome = Outcome.of(stalled=is_over)
         return (rows, inner), Report(estimate, report.effort, outcome, report.moved, passes)

@@ -31,7 +31,7 @@ class Step(NamedTuple):
 
     def predicted(self, share: ArrayLike = 1.0) -> Array:
         """The predicted reduction by this share of the step, as a share of ‖F‖²."""
-        return share * (2 * self.slope - share * self.curvature)
+        return (2 * self.slope - self.curvature * share) * share
 
 
 class LinearModel(NamedTuple):
