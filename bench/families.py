@@ -83,9 +83,9 @@ def main():
     seeds = range(3 if options.quick else 100)
     groups = [
         ("Fits", try_fits, problems.FITS),
+        ("Fits from careless starts", try_fits, problems.CARELESS_FITS),
+        ("Fits from warm starts", try_fits, problems.WARM_FITS),
         ("Roots", try_roots, problems.ROOTS),
-        ("Fits kept aside", try_fits, problems.FITS_ASIDE),
-        ("Roots kept aside", try_roots, problems.ROOTS_ASIDE),
     ]
     for title, attempt, families in groups:
         names = [name for name in families if re.search(options.only, f"{title}: {name}")]

@@ -116,10 +116,6 @@ FITS = {
         lambda p: p[0] / (1 + ((651 + T - p[1]) / p[2]) ** 2) + p[3],
         *([5, 655, 0.4, 0], [50, 657, 1.2, 5], [1, 656, 1, 0], 0.3),
     ),
-}
-
-# These played no part in the design.
-FITS_ASIDE = {
     "Hertz contact": fit(
         lambda p: p[0] * jnp.maximum(T - p[1], 0) ** 1.5 + p[2],
         *([0.5, 2, -1], [5, 6, 1], [1, 1, 1], 0.3),
@@ -181,10 +177,11 @@ def _careless(random, true):
 
 
 # From ones, or from scales that are off by up to 100; and from near the answer.
-CARELESS_FITS = GROWTH | {name: started_at(own, _careless) for name, own in FITS.items()}
+FITS |= GROWTH
+CARELESS_FITS = {name: started_at(own, _careless) for name, own in FITS.items()}
 WARM_FITS = {
     name: started_at(own, lambda random, true: around(random, true, 1.001))
-    for name, own in (FITS | GROWTH).items()
+    for name, own in FITS.items()
 }
 
 
@@ -276,9 +273,6 @@ ROOTS = {
     "stiff kinetics": Root(kinetics, draw_kinetics),
     "chemical equilibrium": Root(_equilibrium, _draw_equilibrium),
     "recurrent network": Root(lambda x, a: x + a[0] @ jnp.tanh(x) - a[1], _draw_network),
-}
-
-ROOTS_ASIDE = {
     "quadratic forms": Root(lambda x, a: a[0] @ x @ x - a[1], _draw_quadratics),
     "Rachford-Rice": Root(
         lambda v, a: jnp.sum(a[0] * (a[1] - 1) / (1 + v * (a[1] - 1)), keepdims=True), _draw_flash

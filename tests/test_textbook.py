@@ -16,8 +16,8 @@ QUICK += ["power law with an offset", "saturation"]
 FAMILIES = [
     pytest.param(attempt, family, id=name, marks=[] if name in QUICK else [pytest.mark.slow])
     for attempt, group in [
-        (families.try_fits, family_problems.FITS | family_problems.FITS_ASIDE),
-        (families.try_roots, family_problems.ROOTS | family_problems.ROOTS_ASIDE),
+        (families.try_fits, family_problems.FITS),
+        (families.try_roots, family_problems.ROOTS),
     ]
     for name, family in group.items()
 ]
