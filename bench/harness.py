@@ -9,18 +9,18 @@ from pathlib import Path
 import jax
 
 
-def start(description, **extra):
-    """Read the command line, turn on float64, and name the machine."""
+def start(description, float64=True, **extra):
+    """Read the command line, set the precision, and name the machine."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
     for name, options in extra.items():
         parser.add_argument(f"--{name}", **options)
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", float64)
     device = jax.devices()[0]
     print(
         f"Device: {device.platform} ({device.device_kind}); {os.cpu_count()} {platform.machine()} "
-        f"cores; JAX {jax.__version__}; float64.\n"
+        f"cores; JAX {jax.__version__}; float{64 if float64 else 32}.\n"
     )
     return options
 

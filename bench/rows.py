@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 import jaxkacz as jk
 from bench import systems
+from bench.comparison import compare, solver
 from bench.harness import best_times, compiled, start, table
-from bench.race import race, solver
 from jaxkacz import problems
 
 
@@ -19,7 +19,7 @@ def against_peers(m, n, limit):
         ),
         "jaxkacz, `accelerated` on the whole F": solver(F, jk.accelerated()),
     }
-    times, _ = race(F, x0, rows, ours, limit=limit, rounds=3)
+    times, _ = compare(F, x0, rows, ours, limit=limit, rounds=3)
     ranked = sorted(times.items(), key=lambda item: item[1] or float("inf"))
     own = times["jaxkacz, default"]
     return [[name, *((1e3 * time, time / own) if time else "––")] for name, time in ranked]

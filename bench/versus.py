@@ -5,8 +5,8 @@ import sys
 
 import jaxkacz as jk
 from bench import systems
+from bench.comparison import compare, fastest_peer, solver
 from bench.harness import start, table
-from bench.race import fastest_peer, race, solver
 from jaxkacz import problems
 
 # A name, the system, and the seconds that a peer may take.
@@ -37,7 +37,9 @@ def main():
         F, x0, args = build()
         ours = {"accelerated": solver(F, jk.accelerated())}
         # Several of these are close and short, so five rounds would leave the order to noise.
-        times, compile_times = race(F, x0, args, ours, limit=limit, batch=x0.ndim == 2, rounds=12)
+        times, compile_times = compare(
+            F, x0, args, ours, limit=limit, batch=x0.ndim == 2, rounds=12
+        )
         own, (peer, time) = times["accelerated"], fastest_peer(times, ours)
         result = (
             [1e3 * own, peer, 1e3 * time, time / own]

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxkacz._driver.batches import slots_for_plan, tiled
 from jaxkacz._driver.loop import Driver, Memories, blank_memories
 from jaxkacz._driver.plan import Plan
-from jaxkacz._driver.progress import Bar
+from jaxkacz._driver.progress_bar import Bar
 from jaxkacz._driver.run import Run, Summary, begin
 from jaxkacz._driver.solution import ConvergenceWarning, Purpose, Solution, Status
 from jaxkacz._implicit import differentiable

@@ -22,7 +22,7 @@ from jaxkacz._driver.run import Run, begin
 from jaxkacz._driver.solution import Status, is_readable
 from jaxkacz._goals.goal import Point
 from jaxkacz._kaczmarz.stage import Kaczmarz
-from jaxkacz._methods.polyalgorithms import WHOLE_BLOCKS, Accelerated, Default
+from jaxkacz._methods.polyalgorithms import SAMPLED_STEPS, Accelerated, Default
 from jaxkacz._numerics.vectors import from_finite, to_finite
 from jaxkacz._options import Settings
 from jaxkacz._systems.system import System
@@ -173,7 +173,7 @@ def _slots_in_format_1(method: Method, system: System) -> tuple[int, bool]:
         state = () if method.transform is None else jax.eval_shape(method.transform.init, x)
         return 5 + len(jax.tree.leaves(state)), method.sampler.is_partial(system)
     if isinstance(method, Accelerated):
-        sampled = system.separable and 4 * WHOLE_BLOCKS.sampler.count(system) <= system.rows
+        sampled = system.separable and 4 * SAMPLED_STEPS.sampler.count(system) <= system.rows
         square = system.equations == system.unknowns
         return 5 * sampled + 12 * square + 10 + 4 * (square and system.unknowns > 64) + 8, sampled
     parts = (method.first, Accelerated()) if isinstance(method, Default) else ()

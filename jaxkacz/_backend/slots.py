@@ -2,7 +2,7 @@
 
 A plain batched loop keeps every member until the slowest ends, and its arrays leave the cache. Here
 members that end are written out, and waiting ones take their place. The time is then about the sum
-of the members' own passes.
+of the members' own steps.
 """
 
 import math
@@ -19,9 +19,11 @@ from jaxkacz._backend.batch_last import batch_last, count_true
 from jaxkacz._backend.control import select
 
 Leaves = list[Any]
-# The slowest member's passes over the mean's, times a full tile's work over a pass's own cost.
-_SLOWEST = 32 * 8
-# For members so small that this many fit a tile, a refill costs as much as a pass.
+# The slowest member takes about this many times the steps of the mean one.
+_SLOWEST = 32
+# A full tile's step costs about this many times the overhead of any step.
+_OVERHEADS = 8
+# For members so small that this many fit a tile, a refill costs as much as a step.
 _CHEAP = 2**11
 # No index here is negative, and each test of that would take kernels.
 _PLAIN: dict[str, Any] = {"wrap_negative_indices": False}
@@ -38,7 +40,8 @@ class Loop(NamedTuple):
         run = leave(run, carry, True)
     return result(run)
 
-    With False in that place the result is not used, so `leave` may skip its work.
+    With False in that place the result is not used, so `leave` may skip its work. In slots the
+    outer loop runs at least once, so `leave` must keep a run that is done at its start done.
     """
 
     begin: Callable[..., Any]
@@ -105,14 +108,14 @@ def tile_by_tile(work: Callable[[Leaves], Any], tile: Tile) -> Any:
 
 
 def _sized(tile: Tile) -> Tile:
-    """The slowest member holds a whole tile, while each pass has a cost of its own. The sum of the
+    """The slowest member holds a whole tile, while each step has an overhead. The sum of the
     two is least for a tile that grows as the square root of the batch."""
-    best = math.isqrt(tile.count * tile.slots // _SLOWEST)
+    best = math.isqrt(tile.count * tile.slots // (_SLOWEST * _OVERHEADS))
     return replace(tile, slots=min(tile.slots, round_slots(best)))
 
 
 def _busy_enough(most_slots: int) -> float:
-    """The share of busy slots at which to refill: the dearer a pass is, the sooner that pays."""
+    """The share of busy slots at which to refill: the dearer a step is, the sooner that pays."""
     return min(max(_CHEAP / (_CHEAP + most_slots), 1 / 5), 2 / 3)
 
 
@@ -126,7 +129,8 @@ def _are_more(going: Array, busy: Array) -> Array:
     count = count_true(going)
     if jax.__version_info__ < (0, 11):
         return count > busy
-    # XLA would make one kernel of a loop without a sort, and take twice as long to compile it.
+    # The same, by a needless sort. XLA fuses a loop that has none into one kernel, which takes
+    # twice as long to compile.
     return lax.sort(jnp.stack([count, busy]))[1] > busy
 
 

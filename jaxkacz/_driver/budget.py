@@ -9,7 +9,8 @@ from jaxkacz._systems.system import System
 
 
 def at_start(system: System, plan: Plan) -> Array | None:
-    """The passes left, with the two that are free, and less those that the end will need."""
+    """The passes left. `max_passes` does not count one at the start and one at the end; but the end
+    may need more than one, and those are set aside."""
     if plan.max_passes is None:
         return None
     at_end = plan.surveys + system.F.has_loss + system.F.has_aux

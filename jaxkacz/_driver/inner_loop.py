@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxkacz._backend.control import cond, select, when
 from jaxkacz._driver import budget
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._driver.plan import AttemptRow, Plan
+from jaxkacz._driver.plan import Plan, PlannedAttempt
 from jaxkacz._driver.proposals import has_reached_target
 from jaxkacz._driver.run import Clock, Progress, Run, seed_of
 from jaxkacz._goals.goal import Point
@@ -59,7 +59,7 @@ class InnerLoop:
         return self.plan.stages[self.index]
 
     @property
-    def attempt(self) -> AttemptRow:
+    def attempt(self) -> PlannedAttempt:
         return self.plan.attempt(self.run.attempt, self.index)
 
     def first_memory(self, norm: Array) -> Any:

@@ -17,7 +17,7 @@ from jaxkacz._systems.system import System
 _LAST_GAIN, _LAST_GROWTH = 0.0145, 1 / 3
 
 
-class AttemptRow(NamedTuple):
+class PlannedAttempt(NamedTuple):
     """An `Attempt`, with its `Pace` and what its stage says of itself, as plain numbers."""
 
     stage: Any  # an index into the plan's stages
@@ -41,14 +41,14 @@ class Plan:
     key: Any
     max_steps: Any
     max_passes: Any  # None for no budget
-    attempts: tuple[AttemptRow, ...] = field(metadata={"static": True})
+    attempts: tuple[PlannedAttempt, ...] = field(metadata={"static": True})
 
     @property
     def surveys(self) -> bool:
         """Whether some stage sees only samples, so that the driver must survey all rows."""
         return any(attempt.estimates for attempt in self.attempts)
 
-    def attempt(self, number: Array, stage: int | None = None) -> AttemptRow:
+    def attempt(self, number: Array, stage: int | None = None) -> PlannedAttempt:
         """For a traced number. What all attempts share, or all of a known stage, is a constant."""
 
         def look_up(column: tuple[Any, ...]) -> Any:
@@ -57,7 +57,7 @@ class Plan:
             first, *others = {value for value, own in pairs if stage in (None, own.stage)}
             return jnp.array(column, kind).at[number].get(mode="clip") if others else kind(first)
 
-        return AttemptRow(*map(look_up, zip(*self.attempts, strict=True)))
+        return PlannedAttempt(*map(look_up, zip(*self.attempts, strict=True)))
 
 
 def make_plan(
@@ -67,7 +67,7 @@ def make_plan(
         attempts = [attempts[0], *attempts[2:]]
     stages = {id(attempt.stage): attempt.stage for attempt in attempts}
 
-    def row(attempt: Attempt) -> AttemptRow:
+    def row(attempt: Attempt) -> PlannedAttempt:
         stage, origin, pace, strategy, second_opinion = attempt
         is_last = stage is attempts[-1].stage
         if pace is None and is_last:
@@ -75,7 +75,7 @@ def make_plan(
         pace = pace or (Pace(1, stage.patience) if stage.patience < math.inf else NO_PACE)
         traits = is_last, stage.estimates(system), stage.stops_itself
         index = list(stages).index(id(stage))
-        return AttemptRow(index, origin, strategy, second_opinion, *traits, *map(float, pace))
+        return PlannedAttempt(index, origin, strategy, second_opinion, *traits, *map(float, pace))
 
     limits = max_steps, max_passes
     return Plan(tuple(stages.values()), goal, key, *limits, tuple(map(row, attempts)))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxkacz._backend.control import cond, select, when, while_loop
 from jaxkacz._driver.method import Outcome
-from jaxkacz._driver.plan import AttemptRow, Plan
+from jaxkacz._driver.plan import Plan, PlannedAttempt
 from jaxkacz._driver.run import Run, restored
 from jaxkacz._goals.goal import Point, Verdict
 from jaxkacz._numerics.vectors import any_of, largest
@@ -16,7 +16,7 @@ from jaxkacz._systems.system import System
 
 
 def has_reached_target(
-    system: System, plan: Plan, run: Run, norm: Array, attempt: AttemptRow
+    system: System, plan: Plan, run: Run, norm: Array, attempt: PlannedAttempt
 ) -> Array:
     """Whether the norm calls for a test. A stage that stops itself knows better when x is near."""
     target = jnp.minimum(plan.goal.target(system, run.progress.first_norm), run.retest_norm)
@@ -58,7 +58,8 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
     if goal.by_norm:
         return goal.test(system, point, run.survey, left)
     target = goal.target(system, run.progress.first_norm)
-
+    zero, no = jnp.zeros_like(point.norm), jnp.array(False)
+    # The zeros must leave F as small as it was, or for a root within the target.
     highest = jnp.maximum(point.norm, target) if goal.is_root else point.norm
 
     def evaluated(x: Array) -> tuple[Array, Survey | None]:
@@ -71,7 +72,8 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
         norm, survey = cond(has_zeros, lambda: evaluated(x), lambda: (point.norm, run.survey))
         spent = old.verdict.passes + has_zeros
         is_worth_testing = (norm <= highest) & (left - spent >= goal.passes(system))
-        untested = old.verdict._replace(passes=jnp.zeros_like(spent))
+        # F(x) = 0 meets every goal, also where the budget would not pay for a test.
+        untested = Verdict(norm == 0, no, Point(x, norm), zero, zero)
         new = cond(
             is_worth_testing,
             lambda: goal.test(system, Point(x, norm), survey, left - spent),
@@ -84,14 +86,16 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
         zeroed = when(again, lambda x: _with_zeros(system, run, x, norm <= target), x)
         return _Tested(old.turn + 1, zeroed, again & any_of(zeroed != x), verdict)
 
-    zero, no = jnp.zeros_like(point.norm), jnp.array(False)
     start = _Tested(jnp.int32(0), point.x, ~no, Verdict(no, no, point, zero, zero))
     return while_loop(lambda tested: tested.again, test_next, start).verdict
 
 
 def _with_zeros(system: System, run: Run, x: Array, is_small: Array) -> Array:
-    """With 0 for the unknowns that are lost in rounding beside the largest; and, once F `is_small`,
-    for those that have moved by more than a hundredth of their size since the last test."""
+    """With 0 for the unknowns that seem to be heading there.
+
+    They are the ones lost in rounding beside the largest. Once F `is_small`, they are also the ones
+    that have moved by a hundredth of their size since the last test: any other has settled by then.
+    """
     assert run.tested is not None
     sizes, moves = system.magnitudes(x), jnp.abs(x - restored(run.tested, x.dtype))
     is_lost = sizes < 16 * system.eps * largest(sizes)

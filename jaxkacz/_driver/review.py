@@ -36,25 +36,32 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
     test = partial(proposals.test, system, plan, run, point)
     verdict = cond(is_proposed, test, lambda: Verdict(no, no, point, zero, zero))
 
-    attempt = plan.attempt(run.attempt)
-    success = verdict.success & ~(verdict.degenerate & attempt.second_opinion)
-    best, has_gained = run.progress.best, point.norm < run.retest_norm
-    if not plan.goal.is_root:  # a minimum is of no use above a point that is known
-        success &= (attempt.origin == Origin.BEST) | (point.norm <= best.norm * (1 + 1e-3))
+    success = _is_accepted(plan, run, point, verdict)
+    resumes, start = _resumption(plan, run, point, verdict)
     run = _with_verdict(run, verdict, success, is_proposed)
-    # The last stage goes on if it stopped too soon, or if the test has found it a way on.
-    has_way_on = (verdict.point.norm < point.norm) & (
-        run.progress.clock.effort <= attempt.most_effort
-    )
-    resumes = (run.progress.outcome == Outcome.CONVERGED) | has_way_on
-    resumes &= (
-        is_proposed & ~verdict.success & attempt.is_last_stage & (run.failures <= _MOST_FAILURES)
-    )
-    # The test's point may lie far off, on a plateau, so the stage first tries again from its own.
-    is_own = resumes & has_gained
-    run = select(resumes, run.starting(select(is_own, point, verdict.point)), run)
-    run = select(is_own, run._replace(progress=run.progress._replace(best=best)), run)
+    run = select(resumes & is_proposed, run.starting(start), run)
     return _decide(system, plan, run, success, is_finite)
+
+
+def _is_accepted(plan: Plan, run: Run, point: Point, verdict: Verdict) -> Array:
+    """Whether a success ends the solve. A fit may have reason to look for a lower minimum."""
+    if plan.goal.is_root:
+        return verdict.success
+    attempt = plan.attempt(run.attempt)
+    is_lowest = (attempt.origin == Origin.BEST) | (point.norm <= run.progress.best.norm * 1.001)
+    return verdict.success & is_lowest & ~(verdict.degenerate & attempt.second_opinion)
+
+
+def _resumption(plan: Plan, run: Run, point: Point, verdict: Verdict) -> tuple[Array, Point]:
+    """Whether the attempt goes on after a failed test of its point, and from where."""
+    attempt, progress = plan.attempt(run.attempt), run.progress
+    stopped_too_soon = progress.outcome == Outcome.CONVERGED
+    found_lower = (verdict.point.norm < point.norm) & (progress.clock.effort <= attempt.most_effort)
+    may_resume = ~verdict.success & attempt.is_last_stage & (run.failures < _MOST_FAILURES)
+    # The test's lower point may lie far off, on a plateau. So the stage goes on from its own point,
+    # unless it has tried that and ‖F‖ has not fallen much since.
+    has_fallen = point.norm < run.retest_norm
+    return may_resume & (stopped_too_soon | found_lower), select(has_fallen, point, verdict.point)
 
 
 def _needs_survey(plan: Plan, run: Run) -> Array:

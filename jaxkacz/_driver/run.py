@@ -77,7 +77,7 @@ class Run(NamedTuple):
     from_x0: Array  # whether this attempt began there
     # Of the tests that this attempt has failed:
     failures: Array  # their number
-    retest_norm: Array  # the norm at which another is worth its cost
+    retest_norm: Array  # a quarter of the norm at the last one, or less; at first infinite
     tested: Array | None  # x at the last one, `abridged`
     survey: Survey | None
     status: Array

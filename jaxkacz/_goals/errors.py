@@ -34,7 +34,7 @@ class Errors(NamedTuple):
     backward: Array  # of the worst equation
     sensitivity: Array  # for each unknown, the largest |Jᵢⱼ|/sᵢ
     forward: Array  # the largest relative error of an unknown, or a lower bound on it
-    pattern: Array  # of those errors: a move in proportion to them, of at most x's own size
+    profile: Array  # a move in proportion to those errors, of at most x's own size
 
 
 def _is_dense(system: System) -> bool:
@@ -81,8 +81,8 @@ def _by_solving(system: System, J: Operator) -> Errors:
     whole = rows[:, None] * jnp.column_stack([matrix * columns[None], -J.image])
     step = columns * small.least_squares(whole, jnp.full_like(sizes, system.eps**1.5))[0]
     forward = largest(jnp.abs(step) / sizes)
-    pattern = jnp.where(step == 0, system.magnitudes(J.source), jnp.abs(step) / forward)
-    return Errors(terms, 4 * system.eps, _backward(J.image, terms), sensitivity, forward, pattern)
+    profile = jnp.where(step == 0, system.magnitudes(J.source), jnp.abs(step) / forward)
+    return Errors(terms, 4 * system.eps, _backward(J.image, terms), sensitivity, forward, profile)
 
 
 class _Probed(NamedTuple):
@@ -104,19 +104,19 @@ def _by_probing(system: System, J: Operator, most_probes: int) -> Errors:
         change = J.apply(sizes * probe_vector(old.turn, x))
         terms = jnp.maximum(old.terms, _finite(jnp.abs(change)))
         # An equation whose terms the probes have all but cancelled must not count as sensitive.
-        spans = jnp.maximum(terms, jnp.abs(residual) / tolerances.backward)
-        pulled = J.transpose(ratio(probe_vector(-1 - old.turn, terms), spans))
-        sensitivity = jnp.maximum(old.sensitivity, _finite(jnp.abs(pulled)))
+        safe_terms = jnp.maximum(terms, jnp.abs(residual) / tolerances.backward)
+        slopes = J.transpose(ratio(probe_vector(-1 - old.turn, terms), safe_terms))
+        sensitivity = jnp.maximum(old.sensitivity, _finite(jnp.abs(slopes)))
         backward, count = _backward(residual, terms), old.turn + 1
 
         holds = backward <= tolerances.backward
-        passes = holds & all_of(backward <= tolerances.forward * sensitivity * sizes)
+        is_settled = holds & all_of(backward <= tolerances.forward * sensitivity * sizes)
         # More probes are of no use if F is far too large, or if only the sensitivities fall short.
         fails = (size > 4 * tolerances.backward * norm(terms)) | (holds & (count >= _FEWEST_PROBES))
-        again = (count < most_probes) & ~passes & ~fails & (backward > rounding)
+        again = (count < most_probes) & ~is_settled & ~fails & (backward > rounding)
         return _Probed(count, again, terms, backward, sensitivity)
 
-    zero = 0 * forward  # waiting for that lets the two loops share their memory
+    zero = 0 * forward  # so that XLA runs `_lower_bound` first, and reuses its memory
     blanks = jnp.full_like(J.image, zero), zero, jnp.full_like(J.source, zero)
     start = vary(_Probed(jnp.int32(0), jnp.array(True), *blanks), system.form.varying)
     end = while_loop(lambda probed: probed.again, probe, start)

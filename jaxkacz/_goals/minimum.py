@@ -4,7 +4,8 @@
    tolerance, or within the rounding error of F;
 2. or else, as on a kink or a plateau, no point of a poll around x has a lower cost.
 
-The poll also catches a saddle, where the step is as short as at a minimum.
+The poll also catches a saddle on which a symmetry has kept x. Large problems are often singular at
+their minimum, so there the first line does not ask for full rank.
 """
 
 from dataclasses import dataclass
@@ -34,12 +35,12 @@ _BEYOND_POLE = 1e-4
 
 
 class _Examined(NamedTuple):
-    turn: Array  # of the trials so far
+    turn: Array  # of the candidates so far
     needed: Array  # how many there must be
     is_stationary: Array  # whether the Gauss-Newton step would gain next to nothing
     is_regular: Array  # whether J has full rank
-    is_blind: Array  # whether the budget or overflow has hidden points that may be lower
-    kinks: Array  # of `poll.kinks`, from the second trial on
+    is_blind: Array  # whether the budget, a NaN in J or overflow may have hidden a lower point
+    kinks: Array  # of `poll.kinks`, from the second candidate on
     lowest: Point
     passes: Array
 
@@ -101,42 +102,45 @@ class Minimum(Goal):
         return is_regular & (bound <= self.tolerance * size)
 
     def _examine(self, system: System, point: Point, most_passes: Array) -> _Examined:
-        """Solve for the Gauss-Newton step, which is the poll's first trial. Go on to the others if
-        that leaves a doubt, until one of them lowers the cost."""
+        """Solve for the Gauss-Newton step, which is the poll's first candidate. Go on to the
+        others if that leaves a doubt, until one of them lowers the cost."""
         x, solver, tolerated = point.x, self.solver, self.least_reduction(system)
         model = LinearModel.at(system, solver, x, solver.blank(x, system.equations))
-        trials = poll.trials(system, solver)
+        candidates = poll.candidates(system, solver)
 
         def examine(old: _Examined) -> _Examined:
-            trial, is_first = poll.look_up(trials, old.turn), old.turn == 0
+            candidate, is_first = poll.look_up(candidates, old.turn), old.turn == 0
             kinks = when(old.turn == 1, lambda _: poll.kinks(model), old.kinks)
             passes = old.passes + (old.turn == 1)
             products_left = most_passes - passes - 1 if solver.form == "products" else None
-            step, move = poll.direction(model, trial, kinks, tolerated, products_left)
+            step, move = poll.direction(model, candidate, kinks, tolerated, products_left)
             passes += step.products * (solver.form == "products")
 
             # For a true least-squares step the slope is the larger. A failed solve may give either.
             reduction = jnp.maximum(step.slope, step.curvature)
             rounding = _ROUNDING * system.eps * step.terms
-            is_small = step.exact & (reduction <= tolerated)
-            is_stationary = is_small | (step.exact & (reduction <= jnp.square(rounding)))
+            is_tolerated = step.exact & (reduction <= tolerated)
+            is_stationary = is_tolerated | (step.exact & (reduction <= jnp.square(rounding)))
             is_regular = _is_regular(model, step.singular, step.delta)
             is_stationary, is_regular = select(
                 is_first, (is_stationary, is_regular), (old.is_stationary, old.is_regular)
             )
-            needed = jnp.where(is_stationary & is_regular, 1, jnp.int32(len(trials.damping)))
+            needed = jnp.where(is_stationary & is_regular, 1, jnp.int32(len(candidates.damping)))
 
-            # At a pole, F's terms are so large that any F passes for rounding. One look tells.
-            is_short = is_first & is_stationary
-            move = jnp.where(is_short, poll.nudge(system, x, _BEYOND_POLE), move)
-            lengths = jnp.where(is_short, ~is_small, poll.LENGTHS)
+            # A step that would gain nothing is not searched. But at a pole F's terms are so large
+            # that any step passes for rounding, and there a small move in any direction lowers F.
+            skips_step = is_first & is_stationary
+            move = jnp.where(skips_step, poll.nudge(system, x, _BEYOND_POLE), move)
+            lengths = jnp.where(skips_step, jnp.where(is_tolerated, 0, 1), poll.LENGTHS)
+            # The equations' rounding errors are independent, so they mostly cancel in the norm.
             noise = jnp.minimum(rounding / system.equations**0.5, 0.5) + 4 * system.eps
             bar = point.norm * (1 - jnp.maximum(poll.MARGIN * tolerated, noise))
             found, evaluations = poll.search(
                 system, x, move, bar, jnp.minimum(lengths, jnp.floor(most_passes - passes))
             )
             lowest, passes = select(found.norm < bar, found, point), passes + evaluations
-            is_blind = (evaluations < lengths) | ((needed > 1) & _is_near_overflow(model))
+            is_blind = (evaluations < lengths) | jnp.isnan(step.terms)
+            is_blind |= (needed > 1) & _is_near_overflow(model)
             return _Examined(
                 old.turn + 1, needed, is_stationary, is_regular, is_blind, kinks, lowest, passes
             )
@@ -152,11 +156,12 @@ class Minimum(Goal):
         return while_loop(goes_on, examine, vary(start, system.form.varying))
 
 
-def _is_near_overflow(model: LinearModel) -> Array | bool:
-    """Whether a term of F is about to overflow, as exp(bt) does where a tiny factor hides it."""
-    entries, system = model.J.entries, model.system
-    limit = jnp.finfo(system.dtype).max * system.eps
-    return entries is not None and any_of(jnp.abs(entries) > limit)
+def _is_near_overflow(model: LinearModel) -> Array:
+    """Whether a term of F is about to overflow, as exp(bt) does where a tiny factor hides it; or
+    the square of an unknown, as it does in the derivative of a quotient."""
+    J, eps, largest = model.J, model.system.eps, jnp.finfo(model.system.dtype).max
+    is_huge = any_of(jnp.abs(J.source) > largest**0.5 * eps**0.25)
+    return is_huge | (J.entries is not None and any_of(jnp.abs(J.entries) > largest * eps))
 
 
 def _is_regular(model: LinearModel, singular: Array, delta: Array) -> Array:

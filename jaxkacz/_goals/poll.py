@@ -1,6 +1,6 @@
 """The points around x at which a doubtful fit's cost is compared, as in a direct search.
 
-Each trial gives a direction, which is searched at a few lengths:
+Each candidate gives a direction, which is searched at a few lengths:
 
 - Levenberg-Marquardt steps, from the Gauss-Newton step down to a short one along the gradient.
 - The same with the unknowns on a kink held, since those would spoil any step of the others.
@@ -31,14 +31,14 @@ _HEAVY = 1e4
 _NONE, _KINKS = -1, -2
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     damping: Any
     nudge: Any  # its size, as a share of each unknown's
     held: Any  # the index of an unknown, `_NONE` or `_KINKS`
     number: Any  # of the random direction
 
 
-def trials(system: System, solver: StepSolver) -> Trial:
+def candidates(system: System, solver: StepSolver) -> Candidate:
     """All of them, as columns. The first is the Gauss-Newton step. Dear solves get fewer."""
     least, mild, is_cheap = solver.least_damping(system.eps), system.eps**0.5, not solver.is_dear
     dampings = np.geomspace(mild, _HEAVY, 5 if is_cheap else 3)
@@ -50,11 +50,13 @@ def trials(system: System, solver: StepSolver) -> Trial:
         *((_HEAVY, nudge, _NONE) for nudge in (0.1, -0.1)),
     ]
     damping, nudge, held = np.array(rows, system.dtype).T
-    return Trial(damping, nudge, held.astype(np.int32), np.arange(len(rows), dtype=np.int32))
+    # The nudges come last, in pairs that go both ways along one direction.
+    direction = np.arange(len(rows), dtype=np.int32)[::-1] // 2
+    return Candidate(damping, nudge, held.astype(np.int32), direction)
 
 
-def look_up(trials: Trial, index: Array) -> Trial:
-    return Trial._make(jnp.asarray(column)[index] for column in trials)
+def look_up(candidates: Candidate, index: Array) -> Candidate:
+    return Candidate._make(jnp.asarray(column)[index] for column in candidates)
 
 
 def nudge(system: System, x: Array, size: Any, number: Any = 0) -> Array:
@@ -71,14 +73,18 @@ def kinks(model: LinearModel) -> Array:
 
 
 def direction(
-    model: LinearModel, trial: Trial, kinks: Array, least_reduction: Array, most_products: Any
+    model: LinearModel,
+    candidate: Candidate,
+    kinks: Array,
+    least_reduction: Array,
+    most_products: Any,
 ) -> tuple[Step, Array]:
     """The step that fits the linear model from the nudged point, and the whole move from x."""
     J, places = model.J, np.arange(len(kinks), dtype=np.int32)
-    aside = nudge(model.system, J.source, trial.nudge, trial.number)
+    aside = nudge(model.system, J.source, candidate.nudge, candidate.number)
     model = model._replace(J=J._replace(image=J.image + J.apply(aside)))
-    request = model.request(is_root=False, damping=trial.damping)
-    free = request.free & jnp.where(trial.held == _KINKS, ~kinks, places != trial.held)
+    request = model.request(is_root=False, damping=candidate.damping)
+    free = request.free & jnp.where(candidate.held == _KINKS, ~kinks, places != candidate.held)
     limits = {"least_reduction": least_reduction, "most_products": most_products}
     _, step = model.solve(request._replace(free=free, **limits))
     return step, aside + step.delta

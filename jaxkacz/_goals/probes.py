@@ -12,7 +12,8 @@ from jaxkacz._numerics.vectors import all_of, any_of, largest
 from jaxkacz._systems.system import System
 
 LEAST_EVALUATIONS = 2
-# Rounding may blur a tiny unknown by as much as its own size.
+# The longest move, in sizes of an unknown. Rounding may blur a tiny one by all of its size, and F
+# follows its tangent only over moves far longer than the blur.
 _FARTHEST = 256
 
 
@@ -74,7 +75,7 @@ def is_noise(
     constant_noise = system.eps * largest(errors.terms)
 
     def straying(distance: Array) -> tuple[Array, Array]:
-        residual, tangent = _change(system, J, errors.pattern, distance)
+        residual, tangent = _change(system, J, errors.profile, distance)
         own_rounding = 4 * system.eps * jnp.abs(tangent)
         stray = jnp.maximum(jnp.abs(residual - J.image - tangent) - own_rounding, 0)
         return jnp.where(jnp.isnan(stray), jnp.inf, stray), jnp.abs(tangent)

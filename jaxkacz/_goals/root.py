@@ -57,7 +57,7 @@ class Root(Goal):
     """The default: every unknown is right beside its own size, or as right as rounding allows."""
 
     def target(self, system: System, first_norm: Array) -> Array:
-        """The paper's in float64, and otherwise just above rounding level."""
+        """Ding and Wang's stopping rule in float64, and otherwise just above rounding level."""
         atol, rtol = 1e-6, 1e-8
         if system.eps > 1e-12:
             rtol = min(100 * system.eps, system.eps**0.5)

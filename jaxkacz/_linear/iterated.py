@@ -64,8 +64,7 @@ class Iterated(StepSolver):
         return self.rough is not None and self.rough.keeps
 
     @property
-    def is_direct(self) -> bool:
-        """Whether the rough solver factors J."""
+    def factors_jacobian(self) -> bool:
         return self.rough is not None and self.rough.ages
 
     def least_damping(self, eps: float) -> float:

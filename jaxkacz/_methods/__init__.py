@@ -1,1 +1,1 @@
-"""Methods: `init` and `step` over a pytree state. None has an outer loop."""
+"""Methods: which stages, linear solvers and strategies to try on each kind of system."""

@@ -9,7 +9,7 @@ import jax
 from jaxkacz._driver.method import Attempt, Method
 from jaxkacz._linear.steps import StepSolver
 from jaxkacz._methods.newton_attempts import (
-    Row,
+    NewtonAttempt,
     first_for_fit,
     first_for_root,
     newton_attempts,
@@ -39,11 +39,11 @@ class Local(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
         solver = self.solver(system, args, is_root=True)
         strategy = first_for_root(solver)._replace(keeps_radius=True)
-        return newton_attempts(solver, Row(strategy, patience=_PATIENCE, most_steps=1000))
+        return newton_attempts(solver, NewtonAttempt(strategy, patience=_PATIENCE, most_steps=1000))
 
     def attempts_for_fit(self, system: System, solver: StepSolver) -> list[Attempt]:
-        row = Row(first_for_fit(system), patience=_PATIENCE, most_steps=2000)
-        return newton_attempts(solver, row)
+        only = NewtonAttempt(first_for_fit(system), patience=_PATIENCE, most_steps=2000)
+        return newton_attempts(solver, only)
 
 
 @jax.tree_util.register_static

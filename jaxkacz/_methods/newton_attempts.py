@@ -25,7 +25,7 @@ from jaxkacz._tracing.capture import is_eager
 _TENTH = 0.152
 
 
-class Row(NamedTuple):
+class NewtonAttempt(NamedTuple):
     """One attempt of the Newton stage."""
 
     strategy: Strategy
@@ -35,13 +35,13 @@ class Row(NamedTuple):
     second_opinion: bool = False
 
 
-def newton_attempts(solver: StepSolver, *rows: Row) -> list[Attempt]:
+def newton_attempts(solver: StepSolver, *attempts: NewtonAttempt) -> list[Attempt]:
     """They share one stage, and so one compiled loop."""
-    strategies = tuple(dict.fromkeys(row.strategy for row in rows))
+    strategies = tuple(dict.fromkeys(attempt.strategy for attempt in attempts))
     stage = Newton(solver, strategies)
     return [
         Attempt(stage, origin, Pace(_TENTH, patience, most), strategies.index(strategy), again)
-        for strategy, origin, patience, most, again in rows
+        for strategy, origin, patience, most, again in attempts
     ]
 
 
@@ -71,7 +71,7 @@ def step_solver(system: System, is_root: bool) -> StepSolver:
 
 def first_for_root(solver: StepSolver) -> Strategy:
     """An exact step lowers the plain ‖F‖, as in the textbook. An inexact one may not."""
-    if isinstance(solver, Dense) or (isinstance(solver, Iterated) and solver.is_direct):
+    if isinstance(solver, Dense) or (isinstance(solver, Iterated) and solver.factors_jacobian):
         return LINE_SEARCH
     if isinstance(solver, Iterated) and solver.rough is not None:
         return equilibrated(LINE_SEARCH)
@@ -82,22 +82,28 @@ def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
     """Newton's method, then Levenberg-Marquardt, then other starts. Without a root, the last
     attempt ends at a least-squares point."""
     is_dense, descent = isinstance(solver, Dense), LEVENBERG_MARQUARDT
-    rows = [Row(first_for_root(solver), most_steps=1000)]
-    if not system.is_direct:  # an earlier stage may have led x into a local minimum
-        rows += [rows[0]._replace(origin=Origin.RETRY)]
+    attempts = [NewtonAttempt(first_for_root(solver), most_steps=1000)]
+    if not system.is_tiny:  # an earlier stage may have led x into a local minimum
+        attempts += [attempts[0]._replace(origin=Origin.RETRY)]
     if is_dense and system.equations <= system.unknowns:
-        rows += [Row(LIMITED_STEPS, Origin.X0)]
-    rows += [Row(descent), Row(descent, Origin.X0)]
+        attempts += [NewtonAttempt(LIMITED_STEPS, Origin.X0)]
+    attempts += [NewtonAttempt(descent), NewtonAttempt(descent, Origin.X0)]
     if not (is_dense and system.is_square):  # there, the pivoting has its own row scales
-        rows += [Row(equilibrated(descent), Origin.X0), Row(equilibrated(descent))]
+        attempts += [
+            NewtonAttempt(equilibrated(descent), Origin.X0),
+            NewtonAttempt(equilibrated(descent)),
+        ]
     if is_dense and system.is_small:
         # Many short runs leave local minima more surely than a long one, which gets trapped.
-        walk = Row(UPHILL_STEPS, Origin.RANDOM, patience=min(2 * system.unknowns + 4, 40))
-        other = walk if system.is_square else Row(equilibrated(descent), Origin.RANDOM, 8)
-        rows += min(2 * system.unknowns, 16) * [walk, other]
+        walk = NewtonAttempt(UPHILL_STEPS, Origin.RANDOM, patience=min(2 * system.unknowns + 4, 40))
+        other = walk if system.is_square else NewtonAttempt(equilibrated(descent), Origin.RANDOM, 8)
+        attempts += min(2 * system.unknowns, 16) * [walk, other]
     elif system.is_square:
-        rows += [Row(UPHILL_STEPS, Origin.X0), Row(equilibrated(UPHILL_STEPS), Origin.X0)]
-    return newton_attempts(solver, *rows, Row(descent))
+        attempts += [
+            NewtonAttempt(UPHILL_STEPS, Origin.X0),
+            NewtonAttempt(equilibrated(UPHILL_STEPS), Origin.X0),
+        ]
+    return newton_attempts(solver, *attempts, NewtonAttempt(descent))
 
 
 def first_for_fit(system: System) -> Strategy:
@@ -109,11 +115,13 @@ def first_for_fit(system: System) -> Strategy:
 def newton_for_fit(system: System, solver: StepSolver) -> list[Attempt]:
     """Progress is a fall by a small share of a standard error, which few steps can miss."""
     if not system.is_small:
-        return newton_attempts(solver, Row(first_for_fit(system), patience=3, most_steps=2000))
-    descent = Row(LEVENBERG_MARQUARDT, patience=8, most_steps=400)
+        return newton_attempts(
+            solver, NewtonAttempt(first_for_fit(system), patience=3, most_steps=2000)
+        )
+    descent = NewtonAttempt(LEVENBERG_MARQUARDT, patience=8, most_steps=400)
     return newton_attempts(
         solver,
-        Row(first_for_fit(system), patience=8, most_steps=2000, second_opinion=True),
+        NewtonAttempt(first_for_fit(system), patience=8, most_steps=2000, second_opinion=True),
         descent._replace(origin=Origin.X0),
         descent,
         # A fit that crawls down a long curved valley may well pass it by from another start.

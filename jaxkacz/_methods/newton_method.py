@@ -21,7 +21,7 @@ from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.sparse import SparseLU
 from jaxkacz._linear.steps import Dense, StepSolver
 from jaxkacz._methods.newton_attempts import (
-    Row,
+    NewtonAttempt,
     dense_solver,
     first_for_root,
     newton_attempts,
@@ -42,6 +42,8 @@ from jaxkacz._tracing.program import Captured
 
 # Up to this many unknowns a dense step is cheap enough to spare the user a pattern inside `jit`.
 _DENSE_UP_TO = 256
+# A guess at what a user's preconditioner costs, in products with J.
+_PRECONDITIONER_COST = 4
 _STATIC = {"static": True}
 
 
@@ -67,7 +69,8 @@ class Preconditioned(LinearSolver):
 
     def normal_inverse(self, A: Operator, columns: Array) -> Linear | None:
         inverse, mirrored = self._maps(A)
-        if mirrored is None or A.image.size == A.source.size:  # damping would undo it
+        # A square J comes here only with damping, and then this is a poor inverse.
+        if mirrored is None or A.image.size == A.source.size:
             return None
         return lambda gradient: columns * inverse(mirrored(columns * gradient))
 
@@ -76,7 +79,7 @@ class Preconditioned(LinearSolver):
     ) -> tuple[Array, Array | int]:
         inverse, mirrored = self._maps(A)
         # One that JAX cannot transpose serves as it is, which is right if J is symmetric.
-        return (mirrored if transposed and mirrored else inverse)(target), 4
+        return (mirrored if transposed and mirrored else inverse)(target), _PRECONDITIONER_COST
 
 
 def _is_small(system: System) -> bool:
@@ -114,8 +117,9 @@ class NewtonMethod(Method):
     preconditioner: Callable[..., Any] | None = field(metadata=_STATIC)
 
     def prepared(self, system: System, find_pattern: Callable[[], Any]) -> "NewtonMethod":
-        optional = _is_small(system) and (system.unknowns <= dense.SMALL or not is_eager())
-        if optional or self.pattern is not None or self.preconditioner is not None:
+        # Finding a pattern needs F's values, so inside `jit` any other solver that serves is used.
+        is_dense = _is_small(system) and (system.unknowns <= dense.SMALL or not is_eager())
+        if is_dense or self.pattern is not None or self.preconditioner is not None:
             return self
         if system.reads_few and not (system.is_square and is_eager()):
             return self
@@ -140,15 +144,15 @@ class NewtonMethod(Method):
         if isinstance(solver, Dense | ByBlocks):
             return newton_for_root(system, solver)
         first = first_for_root(solver)
-        transient = [Row(equilibrated(PSEUDO_TRANSIENT), Origin.X0, 100, 1000)]
+        transient = [NewtonAttempt(equilibrated(PSEUDO_TRANSIENT), Origin.X0, 100, 1000)]
         return newton_attempts(
             solver,
-            Row(first, most_steps=1000),
-            Row(first, Origin.RETRY),
+            NewtonAttempt(first, most_steps=1000),
+            NewtonAttempt(first, Origin.RETRY),
             *(transient if system.is_square and self.pattern is not None else []),
-            Row(equilibrated(LINE_SEARCH), Origin.X0),
-            Row(LEVENBERG_MARQUARDT),
-            Row(LEVENBERG_MARQUARDT, Origin.X0),
+            NewtonAttempt(equilibrated(LINE_SEARCH), Origin.X0),
+            NewtonAttempt(LEVENBERG_MARQUARDT),
+            NewtonAttempt(LEVENBERG_MARQUARDT, Origin.X0),
         )
 
 

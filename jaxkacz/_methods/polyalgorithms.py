@@ -13,7 +13,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
 from jaxkacz._linear.steps import Dense, StepSolver
 from jaxkacz._methods.newton_attempts import (
-    Row,
+    NewtonAttempt,
     first_for_fit,
     newton_attempts,
     newton_for_fit,
@@ -29,8 +29,9 @@ from jaxkacz._sampled.quasi_newton import QuasiNewton
 from jaxkacz._sampled.subsampled_newton import SubsampledNewton
 from jaxkacz._systems.system import System
 
-WHOLE_BLOCKS = Kaczmarz(1.0, Sampler(None), selections.everything, updates.averaged())
-_ALL_ROWS = Kaczmarz(1.0, Sampler(1.0), selections.everything, updates.averaged())
+# The paper's step with no selection: on a sample of the default size, or on all rows.
+SAMPLED_STEPS = Kaczmarz(1.0, Sampler(None), selections.everything, updates.averaged())
+_FULL_STEPS = Kaczmarz(1.0, Sampler(1.0), selections.everything, updates.averaged())
 
 
 def _is_large(system: System) -> bool:
@@ -40,13 +41,15 @@ def _is_large(system: System) -> bool:
 
 
 def _at_full_size(precision: Any, is_root: bool) -> list[Attempt]:
-    """For a root the driver watches the norm, which says nothing of a minimum."""
-    stages = AdaptiveKaczmarz(not is_root), LimitedMemoryBFGS(precision, not is_root)
+    """For a root the driver watches the norm. That says nothing of a fit, whose stages must."""
+    is_fit = not is_root
+    stages = AdaptiveKaczmarz(is_fit), LimitedMemoryBFGS(precision, is_fit)
     return [Attempt(stage, pace=None if is_root else NO_PACE) for stage in stages]
 
 
 def _brisk(system: System) -> Pace:
-    """A halving in four steps. A step's gain varies more when it sees few rows."""
+    """A halving in four steps, on average. A step's gain varies as 1/√rows, so with few rows that
+    average is taken over more steps."""
     gain = 1 + 8 / min(system.rows, system.representative_rows) ** 0.5
     return Pace(gain, patience=4 * gain)
 
@@ -61,7 +64,8 @@ def _on_samples(system: System, precision: Any) -> list[Attempt]:
     return [on_sample, Attempt(QuasiNewton(precision))]
 
 
-def _after_kaczmarz(system: System, before_newton: tuple[Attempt, ...] = ()) -> list[Attempt]:
+def _safeguarded(system: System, before_newton: tuple[Attempt, ...] = ()) -> list[Attempt]:
+    """What follows a first Kaczmarz stage, if there is one. It ends with the Newton stage."""
     solver = step_solver(system, is_root=True)
     newton = newton_for_root(system, solver)
     precision = 1e-3 / system.equations**0.5  # of the least-squares point, should there be no root
@@ -69,20 +73,22 @@ def _after_kaczmarz(system: System, before_newton: tuple[Attempt, ...] = ()) -> 
         return [*_on_samples(system, precision), *newton]
     if _is_large(system) and not system.is_square:
         return [*_at_full_size(precision, is_root=True), *newton]
-    if system.is_direct:
+    if system.is_tiny:
         return newton
     if system.is_square:
         return [*twice(Anderson()), *before_newton, *newton]
     # A large J takes n products to form, and a well-conditioned one far fewer to solve with.
     large = isinstance(solver, Dense) and system.unknowns > dense.SMALL and not system.is_small
     iterated = (
-        newton_attempts(Iterated(None), Row(LEVENBERG_MARQUARDT, patience=3)) if large else []
+        newton_attempts(Iterated(None), NewtonAttempt(LEVENBERG_MARQUARDT, patience=3))
+        if large
+        else []
     )
     return [*before_newton, *iterated, *newton]
 
 
 def _needs_no_first_stage(system: System) -> bool:
-    """Whether `_after_kaczmarz` has Kaczmarz steps of its own, or samples where RGFBK cannot."""
+    """Whether `_safeguarded` has Kaczmarz steps of its own, or samples where RGFBK cannot."""
     is_stack = system.parts != [system]
     return (_is_large(system) and not system.is_square) or (is_stack and system.has_many_rows)
 
@@ -92,11 +98,11 @@ def _needs_no_first_stage(system: System) -> bool:
 class Accelerated(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
         if _needs_no_first_stage(system):
-            return _after_kaczmarz(system)
-        if system.is_direct or 4 * WHOLE_BLOCKS.sampler.count(system) > system.rows:
-            descent = Attempt(_ALL_ROWS.stage(system), pace=_brisk(system))
-            return _after_kaczmarz(system, () if system.is_small else (descent,))
-        return [Attempt(WHOLE_BLOCKS.stage(system), pace=_brisk(system)), *_after_kaczmarz(system)]
+            return _safeguarded(system)
+        if system.is_tiny or 4 * SAMPLED_STEPS.sampler.count(system) > system.rows:
+            descent = Attempt(_FULL_STEPS.stage(system), pace=_brisk(system))
+            return _safeguarded(system, () if system.is_small else (descent,))
+        return [Attempt(SAMPLED_STEPS.stage(system), pace=_brisk(system)), *_safeguarded(system)]
 
 
 @jax.tree_util.register_dataclass
@@ -107,9 +113,9 @@ class Default(Method):
     first: Kaczmarz
 
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
-        if system.is_direct or _needs_no_first_stage(system):
-            return _after_kaczmarz(system)
-        return [Attempt(self.first.stage(system), pace=_brisk(system)), *_after_kaczmarz(system)]
+        if system.is_tiny or _needs_no_first_stage(system):
+            return _safeguarded(system)
+        return [Attempt(self.first.stage(system), pace=_brisk(system)), *_safeguarded(system)]
 
 
 def fitting_attempts(

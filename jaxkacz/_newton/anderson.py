@@ -1,5 +1,11 @@
 """For square systems: step along the residual itself, with Anderson acceleration. No vjp.
 
+With r = F(x), and earlier moves sₖ that changed the residual by yₖ, the next move is
+
+    -Σ cₖsₖ - β (r - Σ cₖyₖ),   where c minimises ‖r - Σ cₖyₖ‖ (Walker and Ni, 2011).
+
+β is the mixing factor. All vectors are scaled, so that no square overflows: the heading is r/‖r‖.
+
 It remembers two secants. Older ones describe another Jacobian and save few steps, while each costs
 several passes over memory.
 """
@@ -22,6 +28,9 @@ from jaxkacz._systems.system import System
 _LEAST_COSINE = 0.3
 # A trial may raise the norm this far above the least one and still be built on.
 _SLACK = 10.0
+# A whole residual is a good step while 1/J is in this range: below, it overshoots by over a half,
+# and above, it crawls.
+_LEAST_INVERSE, _MOST_INVERSE = 2 / 3, 5
 # From this size a step is bound by memory traffic, so all but x is kept in float32. That perturbs
 # the step, and not the residual that it is judged by.
 _NARROW_FROM = 2**17
@@ -47,7 +56,7 @@ class _Memory(NamedTuple):
     older: _Secant
     evaluations: Array
     span: Array  # ‖move‖ for the first move, and then 0
-    plain: Array  # whether F still behaves as x - G(x) for a contraction G
+    is_contraction: Array  # whether F still behaves as x - G(x) for a contraction G
 
 
 def _first_length(x: Array, residual: Array, eps: float) -> Array:
@@ -101,40 +110,48 @@ class Anderson(Stage):
 def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:
     """Take in the residual that the last move led to, and choose the next move."""
     older, wide, narrow = memory.older, residual.dtype, memory.move.dtype
-    fresh, first = memory.evaluations == 0, memory.evaluations == 1
-    unit = jnp.maximum(size, memory.least_norm)  # infinite at first, for an empty secant
+    is_start, is_first_move = memory.evaluations == 0, memory.evaluations == 1
+    unit = jnp.maximum(size, memory.least_norm)  # infinite at the start, for an empty secant
 
-    accept = size < jnp.where(first, 1, _SLACK) * memory.least_norm
-    now, before, kept = size / unit, memory.norm / unit, jnp.where(accept, size, memory.norm)
-    change = (residual * ratio(1, unit)).astype(narrow) - before.astype(narrow) * memory.heading
+    accept = size < jnp.where(is_first_move, 1, _SLACK) * memory.least_norm
+    kept_norm = jnp.where(accept, size, memory.norm)
+    new_share, old_share = size / unit, memory.norm / unit
+    change = (residual * ratio(1, unit)).astype(narrow) - old_share.astype(narrow) * memory.heading
     products = inners((change, change), (change, memory.move), (change, older.change))
     square, projection, overlap = (product.astype(wide) for product in products)
-    # Waiting for the change lets XLA overwrite the old heading, and not copy it first.
+    # This changes no value. It makes XLA read the old heading before it writes the new one over it.
     accept &= ~(square < 0)
     heading = jnp.where(accept, (residual * ratio(1, size)).astype(narrow), memory.heading)
     # The headings have unit length, so their products with the changes need no pass over memory.
-    gain = (now - before) * (now + before)
-    along = jnp.where(accept, ratio(gain + square, 2 * now), ratio(gain - square, 2 * before))
-    earlier = jnp.where(accept, ratio(overlap + before * older.along, now), older.along)
+    difference = (new_share - old_share) * (new_share + old_share)
+    along = jnp.where(
+        accept, ratio(difference + square, 2 * new_share), ratio(difference - square, 2 * old_share)
+    )
+    older_along = jnp.where(
+        accept, ratio(overlap + old_share * older.along, new_share), older.along
+    )
     newer = _Secant(memory.move, change, unit, square, along)
     first_length = cond(
-        fresh, lambda: _first_length(memory.x, residual, eps), lambda: jnp.ones((), wide)
+        is_start, lambda: _first_length(memory.x, residual, eps), lambda: jnp.ones((), wide)
     )
 
     # The secant estimates 1/J along the move (Barzilai and Borwein). A contraction does best
     # with the whole residual, and other systems with that multiple of it.
     inverse = ratio(projection, square) / unit
-    plain = fresh | (memory.plain & (inverse > 2 / 3) & ~(first & (inverse > 5)))
-    mixing = jnp.where(plain, first_length, inverse)
+    is_in_range = (inverse > _LEAST_INVERSE) & ~(is_first_move & (inverse > _MOST_INVERSE))
+    is_contraction = is_start | (memory.is_contraction & is_in_range)
+    mixing = jnp.where(is_contraction, first_length, inverse)
     pays = jnp.abs(projection) > _LEAST_COSINE * memory.span * jnp.sqrt(square)
 
-    a, b = _fit(newer, older, overlap, earlier)
+    a, b = _fit(newer, older, overlap, older_along)
     # A contraction gains from a plain step anyway, and one secant from far off tends to overshoot.
-    a = jnp.where(plain & first, 0, a)
-    units = kept / jnp.stack([newer.unit, older.unit, 1 / mixing])
-    c = jnp.stack([-a * units[0], -b * units[1], a * units[2], b * units[2], -units[2]])
+    a = jnp.where(is_contraction & is_first_move, 0, a)
+    factors = kept_norm / jnp.stack([newer.unit, older.unit, 1 / mixing])
+    coefficients = jnp.stack(
+        [-a * factors[0], -b * factors[1], a * factors[2], b * factors[2], -factors[2]]
+    )
     vectors = newer.move, older.move, newer.change, older.change, heading
-    move = reduce(jnp.add, map(jnp.multiply, jnp.unstack(c.astype(narrow)), vectors))
+    move = reduce(jnp.add, map(jnp.multiply, jnp.unstack(coefficients.astype(narrow)), vectors))
     if move.size >= _NARROW_FROM:
         move = fusion_barrier(move)
         newer = newer._replace(
@@ -142,8 +159,17 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
         )
         move = after(newer.move, move)
 
-    least, span = jnp.minimum(size, memory.least_norm), jnp.where(fresh, mixing * size, 0)
+    least, span = jnp.minimum(size, memory.least_norm), jnp.where(is_start, mixing * size, 0)
     learned = _Memory(
-        memory.x, accept, move, heading, kept, least, newer, memory.evaluations + 1, span, plain
+        memory.x,
+        accept,
+        move,
+        heading,
+        kept_norm,
+        least,
+        newer,
+        memory.evaluations + 1,
+        span,
+        is_contraction,
     )
-    return learned, ~fresh & ~pays
+    return learned, ~is_start & ~pays

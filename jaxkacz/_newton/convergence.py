@@ -40,10 +40,11 @@ def looks_converged(
     sizes = system.magnitudes(trial.x)
     # The error after a step is about its length times the factor by which it cut ‖F‖.
     errors = jnp.abs(step.delta) * jnp.sqrt(jnp.clip(1 - trial.actual, system.eps, 1))
-    # No error is small beside an unknown whose root is 0. Once F is small, the driver tries 0.
+    # No error is small beside an unknown whose root is 0, so `proposals.test` tries 0 for it.
     vanishes = (100 * errors > sizes) & (trial.norm <= context.target)
     at_root = all_of((errors <= max(_ROOT_ERROR, 4 * system.eps) * sizes) | vanishes)
-    at_root &= is_whole & (step.predicted() > 0.5)  # and not at a minimum that is no root
+    # Near a root a step removes most of F, as it does not near a minimum or in a curved valley.
+    at_root &= is_whole & (step.predicted() > 0.5) & (context.goal.is_root | (trial.actual > 0.5))
     if not isinstance(context.goal, Minimum):
         return at_root & (not context.goal.by_norm)
 
@@ -54,4 +55,6 @@ def looks_converged(
     # Or else by the model's error, if the model is right to many digits.
     aim = context.goal.aim(system) * (1 - trial.actual)
     is_linear = jnp.abs(trial.actual - step.predicted()) < aim
-    return at_root | (is_whole & step.exact & ((expected <= aim) | is_linear))
+    # A cost that falls faster than its tangent is concave: x is leaving a maximum.
+    is_convex = trial.actual <= 2 * (trial.share * step.slope + noise(step, system.eps))
+    return at_root | (is_whole & step.exact & is_convex & ((expected <= aim) | is_linear))

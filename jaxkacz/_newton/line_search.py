@@ -9,8 +9,10 @@ from jaxkacz._backend.control import while_loop
 from jaxkacz._numerics.vectors import any_of
 from jaxkacz._systems.linear_model import LinearModel, Step
 
-# Armijo's share of the predicted reduction. Asking for more rejects steps that cross a steep root.
-_SUFFICIENT = 1e-4
+# The share of the predicted reduction that a step must achieve. For a root it is Armijo's, as more
+# would reject steps that cross a steep root. A fit's step that achieves little has often thrown an
+# unknown into another basin.
+SUFFICIENT_FOR_ROOT, SUFFICIENT_FOR_FIT = 1e-4, 0.1
 # Once the predicted reduction is below this, x is near enough to its end to land on a bound.
 _LANDING = 1e-3
 
@@ -28,6 +30,7 @@ class Trial(NamedTuple):
 class Limits(NamedTuple):
     longest: Array  # the share of the step to try first
     shortest: Array
+    sufficient: float
     rise: Array  # the factor by which ‖F‖ may rise; at 1, Armijo's condition applies
     evaluations: Array
 
@@ -45,7 +48,7 @@ def backtrack(model: LinearModel, step: Step, merit: Array, limits: Limits) -> T
         point = system.box.approach(x, share * step.delta, lands=step.slope < _LANDING)
         size, weighted = model.norms_at(point)
         actual = 1 - jnp.square(weighted / merit)
-        falls = actual > _SUFFICIENT * jnp.maximum(step.predicted(jnp.minimum(share, 1)), 0)
+        falls = actual > limits.sufficient * jnp.maximum(step.predicted(jnp.minimum(share, 1)), 0)
         moves = any_of(point != x)
         accepted = moves & (falls | ((limits.rise > 1) & (weighted / merit < limits.rise)))
         # Half of it next; or a quarter, if ‖F‖ rose more steeply than it should have fallen.

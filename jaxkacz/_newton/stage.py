@@ -18,7 +18,13 @@ from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.singular import is_far
 from jaxkacz._linear.steps import Request, StepSolver
 from jaxkacz._newton import convergence, strategies, trust_region
-from jaxkacz._newton.line_search import Limits, Trial, backtrack
+from jaxkacz._newton.line_search import (
+    SUFFICIENT_FOR_FIT,
+    SUFFICIENT_FOR_ROOT,
+    Limits,
+    Trial,
+    backtrack,
+)
 from jaxkacz._newton.strategies import Strategy
 from jaxkacz._numerics.vectors import ratio, typical
 from jaxkacz._systems.function import CapturedF
@@ -93,6 +99,7 @@ class Newton(Stage):
         limits = Limits(
             longest=longest,
             shortest=jnp.where(strategy.damped, jnp.where(is_first, _SHORTEST_FIRST, _SHORTEST), 0),
+            sufficient=SUFFICIENT_FOR_ROOT if is_root else SUFFICIENT_FOR_FIT,
             rise=jnp.maximum(strategy.rise, trusted_rise),
             evaluations=jnp.where(is_hidden, 1, jnp.floor(context.passes_allowed - passes)),
         )
@@ -105,8 +112,11 @@ class Newton(Stage):
         radius = jnp.where(trial.accepted, jnp.where(is_hidden, radius, adjusted), moved)
         scales = model.columns
         if not is_root:
+            # An unknown on a kink turns back at every step, even though damping keeps those short.
             swings = trial.accepted & ~step.exact & (step.delta * memory.delta < 0)
-            if self.solver.is_dear:  # a smooth cost would have fallen under so much damping
+            # Or it spoils every step, even under heavy damping. Where solves are cheap the test's
+            # poll finds it; where they are dear, a gradient at the rejected point does so sooner.
+            if self.solver.is_dear:
                 is_jammed = ~trial.accepted & (trial.evaluations > 0) & (request.damping > 1)
                 is_jammed &= context.passes_allowed >= passes + trial.evaluations + 1
                 swings = when(is_jammed, lambda _: model.has_overshot(trial.x), swings)
@@ -117,9 +127,7 @@ class Newton(Stage):
             norm=jnp.where(trial.accepted, trial.norm, memory.norm),
             solver=solver_memory,
             scales=scales,
-            radius=jnp.where(
-                strategy.damped | strategy.keeps_radius, radius, jnp.finfo(system.dtype).max
-            ),
+            radius=_kept_radius(strategy, radius),
             damping=trust_region.next_damping(request.damping, step, length / radius),
             delta=jnp.where(trial.accepted, step.delta, memory.delta),
             length=jnp.where(trial.accepted, length, memory.length),
@@ -132,9 +140,11 @@ class Newton(Stage):
         # Stop if x looks good enough to test, or if no step can be taken.
         rate = ratio(length, memory.length)
         converged = convergence.looks_converged(system, context, step, trial, merit, rate)
-        converged |= is_hidden & (trial.evaluations > 0) & ~(trial.accepted & shrinks)
-        outcome = Outcome.of(converged=converged, stalled=trial.hopeless)
-        effort = _effort(step, trial, is_root, shrinks & step.exact | (following.relaxation > 1))
+        # Steps that are too small to judge, and have stopped shrinking, are rounding error.
+        is_at_rounding = is_hidden & (trial.evaluations > 0) & ~(trial.accepted & shrinks)
+        outcome = Outcome.of(converged=converged | is_at_rounding, stalled=trial.hopeless)
+        is_converging = (shrinks & step.exact) | (following.relaxation > 1)
+        effort = _effort(step, trial, is_root, is_converging)
         report = Report(following.norm, effort, outcome, trial.accepted, passes + trial.evaluations)
         return following, report
 
@@ -188,6 +198,13 @@ def _first_radius(strategy: Strategy, step: Step) -> Array:
     return jnp.where(
         step.x_length > 0, strategy.first_radius * jnp.fmax(step.x_length, 1e-3), jnp.inf
     )
+
+
+def _kept_radius(strategy: Strategy, radius: Array) -> Array:
+    """Only a damped start at 0 keeps an infinite one, so that its next step sets the first."""
+    largest = jnp.finfo(radius.dtype).max
+    undamped = jnp.where(strategy.keeps_radius, jnp.minimum(radius, largest), largest)
+    return jnp.where(strategy.damped, radius, undamped)
 
 
 def _void_along_null_space(step: Step, strategy: Strategy, eps: float) -> Step:

@@ -135,8 +135,8 @@ class System:
         return self.entries >= 2**12 and self.equations >= 8 * self.unknowns
 
     @property
-    def is_direct(self) -> bool:
-        """Whether to go straight to Newton's method."""
+    def is_tiny(self) -> bool:
+        """Whether a Newton step is so cheap that no other kind is worth trying."""
         few = self.unknowns <= dense.DIRECT and self.equations <= dense.DIRECT_ROWS
         return few and not self.sharded
 

@@ -11,7 +11,7 @@ from bench.harness import best_times, compiled, seconds
 from bench.peers import peers
 
 
-def race(F, x0, args, methods, *, limit, batch=False, rounds=5):
+def compare(F, x0, args, methods, *, limit, batch=False, rounds=5):
     """Seconds for each method and peer, None where it missed the tolerance, and compile times.
 
     F is `F(x, args)`. A peer gets `limit` seconds. Those within a factor of two of the fastest
@@ -53,7 +53,7 @@ def race(F, x0, args, methods, *, limit, batch=False, rounds=5):
 
 
 def solver(F, method, **options):
-    """A method in the form that `race` takes."""
+    """A method in the form that `compare` takes."""
     return lambda x0, args, tolerance: (
         jk.solve(F, x0, method, args=(args,), atol=tolerance, **options).x
     )

@@ -1,0 +1,87 @@
+"""The stages alone: `local` and `anderson`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxkacz as jk
+from tests.support import assert_close, assert_relatively_close, quiet_solve, slow
+
+
+def fold(x, load, scale=1.0):
+    return (x / scale) ** 3 - x / scale - load
+
+
+def test_local_fails_soon_past_a_fold_where_the_default_jumps():
+    left = np.roots([1, 0, -1, -0.38]).real.min()
+    stays = quiet_solve(fold, left, jk.local(), args=0.39)
+    assert not stays.success
+    assert stays.steps <= 50
+    assert jk.solve(fold, left, args=0.39).x > 1
+
+
+def test_local_stays_on_its_branch_in_a_family_of_folds():
+    random, turn = np.random.default_rng(0), 2 / 27**0.5
+    before, after = turn - 10 ** random.uniform(-3, -0.5, (2, 200))
+    after = np.where(np.arange(200) % 2, after, 2 * turn - after)  # half are past the fold
+    scales = 10 ** random.uniform(-3, 3, 200)
+    starts = scales * [np.roots([1, 0, -1, -load]).real.min() for load in before]
+    found = jax.vmap(lambda x0, *args: jk.solve(fold, x0, jk.local(), args=args))(
+        starts, after, scales
+    )
+    np.testing.assert_array_equal(found.success, after < turn)
+    assert (found.x[found.success] < -(3**-0.5) * scales[found.success]).all()
+    assert found.steps.max() <= 50
+
+
+@pytest.mark.parametrize("n", [6, slow(200)])
+@pytest.mark.parametrize("inner", [None, slow(jk.newton())], ids=["default", "newton"])
+def test_a_time_stepper_and_its_derivative(n, inner):
+    start = np.linspace(0.5, 2, n)
+
+    def end(rate):
+        def advance(y, _):
+            return jk.solve(lambda z: z - y + 0.1 * rate * z * z, y, jk.local(inner)).x, None
+
+        return lax.scan(advance, start, length=10)[0].sum()
+
+    def closed_form(rate):
+        y = start
+        for _ in range(10):
+            y = (jnp.sqrt(1 + 0.4 * rate * y) - 1) / (0.2 * rate)
+        return y.sum()
+
+    assert_close(jax.jit(jax.value_and_grad(end))(1.5), jax.value_and_grad(closed_form)(1.5))
+
+
+@pytest.mark.parametrize("sign", [1, slow(-1)])
+def test_an_equilibrium_layer_and_its_derivative(sign):
+    random = np.random.default_rng(0)
+    weights = (0.4 * random.normal(size=(80, 80)) / 80**0.5).astype("f")
+    given, zeros = random.normal(size=80).astype("f"), np.zeros(80, "f")
+
+    def by_anderson(given):
+        F = lambda z: sign * (jnp.tanh(weights @ z + given) - z)  # noqa: E731
+        return jk.solve(F, zeros, jk.anderson()).x.sum()
+
+    def unrolled(given):
+        return lax.fori_loop(0, 60, lambda _, z: jnp.tanh(weights @ z + given), zeros).sum()
+
+    found, expected = (jax.jit(jax.value_and_grad(f))(given) for f in (by_anderson, unrolled))
+    assert_close(found, expected, 1e-3)
+
+
+def test_local_fits():
+    times = np.linspace(0, 4, 20)
+    values = 3 * np.exp(-0.8 * times)
+    fit = jk.least_squares(lambda p: p[0] * jnp.exp(-p[1] * times) - values, [2, 1], jk.local())
+    assert_relatively_close(fit.x, [3, 0.8], 1e-7)
+
+
+def test_bad_input():
+    with pytest.raises(TypeError, match=r"jk\.newton"):
+        jk.local(jk.rgfbk())
+    with pytest.raises(ValueError, match="as many equations"):
+        jk.solve(lambda x: x[:1], np.ones(2), jk.anderson())
