@@ -16,7 +16,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored, checked_solve
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
-from jaxkacz._numerics.vectors import norm, ratio, typical
+from jaxkacz._numerics.vectors import finite_or, norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF
@@ -231,7 +231,7 @@ def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -
         return (rough + rough.T) / 2
 
     exact = derivatives.over_units(_jacobian(slope, x)[0], x, system.equations)
-    return derivatives.finite_or(exact, differences)
+    return finite_or(exact, differences)
 
 
 def _by_blocks(solver: ByBlocks, system: System, x: Array, free: Array) -> Linear:

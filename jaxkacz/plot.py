@@ -8,7 +8,7 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxkacz import Solution
+    from jaxkacz._driver.solution import Solution
 
 __all__ = ["history"]
 

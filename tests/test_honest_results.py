@@ -55,6 +55,9 @@ def test_scalar_equations(method):
         assert solution.residual_norm <= abs(SCALAR[name](1.0))
 
     flat = solve_scalar("flat start", 1.0, method)
+    assert flat.success == (
+        method is None or method is METHODS["accelerated"]
+    )  # they try other starts
     assert min(abs(flat.x), abs(flat.x - 2)) < 1e-5 if flat.success else flat.steps < 2000
 
     solvable = [("far start", 1e5, 1.5159802), ("tiny and far", 1e5, 1.5159802), ("tiny", 0.0, 1)]
@@ -160,8 +163,9 @@ def scaled_rows(x, scales):
 
 @main_methods
 def test_a_row_is_not_hidden_by_the_scale_of_another(method):
-    for scales in ([1, 1e-12], [1e15, 1], [1e-9, 1e-18]):
+    for scales in ([1, 1], [1, 1e-12], [1e15, 1], [1e-9, 1e-18]):
         solution = quiet_solve(scaled_rows, [3.0, 3.0], method, args=np.array(scales, float))
+        assert solution.success or (method is not METHODS["accelerated"] and scales != [1, 1])
         assert not solution.success or np.allclose(solution.x, 1, atol=1e-5)
 
 

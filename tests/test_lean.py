@@ -24,7 +24,7 @@ def test_local_fails_soon_past_a_fold_where_the_default_jumps():
 
 def test_local_stays_on_its_branch_in_a_family_of_folds():
     random, turn = np.random.default_rng(0), 2 / 27**0.5
-    before, after = turn - 10 ** random.uniform(-3, -0.5, (2, 200))
+    before, after = turn - 10 ** random.uniform(-3, -1, (2, 200))
     after = np.where(np.arange(200) % 2, after, 2 * turn - after)  # half are past the fold
     scales = 10 ** random.uniform(-3, 3, 200)
     starts = scales * [np.roots([1, 0, -1, -load]).real.min() for load in before]
@@ -76,7 +76,9 @@ def test_an_equilibrium_layer_and_its_derivative(sign):
 def test_local_fits():
     times = np.linspace(0, 4, 20)
     values = 3 * np.exp(-0.8 * times)
-    fit = jk.least_squares(lambda p: p[0] * jnp.exp(-p[1] * times) - values, [2, 1], jk.local())
+    fit = jk.least_squares(
+        lambda p: p[0] * jnp.exp(-p[1] * times) - values, [2, 1], method=jk.local()
+    )
     assert_relatively_close(fit.x, [3, 0.8], 1e-7)
 
 

@@ -137,11 +137,11 @@ def test_a_race_gives_a_success_or_the_best_failure_and_has_a_derivative(race):
 
         return jax.grad(root, has_aux=True)(1.0)
 
-    slope, solution = run(jnp.array([jnp.nan, -0.6, 2.0]))
+    slope, solution = run(jnp.array([jnp.nan, -1.5, 2.0]))
     assert solution.success
     assert_close(solution.x, 1.324718)
     assert_close(slope, 1 / (3 * 1.324718**2 - 1))
-    _, solution = run(jnp.array([jnp.nan, -0.6, jnp.nan]))
+    _, solution = run(jnp.array([jnp.nan, -1.5, jnp.nan]))
     assert solution.status == jk.Status.STALLED
     assert_close(solution.x, -(3**-0.5), 0.05)
 

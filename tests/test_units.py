@@ -32,6 +32,8 @@ def test_every_unknown_is_right_to_its_own_size(name):
     F, x0, root = SMALL[name]
     assert_relatively_close(jk.solve(F, x0).x, root)
     plain = quiet_solve(F, x0, RGFBK)
+    # A first-order method may give up on an ill-conditioned system, but must not be wrong.
+    assert plain.success or name in ("equilibrium", "nearly parallel")
     assert not plain.success or np.allclose(plain.x, root, rtol=1e-3, atol=0)
 
 
@@ -42,11 +44,13 @@ def test_poles_jumps_and_near_misses_are_no_roots():
             lambda x: x + jnp.floor(x) - 1.5,
             lambda x: x**2 + 1e-20,
             lambda x: jnp.abs(x) + 1e-17,
+            lambda x: x**2 - 1e-20,
         ]
         return jax.lax.switch(case, branches, x)
 
     for case, x0 in enumerate([1 + 1e-15, 0.3, 1.0, 1.0]):
         assert not quiet_solve(F, x0, args=case).success, case
+    assert_relatively_close(jk.solve(F, 1.0, args=4).x, 1e-10)
 
 
 ZEROS = {
@@ -83,7 +87,8 @@ def test_a_root_that_fades_below_rounding_level(n, dtype):
 def test_a_tiny_source_is_not_taken_for_a_fading_tail():
     root = np.where(np.arange(1000) % 2, 1.5, 1e-11).astype("f")
     solution = quiet_solve(lambda x: x + x**3 - root - root**3, np.ones(1000, "f"))
-    assert not solution.success or np.allclose(solution.x, root, rtol=1e-3, atol=0)
+    assert solution.success
+    assert_relatively_close(solution.x, root)
 
 
 def chain(y, load):

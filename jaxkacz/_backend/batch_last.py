@@ -27,7 +27,6 @@ from jaxkacz._backend.sums import (
     short_product,
     terms_of,
 )
-from jaxkacz._numerics.vectors import totals
 
 ELEMENTWISE = frozenset(
     "abs add add_any and atan2 convert_element_type copy cos div eq erf exp expm1 ge gt "
@@ -71,8 +70,9 @@ def batch_last(function: Callable[..., Any], size: int, mapped: Any, *arguments:
 
 def count_true(mask: Array) -> Array:
     """In one kernel: XLA splits a long reduction into several, unless it has two results."""
-    ones = mask.astype(jnp.int32)
-    return jnp.maximum(*totals([ones], [ones]))
+    ones, zero = mask.astype(jnp.int32), jnp.int32(0)
+    both = lax.reduce((ones, ones), (zero, zero), lambda a, b: (a[0] + b[0], a[1] | b[1]), (0,))
+    return jnp.maximum(*both)
 
 
 def _spread(value: Any, shape: tuple[int, ...], rank: int, size: int) -> Array:

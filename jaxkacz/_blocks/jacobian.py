@@ -12,8 +12,7 @@ from jaxkacz._backend.fusion import fusion_barrier, in_turn
 from jaxkacz._blocks.matrix import Blocks, Part
 from jaxkacz._blocks.reads import Reads
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.vectors import typical
-from jaxkacz._systems.derivatives import finite_or
+from jaxkacz._numerics.vectors import finite_or, typical
 
 
 def _numbers(part: Part) -> tuple[Array, Array, Array]:

@@ -27,6 +27,11 @@ def is_paused(progress: Progress, pause: Array) -> Array:
     return ~progress.starting & (progress.steps >= pause)
 
 
+def has_faded(norm: Array) -> Array:
+    """An F that fades without a root, as exp(-x) does, would soon underflow to a false zero."""
+    return norm < 1000 * jnp.finfo(norm.dtype).tiny
+
+
 def is_review_due(system: System, plan: Plan, run: Run, stage: int | None = None) -> Array:
     progress, attempt = run.progress, plan.attempt(run.attempt, stage)
     # An estimate needs a survey, which is dear. So it must be well within the target, and have had
@@ -123,9 +128,7 @@ class InnerLoop:
         halvings = jnp.where(report.norm < clock.least, jnp.log2(clock.least / report.norm), 0)
         made_up = jnp.where(halvings > 0, halvings / gain * patience, 0)
         idle = jnp.maximum(clock.idle + report.effort - made_up, 0).astype(effort.dtype)
-        # An F that fades without a root, as exp(-x) does, would soon underflow to a false zero.
-        has_faded = report.norm < 1000 * jnp.finfo(self.system.dtype).tiny
-        lags = (idle > patience) | (effort > attempt.most_effort) | has_faded
+        lags = (idle > patience) | (effort > attempt.most_effort) | has_faded(report.norm)
         return Clock(jnp.minimum(clock.least, report.norm), idle, effort), lags
 
     def leave(self, carry: Carry) -> Run:

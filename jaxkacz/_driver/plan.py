@@ -42,6 +42,7 @@ class Plan:
     max_steps: Any
     max_passes: Any  # None for no budget
     attempts: tuple[PlannedAttempt, ...] = field(metadata={"static": True})
+    dtype: np.dtype = field(metadata={"static": True})  # the system's
 
     @property
     def surveys(self) -> bool:
@@ -52,7 +53,7 @@ class Plan:
         """For a traced number. What all attempts share, or all of a known stage, is a constant."""
 
         def look_up(column: tuple[Any, ...]) -> Any:
-            kind = {float: np.float32, bool: np.bool_}.get(type(column[0]), np.int32)
+            kind = {float: self.dtype.type, bool: np.bool_}.get(type(column[0]), np.int32)
             pairs = zip(column, self.attempts, strict=True)
             first, *others = {value for value, own in pairs if stage in (None, own.stage)}
             return jnp.array(column, kind).at[number].get(mode="clip") if others else kind(first)
@@ -78,4 +79,11 @@ def make_plan(
         return PlannedAttempt(index, origin, strategy, second_opinion, *traits, *map(float, pace))
 
     limits = max_steps, max_passes
-    return Plan(tuple(stages.values()), goal, key, *limits, tuple(map(row, attempts)))
+    return Plan(
+        tuple(stages.values()),
+        goal,
+        key,
+        *limits,
+        tuple(map(row, attempts)),
+        np.dtype(system.dtype),
+    )

@@ -70,7 +70,7 @@ def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
     def test_next(old: _Tested) -> _Tested:
         x, has_zeros = old.next_x, old.turn > 0
         norm, survey = cond(has_zeros, lambda: evaluated(x), lambda: (point.norm, run.survey))
-        spent = old.verdict.passes + has_zeros
+        spent = old.verdict.passes + has_zeros.astype(zero.dtype)
         is_worth_testing = (norm <= highest) & (left - spent >= goal.passes(system))
         # F(x) = 0 meets every goal, also where the budget would not pay for a test.
         untested = Verdict(norm == 0, no, Point(x, norm), zero, zero)

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._backend.control import cond, select, when
 from jaxkacz._driver import budget, proposals
+from jaxkacz._driver.inner_loop import has_faded
 from jaxkacz._driver.method import Origin, Outcome
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import Clock, Run, abridged, seed_of
@@ -58,6 +59,7 @@ def _resumption(plan: Plan, run: Run, point: Point, verdict: Verdict) -> tuple[A
     stopped_too_soon = progress.outcome == Outcome.CONVERGED
     found_lower = (verdict.point.norm < point.norm) & (progress.clock.effort <= attempt.most_effort)
     may_resume = ~verdict.success & attempt.is_last_stage & (run.failures < _MOST_FAILURES)
+    may_resume &= ~has_faded(point.norm)
     # The test's lower point may lie far off, on a plateau. So the stage goes on from its own point,
     # unless it has tried that and ‖F‖ has not fallen much since.
     has_fallen = point.norm < run.retest_norm
@@ -109,7 +111,7 @@ def _with_verdict(run: Run, verdict: Verdict, success: Array, was_tested: Array)
     fall = jnp.clip(0.5 / verdict.shortfall, 1e-3, 0.25)
     return run._replace(
         progress=progress,
-        failures=run.failures + failed,
+        failures=run.failures + failed.astype(jnp.int32),
         retest_norm=jnp.where(failed, jnp.fmin(fall, 0.25) * point.norm, run.retest_norm),
         tested=None if run.tested is None else select(failed, abridged(point.x), run.tested),
     )
@@ -138,7 +140,8 @@ def _decide(system: System, plan: Plan, run: Run, success: Array, is_finite: Arr
 
 def _next_attempt(system: System, plan: Plan, run: Run) -> Run:
     number, best = run.attempt + 1, run.progress.best
-    number += (plan.attempt(number).origin == Origin.RETRY) & run.from_x0
+    is_repeat = (plan.attempt(number).origin == Origin.RETRY) & run.from_x0
+    number = jnp.where(is_repeat, number + 1, number)
     origin, first = plan.attempt(number).origin, Point(run.x0, run.progress.first_norm)
     from_x0 = (origin != Origin.BEST) | ~(best.norm < first.norm)
     start = select(from_x0, first, best)
@@ -154,7 +157,7 @@ def _next_attempt(system: System, plan: Plan, run: Run) -> Run:
 
 
 def _around(system: System, x0: Array, seed: Array, number: Array) -> Array:
-    """Uniformly within each unknown's size; every other time within three, so that signs change."""
+    """Uniformly within 1, 3 or 9 times each unknown's size, in turn."""
     draws = random_signs(seed, number, x0)
     uniform = 2 * draws - jnp.sign(draws)
-    return system.box.move(x0, jnp.where(number % 2 == 0, uniform, 3 * uniform) * typical(x0))
+    return system.box.move(x0, (3 ** (number % 3)).astype(x0.dtype) * uniform * typical(x0))

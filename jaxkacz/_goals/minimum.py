@@ -111,10 +111,10 @@ class Minimum(Goal):
         def examine(old: _Examined) -> _Examined:
             candidate, is_first = poll.look_up(candidates, old.turn), old.turn == 0
             kinks = when(old.turn == 1, lambda _: poll.kinks(model), old.kinks)
-            passes = old.passes + (old.turn == 1)
+            passes = old.passes + jnp.where(old.turn == 1, 1, 0)
             products_left = most_passes - passes - 1 if solver.form == "products" else None
             step, move = poll.direction(model, candidate, kinks, tolerated, products_left)
-            passes += step.products * (solver.form == "products")
+            passes += step.products if solver.form == "products" else 0
 
             # For a true least-squares step the slope is the larger. A failed solve may give either.
             reduction = jnp.maximum(step.slope, step.curvature)
@@ -147,7 +147,7 @@ class Minimum(Goal):
 
         def goes_on(found: _Examined) -> Array:
             is_open = (found.turn < found.needed) & ~(found.lowest.norm < point.norm)
-            return is_open & (found.passes + 1 + (found.turn == 1) <= most_passes)
+            return is_open & (found.passes + jnp.where(found.turn == 1, 2, 1) <= most_passes)
 
         no, passes = jnp.array(False), jnp.asarray(system.passes_for_model(solver), x.dtype)
         start = _Examined(

@@ -47,7 +47,7 @@ def grows_with_tangent(system: System, J: Operator, distance: float) -> tuple[Ar
         )  # a bound hides a side
         return (count == 0) | ((count == 1) & in_doubt)
 
-    none = jnp.zeros(sizes.shape, bool)
+    none = jnp.zeros_like(sizes, bool)
     start = vary((jnp.zeros((), system.dtype), none, none), system.form.varying)
     count, must_grow, has_grown = while_loop(goes_on, look, start)
     return ~any_of(must_grow & ~has_grown), count

@@ -100,7 +100,9 @@ def damped_least_squares(
         A.transpose(target),
         inverse or (lambda gradient: gradient / (1 + ridge) if ridge.ndim else gradient),
         worth,
-        limit if most_products is None else jnp.minimum(limit, jnp.floor(most_products / 2)),
+        limit
+        if most_products is None
+        else jnp.minimum(limit, most_products // 2).astype(jnp.int32),
         radius,
     )
 
@@ -136,7 +138,11 @@ def conjugate_gradients(
     def proceed(carry: Any) -> Array:
         iteration, solution, *_, fall, latest = carry
         least = 0 if worth is None else worth
-        ample = (least > 0) & (fall > 4 * least) & (iteration * latest < _LEAST_SHARE * fall)
+        ample = (
+            (least > 0)
+            & (fall > 4 * least)
+            & (iteration.astype(fall.dtype) * latest < _LEAST_SHARE * fall)
+        )
         if radius is not None:
             ample |= inner(solution, solution) > jnp.square(radius)
         return (iteration < max_turns) & ~finished(carry) & ~ample

@@ -137,7 +137,7 @@ def equilibrate(A: Operator, with_rows: Array | bool = True, probes: int = PROBE
     def balance(carry: tuple[Array, Array, Scales]) -> tuple[Array, Array, Scales]:
         turn, _, (_, columns) = carry
         x, image, both = in_turn(turn, (A.source, A.image, jnp.asarray(with_rows)))
-        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(x), columns), probes * both)
+        norms = A.row_norms(jnp.where(turn == 1, jnp.abs(x), columns), jnp.where(both, probes, 0))
         rows = reciprocal(norms + jnp.where(turn == 1, jnp.abs(image), 0))
         found = reciprocal(A.T.row_norms(rows, probes))
         # In a small matrix, each column may happen to dominate some row and so look tame.

@@ -38,7 +38,7 @@ class Local(Method):
 
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
         solver = self.solver(system, args, is_root=True)
-        strategy = first_for_root(solver)._replace(keeps_radius=True)
+        strategy = first_for_root(solver)._replace(stays_near=True)
         return newton_attempts(solver, NewtonAttempt(strategy, patience=_PATIENCE, most_steps=1000))
 
     def attempts_for_fit(self, system: System, solver: StepSolver) -> list[Attempt]:

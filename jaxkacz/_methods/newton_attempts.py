@@ -17,6 +17,7 @@ from jaxkacz._newton.strategies import (
     UPHILL_STEPS,
     Strategy,
     equilibrated,
+    truncated,
 )
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.capture import is_eager
@@ -97,11 +98,13 @@ def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
         # Many short runs leave local minima more surely than a long one, which gets trapped.
         walk = NewtonAttempt(UPHILL_STEPS, Origin.RANDOM, patience=min(2 * system.unknowns + 4, 40))
         other = walk if system.is_square else NewtonAttempt(equilibrated(descent), Origin.RANDOM, 8)
-        attempts += min(2 * system.unknowns, 16) * [walk, other]
+        attempts += min(max(2 * system.unknowns, 6), 16) * [walk, other]
+    elif system.is_square and is_dense:
+        attempts += [NewtonAttempt(UPHILL_STEPS, Origin.X0)]
     elif system.is_square:
         attempts += [
-            NewtonAttempt(UPHILL_STEPS, Origin.X0),
-            NewtonAttempt(equilibrated(UPHILL_STEPS), Origin.X0),
+            NewtonAttempt(truncated(descent), Origin.X0),
+            NewtonAttempt(truncated(equilibrated(descent)), Origin.X0),
         ]
     return newton_attempts(solver, *attempts, NewtonAttempt(descent))
 

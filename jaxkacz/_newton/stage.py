@@ -96,12 +96,13 @@ class Newton(Stage):
         trusted_rise = jnp.where(is_hidden & shrinks, 1 + convergence.noise(step, system.eps), 1)
         longest = jnp.fmin(radius / length, jnp.where(step.exact, memory.relaxation, 1))
         passes = self._passes_to_solve(system, step)
+        allowed = jnp.asarray(context.passes_allowed).astype(passes.dtype)
         limits = Limits(
             longest=longest,
             shortest=jnp.where(strategy.damped, jnp.where(is_first, _SHORTEST_FIRST, _SHORTEST), 0),
             sufficient=SUFFICIENT_FOR_ROOT if is_root else SUFFICIENT_FOR_FIT,
             rise=jnp.maximum(strategy.rise, trusted_rise),
-            evaluations=jnp.where(is_hidden, 1, jnp.floor(context.passes_allowed - passes)),
+            evaluations=jnp.where(is_hidden, 1, jnp.floor(allowed - passes)),
         )
         merit = memory.norm if model.weights is None else request.norm
         trial = backtrack(model, step, merit, limits)
@@ -118,16 +119,16 @@ class Newton(Stage):
             # poll finds it; where they are dear, a gradient at the rejected point does so sooner.
             if self.solver.is_dear:
                 is_jammed = ~trial.accepted & (trial.evaluations > 0) & (request.damping > 1)
-                is_jammed &= context.passes_allowed >= passes + trial.evaluations + 1
+                is_jammed &= allowed >= passes + trial.evaluations + 1
                 swings = when(is_jammed, lambda _: model.has_overshot(trial.x), swings)
-                passes += is_jammed
+                passes += is_jammed.astype(passes.dtype)
             scales = trust_region.raised(scales, swings)
         following = memory._replace(
             x=jnp.where(trial.accepted, trial.x, memory.x),
             norm=jnp.where(trial.accepted, trial.norm, memory.norm),
             solver=solver_memory,
             scales=scales,
-            radius=_kept_radius(strategy, radius),
+            radius=_kept_radius(strategy, radius, moved),
             damping=trust_region.next_damping(request.damping, step, length / radius),
             delta=jnp.where(trial.accepted, step.delta, memory.delta),
             length=jnp.where(trial.accepted, length, memory.length),
@@ -154,7 +155,7 @@ class Newton(Stage):
             relative = trust_region.relative_scales(scales, memory.x, memory.x0, model.system.eps)
             scales = jnp.where(strategy.relative, relative, scales)
         # Row weights change from point to point, and then earlier scales mean nothing.
-        remembers = jnp.logical_and(strategy.damped, ~strategy.equilibrates)
+        remembers = jnp.logical_and(strategy.damped | strategy.stays_near, ~strategy.equilibrates)
         return jnp.where(remembers, trust_region.remembered_scales(scales, memory.scales), scales)
 
     def _request(
@@ -167,7 +168,7 @@ class Newton(Stage):
             shift=strategy.shift * ratio(memory.norm, context.first_norm),
             contraction=memory.contraction,
             radius=memory.radius,
-            least_reduction=goal.least_reduction(system),
+            least_reduction=jnp.maximum(goal.least_reduction(system), strategy.truncation),
         )
         if goal.by_norm:  # a linear solve need not beat the target by much
             request = request._replace(forcing=ratio(context.target, 2 * memory.norm))
@@ -176,9 +177,8 @@ class Newton(Stage):
         return request
 
     def _passes_to_solve(self, system: System, step: Step) -> Array:
-        return system.passes_for_model(self.solver) + step.products * (
-            self.solver.form == "products"
-        )
+        products = step.products if self.solver.form == "products" else 0 * step.products
+        return system.passes_for_model(self.solver) + products
 
     def passes(self, system: System) -> float:
         return system.passes_for_model(self.solver) + 1
@@ -200,10 +200,9 @@ def _first_radius(strategy: Strategy, step: Step) -> Array:
     )
 
 
-def _kept_radius(strategy: Strategy, radius: Array) -> Array:
+def _kept_radius(strategy: Strategy, radius: Array, moved: Array) -> Array:
     """Only a damped start at 0 keeps an infinite one, so that its next step sets the first."""
-    largest = jnp.finfo(radius.dtype).max
-    undamped = jnp.where(strategy.keeps_radius, jnp.minimum(radius, largest), largest)
+    undamped = jnp.where(strategy.stays_near, 2 * moved, jnp.finfo(radius.dtype).max)
     return jnp.where(strategy.damped, radius, undamped)
 
 

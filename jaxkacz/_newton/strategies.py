@@ -9,13 +9,14 @@ from jax import Array, lax
 
 class Strategy(NamedTuple):
     damped: Any = False  # whether it damps its steps, so as to keep them in a trust region
-    keeps_radius: Any = False  # whether an undamped step, too, is cut to that region
     first_radius: Any = math.inf  # of that region, as a multiple of x in scaled columns
+    stays_near: Any = False  # whether an undamped step is cut to twice the one before
     relative: Any = False  # whether a move is measured against its unknown, not its effect on F
     rise: Any = 1.0  # the factor by which a step may raise ‖F‖
     limit: Any = math.inf  # the longest move of each unknown, as a multiple of its size
     shift: Any = 0.0  # the share of J's diagonal that is added to it at the start
     equilibrates: Any = False  # whether the rows are weighed by their sizes
+    truncation: Any = 0.0  # an iterative solve may stop once it has removed this share of ‖F‖²
 
 
 # Newton's method with a backtracking line search (Armijo, 1966).
@@ -40,6 +41,12 @@ UPHILL_STEPS = Strategy(damped=True, first_radius=30.0, rise=math.inf)
 def equilibrated(strategy: Strategy) -> Strategy:
     """With row equilibration (van der Sluis, 1969): no few steep equations hold the others back."""
     return strategy._replace(equilibrates=True)
+
+
+def truncated(strategy: Strategy) -> Strategy:
+    """With truncated conjugate gradients (Nash and Sofer, 1990). Short solves move only along what
+    F feels most, and so keep clear of the places where J is singular."""
+    return strategy._replace(truncation=1e-6)
 
 
 def look_up(strategies: tuple[Strategy, ...], index: Array, dtype: Any) -> Strategy:

@@ -1,6 +1,7 @@
 """Inner products and norms of real arrays, safe from overflow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxkacz._backend.control import cond, is_placed
+from jaxkacz._backend.control import cond, is_placed, when
 
 T = TypeVar("T")
 
@@ -156,6 +157,17 @@ def from_finite(leaf: Array) -> Array:
     if not jnp.issubdtype(leaf.dtype, jnp.floating):
         return leaf
     return jnp.where(jnp.abs(leaf) == jnp.finfo(leaf.dtype).max, leaf * jnp.inf, leaf)
+
+
+def finite_or(exact: T, differences: Callable[[], T]) -> T:
+    """JAX's derivative may not be finite where F is, as in 0ᵇ. Finite differences replace those
+    entries, and are computed only if there are any."""
+
+    def replaced(exact: T) -> T:
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, differences())
+
+    total = reduce(jnp.add, map(jnp.sum, jax.tree.leaves(exact)))
+    return when(~jnp.isfinite(total), replaced, exact)
 
 
 def column_norms(matrix: Array) -> Array:

@@ -187,11 +187,11 @@ def _examine(
     renewed = partial(scaling.estimate_scales, system, iterate.x, probe_key)
     memory = memory._replace(scales=when(is_due, lambda _: renewed(), memory.scales))
     if not epochs.projected_block(system):
-        return memory, is_due * passes
+        return memory, jnp.where(is_due, passes, 0)
 
     more = block_steps.projected_passes(system)
     # Rows can be alike only if most of them feel the same unknowns.
     tries = is_due & memory.scales.has_dense & (passes + more <= most_passes)
     trial = partial(block_steps.projection_pays, system, order_key, iterate)
     memory = memory._replace(projects=cond(tries, trial, lambda: memory.projects))
-    return memory, is_due * passes + tries * more
+    return memory, jnp.where(is_due, passes, 0) + jnp.where(tries, more, 0)

@@ -1,7 +1,6 @@
 """Products with the Jacobian, and its entries, from whichever derivatives a function has."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkacz._backend.control import vary, varying_axes, when
+from jaxkacz._backend.control import vary, varying_axes
 from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._linear.operator import Linear, each
 from jaxkacz._systems.layout import Layout
@@ -127,17 +126,6 @@ def transpose(linear: Callable[[Array], Any], like: Array, image: Any) -> Linear
         return jax.linear_transpose(linear, like)(direction)[0]
 
     return None if failure(transposed, image) else transposed
-
-
-def finite_or(exact: T, differences: Callable[[], T]) -> T:
-    """JAX's derivative may not be finite where F is, as in 0ᵇ. Finite differences replace those
-    entries, and are computed only if there are any."""
-
-    def replaced(exact: T) -> T:
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, differences())
-
-    total = reduce(jnp.add, map(jnp.sum, jax.tree.leaves(exact)))
-    return when(~jnp.isfinite(total), replaced, exact)
 
 
 def difference_step(x: Array, direction: Array, eps: float) -> Array:

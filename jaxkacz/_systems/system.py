@@ -18,7 +18,15 @@ from jaxkacz._blocks.reads import Reads, find_reads
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
 from jaxkacz._linear.steps import StepSolver
-from jaxkacz._numerics.vectors import any_of, column_norms, norm, quick_norm, ratio, typical
+from jaxkacz._numerics.vectors import (
+    any_of,
+    column_norms,
+    finite_or,
+    norm,
+    quick_norm,
+    ratio,
+    typical,
+)
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
 from jaxkacz._systems.function import CapturedF, CapturedFunction
@@ -276,7 +284,7 @@ class System:
         """F(x) and the dense J, with one row for each real equation."""
         residual, exact = self._differentiated(x)
         residual, columns = materialise(residual, exact.T)  # as they lie in memory: no copy
-        return residual, derivatives.finite_or(columns, lambda: self._differences(x, residual).T).T
+        return residual, finite_or(columns, lambda: self._differences(x, residual).T).T
 
     def _quick_jacobian(self, x: Array) -> tuple[Array, Array]:
         """With a vjp alone, a tall J takes a pass for each row. Differences take one for each
