@@ -13,7 +13,7 @@ from jaxkacz._backend.tiles import by_tiles
 from jaxkacz._blocks.solver import ByBlocks
 from jaxkacz._driver.batches import slots_for
 from jaxkacz._linear import dense
-from jaxkacz._linear.checked import Factored, checked_solve
+from jaxkacz._linear.checked import Factored, SquareSolve
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
 from jaxkacz._numerics.vectors import finite_or, norm, ratio, typical
@@ -30,7 +30,13 @@ SystemAt = Callable[[Any], System]
 
 
 def differentiable(
-    F: CapturedF, bounds: Any, x: Array, success: Array, is_root: bool, known: Factored | None
+    F: CapturedF,
+    bounds: Any,
+    x: Array,
+    success: Array,
+    is_root: bool,
+    square_solve: SquareSolve,
+    known: Factored | None,
 ) -> Array:
     """x, with the derivative of a root or a minimum in every array that F depends on."""
     leaves, structure = jax.tree.flatten(F)
@@ -62,7 +68,7 @@ def differentiable(
         system = system_at(point)
         with jax.default_matmul_precision("highest"):
             change = jax.tree.map(masked, moving)
-            tangent = _tangent(system_at, x, success, point, change, is_root, known)
+            tangent = _tangent(system_at, x, success, point, change, is_root, square_solve, known)
         return x, tangent + _failure_mark(x, success, moving)
 
     solution.defjvp(rule, symbolic_zeros=True)
@@ -104,6 +110,7 @@ def _tangent(
     point: Any,
     change: Any,
     is_root: bool,
+    square_solve: SquareSolve,
     known: Factored | None,
 ) -> Array:
     """How the solution moves: solve the linearised condition that defines it."""
@@ -135,7 +142,7 @@ def _tangent(
 
         def inverted(transposed: bool, _: Any, b: Array) -> Array:
             def work() -> Array:
-                return checked_solve(in_a_tile(), wanted(b), system.eps, transposed, known)
+                return square_solve(in_a_tile(), wanted(b), system.eps, transposed, known)
 
             return by_tiles(work, slots)
 

@@ -1,5 +1,6 @@
 """Read the options that `solve`, `least_squares` and `init` share."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -96,4 +97,5 @@ def plan_for_root(
     given = [0.0 if value is None else value for value in (settings.atol, settings.rtol)]
     goal = Root() if settings.atol is None and settings.rtol is None else SmallResidual(*given)
     attempts = method.attempts(system, read_args(args))
-    return make_plan(system, attempts, goal, settings.key, settings.max_steps, max_passes)
+    plan = make_plan(system, attempts, goal, settings.key, settings.max_steps, max_passes)
+    return replace(plan, derivative_solve=method.derivative_solve(system))

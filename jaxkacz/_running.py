@@ -17,7 +17,7 @@ from jaxkacz._driver.progress_bar import Bar
 from jaxkacz._driver.run import Run, Summary, begin
 from jaxkacz._driver.solution import ConvergenceWarning, Purpose, Solution, Status
 from jaxkacz._implicit import differentiable
-from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.checked import Factored, SquareSolve
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.mesh import in_auto_mode
@@ -42,7 +42,7 @@ def run_plan(
         while not run.done:
             stage = plan.attempts[int(run.attempt)].stage
             result, run = solve(*given, run, stage=stage, **options)
-    return with_derivative(F, bounds, result, plan.goal.is_root)
+    return with_derivative(F, bounds, result, plan)
 
 
 def solve_in_one_program(
@@ -121,7 +121,7 @@ def conclude(
     return solution, next(filter(None, kept), None)
 
 
-def with_derivative(F: CapturedF, bounds: Any, result: Result, is_root: bool) -> Solution:
+def with_derivative(F: CapturedF, bounds: Any, result: Result, plan: Plan) -> Solution:
     """x gets its derivative here, and aux through x, so the loop needs none."""
     solution, factored = result
     if is_eager():
@@ -130,15 +130,18 @@ def with_derivative(F: CapturedF, bounds: Any, result: Result, is_root: bool) ->
     attach = _attach if F.first_order.is_open else compiled(_attach)
     if attach is _attach:
         F = F.opened
-    x, aux = attach(F, bounds, solution.x, solution.success, factored, is_root=is_root)
+    how = {"is_root": plan.goal.is_root, "square_solve": plan.derivative_solve}
+    x, aux = attach(F, bounds, solution.x, solution.success, factored, **how)
     return replace(solution, x=x, aux=aux)
 
 
-def _attach(F: CapturedF, *inputs: Any, is_root: bool) -> tuple[Any, Any]:
+def _attach(
+    F: CapturedF, *inputs: Any, is_root: bool, square_solve: SquareSolve
+) -> tuple[Any, Any]:
     def compute(F: CapturedF, *inputs: Any) -> tuple[Any, Any]:
         system, (bounds, x, success, factored) = build_system(F), lax.stop_gradient(inputs)
         x = system.unflatten(
-            differentiable(F, bounds, system.flatten(x), success, is_root, factored)
+            differentiable(F, bounds, system.flatten(x), success, is_root, square_solve, factored)
         )
         return x, system.aux(x)
 

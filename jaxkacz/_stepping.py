@@ -78,7 +78,7 @@ def finish(F: Callable[..., Any], state: State, *, args: Any = ()) -> Solution:
     captured, plan = _read(F, state, args)
     bounds = state._settings.bounds
     result = _finish(captured.first_order, bounds, plan, state._saved, padding=padding())
-    return with_derivative(captured, bounds, result, is_root=True)
+    return with_derivative(captured, bounds, result, plan)
 
 
 def _read(F: Callable[..., Any], state: State, args: Any) -> tuple[CapturedF, Plan]:

@@ -73,6 +73,30 @@ def test_an_equilibrium_layer_and_its_derivative(sign):
     assert_close(found, expected, 1e-3)
 
 
+@pytest.mark.parametrize(
+    ("method", "n"), [(jk.local(), 5), slow(jk.local(), 150), (jk.anderson(), 150)]
+)
+def test_a_derivative_is_accurate_or_nan(method, n):
+    @jax.jit
+    def gradient(matrix, weights):
+        def total(p):  # the start is the root, so only the linear solve is on trial
+            return weights @ jk.solve(lambda x: matrix @ x - p, np.zeros(n, "f"), method, atol=0).x
+
+        return jax.grad(total)(np.zeros(n, "f"))
+
+    random = np.random.default_rng(0)
+    for contraction in (0.3, 0.9, 0.99, 0.999):
+        basis, weights = np.linalg.qr(random.normal(size=(n, n)))[0], random.normal(size=n)
+        matrix = np.eye(n) - basis * np.linspace(-contraction, contraction, n) @ basis.T
+        found = gradient(matrix.astype("f"), weights.astype("f"))
+        expected = np.linalg.solve(matrix.T, weights)
+        assert np.linalg.norm(found - expected) < 2e-5 / (1 - contraction) * np.linalg.norm(
+            expected
+        )
+    singular = np.eye(n) - basis * np.linspace(0, 1, n) @ basis.T
+    assert np.isnan(gradient(singular.astype("f"), basis[:, -1].astype("f"))).all()
+
+
 def test_local_fits():
     times = np.linspace(0, 4, 20)
     values = 3 * np.exp(-0.8 * times)

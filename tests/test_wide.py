@@ -277,7 +277,7 @@ def test_newton_brings_its_pattern_to_a_fit():
 
     method = jk.newton(sparsity=jk.sparsity(F, np.zeros(400)))
     assert_at_minimum(F, jax.jit(lambda x: jk.least_squares(F, x, method=method))(np.zeros(400)))
-    with pytest.raises(TypeError, match=r"`method` takes None or jk\.newton"):
+    with pytest.raises(TypeError, match=r"`method` takes None, jk\.newton"):
         jk.least_squares(F, values, method=jk.rgfbk())
     with pytest.raises(TypeError, match="`of` takes a function"):
         jk.covariance(F, values, of=3)

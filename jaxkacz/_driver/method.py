@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkacz._goals.goal import Goal
-from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.checked import Factored, SquareSolve, checked_solve
 from jaxkacz._numerics.permutation import subkey
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.survey import Survey
@@ -162,6 +162,10 @@ class Method(ABC):
     def prepared(self, system: System, find_pattern: Callable[[], Any]) -> "Method":
         """The method with what it learns of F once, at the start of a solve."""
         return self
+
+    def derivative_solve(self, system: System) -> SquareSolve:
+        """How the derivative of a square system's root is to be solved for."""
+        return checked_solve
 
     @abstractmethod
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxkacz._driver.method import NO_PACE, Attempt, Origin, Pace, Stage
 from jaxkacz._goals.goal import Goal
+from jaxkacz._linear.checked import SquareSolve, checked_solve
 from jaxkacz._systems.system import System
 
 # The last stage has no successor, so it need only gain 1%, and a long run has earned a long wait.
@@ -43,6 +44,7 @@ class Plan:
     max_passes: Any  # None for no budget
     attempts: tuple[PlannedAttempt, ...] = field(metadata={"static": True})
     dtype: np.dtype = field(metadata={"static": True})  # the system's
+    derivative_solve: SquareSolve = field(default=checked_solve, metadata={"static": True})
 
     @property
     def surveys(self) -> bool:

@@ -26,6 +26,10 @@ class Factored(NamedTuple):
     factors: Any
 
 
+# Takes J, a target, ε, whether to transpose J, and any known factors.
+SquareSolve = Callable[[Operator, Array, float, bool, Factored | None], Array]
+
+
 class _Estimate(NamedTuple):
     solution: Array
     residual: Array

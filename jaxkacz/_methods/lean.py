@@ -7,7 +7,9 @@ from typing import Any
 import jax
 
 from jaxkacz._driver.method import Attempt, Method
-from jaxkacz._linear.steps import StepSolver
+from jaxkacz._linear import single
+from jaxkacz._linear.checked import SquareSolve, checked_solve
+from jaxkacz._linear.steps import Dense, StepSolver
 from jaxkacz._methods.newton_attempts import (
     NewtonAttempt,
     first_for_fit,
@@ -41,6 +43,10 @@ class Local(Method):
         strategy = first_for_root(solver)._replace(stays_near=True)
         return newton_attempts(solver, NewtonAttempt(strategy, patience=_PATIENCE, most_steps=1000))
 
+    def derivative_solve(self, system: System) -> SquareSolve:
+        is_dense = self.newton is None and isinstance(step_solver(system, is_root=True), Dense)
+        return single.by_elimination if is_dense else checked_solve
+
     def attempts_for_fit(self, system: System, solver: StepSolver) -> list[Attempt]:
         only = NewtonAttempt(first_for_fit(system), patience=_PATIENCE, most_steps=2000)
         return newton_attempts(solver, only)
@@ -49,6 +55,9 @@ class Local(Method):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class AndersonMethod(Method):
+    def derivative_solve(self, system: System) -> SquareSolve:
+        return single.by_elimination if system.is_small else single.by_iteration
+
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
         if not system.is_square:
             raise ValueError(

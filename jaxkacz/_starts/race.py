@@ -70,7 +70,7 @@ def race(
     schedule = _in_order if jax.default_backend() == "cpu" else _all_at_once
     given = system.F.first_order, starts, settings.bounds, plan
     result = compiled(_race)(*given, schedule=schedule, padding=padding(), **options)
-    return reported(with_derivative(system.F, settings.bounds, result, is_root=True), system.F)
+    return reported(with_derivative(system.F, settings.bounds, result, plan), system.F)
 
 
 def _race(
