@@ -5,6 +5,7 @@ Each candidate gives a direction, which is searched at a few lengths:
 - Levenberg-Marquardt steps, from the Gauss-Newton step down to a short one along the gradient.
 - The same with the unknowns on a kink held, since those would spoil any step of the others.
 - The Gauss-Newton step with one unknown held, since that one may bend a valley or overflow.
+- The same with all the others held: on a plateau, only a factor in the model may still help.
 - A random nudge; and its part in J's null space, along which the cost falls from a saddle.
 """
 
@@ -34,7 +35,7 @@ _NONE, _KINKS = -1, -2
 class Candidate(NamedTuple):
     damping: Any
     nudge: Any  # its size, as a share of each unknown's
-    held: Any  # the index of an unknown, `_NONE` or `_KINKS`
+    held: Any  # the index of an unknown, `_NONE` or `_KINKS`; or n + an index, for all but that one
     number: Any  # of the random direction
 
 
@@ -45,7 +46,7 @@ def candidates(system: System, solver: StepSolver) -> Candidate:
     rows = [
         (least, 0, _NONE),
         *((damping, 0, held) for damping in dampings for held in (_NONE, _KINKS)),
-        *((system.eps, 0, held) for held in range(system.unknowns if is_cheap else 0)),
+        *((system.eps, 0, held) for held in range(2 * system.unknowns if is_cheap else 0)),
         *((mild, nudge, _NONE) for nudge in (2 if is_cheap else 1) * [0.1, -0.1]),
         *((_HEAVY, nudge, _NONE) for nudge in (0.1, -0.1)),
     ]
@@ -84,7 +85,9 @@ def direction(
     aside = nudge(model.system, J.source, candidate.nudge, candidate.number)
     model = model._replace(J=J._replace(image=J.image + J.apply(aside)))
     request = model.request(is_root=False, damping=candidate.damping)
-    free = request.free & jnp.where(candidate.held == _KINKS, ~kinks, places != candidate.held)
+    held, n = candidate.held, len(places)
+    free = jnp.where(held < n, places != held, places == held - n)
+    free = request.free & jnp.where(held == _KINKS, ~kinks, free)
     limits = {"least_reduction": least_reduction, "most_products": most_products}
     _, step = model.solve(request._replace(free=free, **limits))
     return step, aside + step.delta
