@@ -64,7 +64,7 @@ ROOT_VARIANTS = {
 
 
 def fit_cases(seeds):
-    """Each is a call of `(x0, data)`, and its members: the start, the data and the cost to reach."""
+    """Each is a call of `(x0, data)`, and its members: a start, data and the cost to reach."""
     for name, usual in family_problems.FITS.items():
         model, bounds, members = jax.jit(usual.model), usual.bounds, []
         for seed in seeds:

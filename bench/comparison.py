@@ -11,14 +11,13 @@ from bench.harness import best_times, compiled, seconds
 from bench.peers import peers
 
 
-def compare(F, x0, args, methods, *, limit, batch=False, rounds=5):
+def compare(F, x0, args, methods, *, limit, rounds=5):
     """Seconds for each method and peer, None where it missed the tolerance, and compile times.
 
     F is `F(x, args)`. A peer gets `limit` seconds. Those within a factor of two of the fastest
     peer are timed in turns with ours; the others keep the time of one warm run.
     """
-    mapped = jax.vmap if batch else lambda function: function
-    size = jax.jit(mapped(lambda x, args: jnp.linalg.norm(F(x, args))))
+    size = jax.jit(lambda x, args: jnp.linalg.norm(F(x, args)))
     tolerance = 1e-6 + 1e-8 * np.asarray(size(x0, args))
 
     def warm_time(run):
@@ -30,14 +29,14 @@ def compare(F, x0, args, methods, *, limit, batch=False, rounds=5):
 
     runs, compile_times = {}, {}
     for name, solve in methods.items():
-        runs[name], compile_times[name] = compiled(mapped(solve), x0, args, jnp.asarray(tolerance))
+        runs[name], compile_times[name] = compiled(solve, x0, args, jnp.asarray(tolerance))
     times = {name: warm_time(run) for name, run in runs.items()}
 
-    shape = jax.eval_shape(mapped(F), x0, args).shape
-    for name, configurations in peers(shape[-1], x0.shape[-1], batch).items():
+    shape = jax.eval_shape(F, x0, args).shape
+    for name, configurations in peers(shape[-1], x0.shape[-1]).items():
         times[name] = None
         for configure in configurations:
-            run = configure(F, batch)(x0, args, tolerance, limit)
+            run = configure(F)(x0, args, tolerance, limit)
             time = warm_time(run)
             if time is not None and time < (times[name] or np.inf):
                 times[name], runs[name] = time, run

@@ -59,9 +59,12 @@ def try_fits(family, seeds):
         y = y + noise * random.normal(size=y.shape)
 
         def textbook(x, limits=bounds, y=y, **options):
-            return scipy.optimize.least_squares(
-                lambda p: np.asarray(model(p)) - y, x, bounds=limits, **options
-            )
+            try:
+                return scipy.optimize.least_squares(
+                    lambda p: np.asarray(model(p)) - y, x, bounds=limits, **options
+                )
+            except ValueError:  # F or J is not finite
+                return scipy.optimize.OptimizeResult(success=False, cost=np.inf)
 
         ours, theirs = fit(x0, y), textbook(x0)
         x, cost = np.asarray(ours.x), float(ours.residual_norm) ** 2 / 2
@@ -80,7 +83,7 @@ def score(results):
 
 def main():
     options = start(__doc__, only={"default": "", "help": "run the families that match this"})
-    seeds = range(3 if options.quick else 100)
+    seeds = range(3 if options.quick else 50)
     groups = [
         ("Fits", try_fits, problems.FITS),
         ("Fits from careless starts", try_fits, problems.CARELESS_FITS),
@@ -92,7 +95,9 @@ def main():
         with np.errstate(all="ignore"):
             rows = [[name, *score(attempt(families[name], seeds))] for name in names]
         heads = ["family", "textbook", "ours, of those", "false successes", "mean steps"]
-        table(f"{title}, {len(seeds)} of each", heads, rows)
+        if rows:
+            totals = ["all", *np.sum([row[1:4] for row in rows], axis=0), ""]
+            table(f"{title}, {len(seeds)} of each", heads, [*rows, totals])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ Their own stopping rules differ, so none is used. A SciPy solver is interrupted 
 evaluation within the tolerance. A JAX solver is first stepped to count the iterations that it
 needs, and then timed on just those and one evaluation of F at the end.
 
-A peer is `configure(F, batch) -> prepare(x0, args, tolerance, seconds) -> run() -> x or None`.
+A peer is `configure(F) -> prepare(x0, args, tolerance, seconds) -> run() -> x or None`.
 """
 
 import contextlib
@@ -49,7 +49,7 @@ def _interrupted(solve):
 
 
 def scipy_root(method, dense=False, **options):
-    def configure(F, batch):
+    def configure(F):
         function, jacobian = jax.jit(F), jax.jit(jax.jacfwd(F))
 
         def run(x0, args, tolerance, limit):
@@ -71,7 +71,7 @@ def scipy_root(method, dense=False, **options):
 
 
 def scipy_lbfgs(memory):
-    def configure(F, batch):
+    def configure(F):
         function = jax.jit(jax.value_and_grad(lambda x, a: jnp.sum(F(x, a) ** 2) / 2))
         options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
 
@@ -92,9 +92,9 @@ def scipy_lbfgs(memory):
 
 
 def _stepped(make):
-    """A peer from `make(F, args) -> (init, step)`. A batch has a tolerance for each member."""
+    """A peer from `make(F, args) -> (init, step)`."""
 
-    def configure(F, batch):
+    def configure(F):
         def size(x, args):
             return jnp.linalg.norm(F(x, args))
 
@@ -116,8 +116,7 @@ def _stepped(make):
             _, (x, _) = iterate(x, args, lambda k, _: k < steps)
             return x, size(x, args)
 
-        count = jax.jit(jax.vmap(count, (0, 0, 0, None)) if batch else count)
-        solve = jax.jit(jax.vmap(solve) if batch else solve)
+        count, solve = jax.jit(count), jax.jit(solve)
 
         def prepare(x0, args, tolerance, limit):
             jax.block_until_ready(count(x0, args, tolerance, 0))
@@ -184,7 +183,7 @@ def _scipy_anderson(**settings):
     return scipy_root("anderson", fatol=1e-30, line_search=None, jac_options=settings)
 
 
-def peers(m, n, batch=False):
+def peers(m, n):
     """For each solver that applies, the configurations to try. The fastest one counts."""
     dense = m * n <= 10**7
     normal_cg = lineax.Normal(lineax.CG(rtol=1e-2, atol=0, max_steps=100))
@@ -220,4 +219,4 @@ def peers(m, n, batch=False):
             "JAXopt Anderson": [_jaxopt_anderson(3), _jaxopt_anderson(5)],
             "JAXopt Broyden": [jaxopt_solver(lambda F: jaxopt.Broyden(F, history_size=10))],
         }
-    return {name: found[name] for name in sorted(found) if not (batch and "SciPy" in name)}
+    return dict(sorted(found.items()))

@@ -53,7 +53,7 @@ def time_solvers(problem, scales, limit, wanted):
             false += bool(whole(x).success) and not solves(own[name, 0])
     for name, configurations in peers(problem.x0.size, problem.x0.size).items():
         if name in RIVALS or re.search(wanted, name):
-            for index, prepare in enumerate(configure(F, False) for configure in configurations):
+            for index, prepare in enumerate(configure(F) for configure in configurations):
                 for x, own in zip(starts, entries, strict=True):
                     own[name, index] = prepare(x, (), TOLERANCE, limit)
     times = [measure(own) for own in entries]

@@ -39,21 +39,6 @@ def phase_retrieval(m, n):
     return (lambda x, rows: rows(x)), problem.x0, problem.F
 
 
-def small_systems(count, n):
-    """Ax + 0.3 tanh x + 0.1 x³ = b, with its own A = I + 0.5 G/√n and b for each member."""
-    random = np.random.default_rng(0)
-    matrices = np.eye(n) + 0.5 * random.normal(size=(count, n, n)) / n**0.5
-
-    def F(x, args):
-        return args[0] @ x + 0.3 * jnp.tanh(x) + 0.1 * x**3 - args[1]
-
-    return (
-        F,
-        jnp.zeros((count, n)),
-        (jnp.asarray(matrices), jnp.asarray(random.normal(size=(count, n)))),
-    )
-
-
 def bratu(side, preconditioned):
     """-Δu = 6 exp(u) on the unit square; optionally with the inverse Laplacian applied."""
     spacing, index = 1 / (side + 1), np.arange(1, side + 1)

@@ -20,7 +20,6 @@ CASES = {
     "rotation, n = 2000": (lambda: systems.rotation(2000), 1),
     "underdetermined, 1000 × 10⁴": (lambda: systems.underdetermined(1000, 10**4), 2),
     "phase retrieval, 20,000 × 200": (lambda: systems.phase_retrieval(20_000, 200), 2),
-    "1024 systems, n = 10, `vmap`": (lambda: systems.small_systems(1024, 10), 2),
     "Bratu 256², preconditioned": (lambda: systems.bratu(256, True), 1),
     "Bratu 256², as it is": (lambda: systems.bratu(256, False), 6),
 }
@@ -37,9 +36,7 @@ def main():
         F, x0, args = build()
         ours = {"accelerated": solver(F, jk.accelerated())}
         # Several of these are close and short, so five rounds would leave the order to noise.
-        times, compile_times = compare(
-            F, x0, args, ours, limit=limit, batch=x0.ndim == 2, rounds=12
-        )
+        times, compile_times = compare(F, x0, args, ours, limit=limit, rounds=12)
         own, (peer, time) = times["accelerated"], fastest_peer(times, ours)
         result = (
             [1e3 * own, peer, 1e3 * time, time / own]
