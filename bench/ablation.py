@@ -93,7 +93,7 @@ def root_case(F, members):
 
 
 def root_cases(seeds):
-    for family in family_problems.ROOTS.values():
+    for family in (family_problems.ROOTS | family_problems.TRAPS).values():
         yield root_case(family.F, [family.draw(np.random.default_rng(seed)) for seed in seeds])
     for problem in jk.problems.more_garbow_hillstrom().values():
         starts = [(scale * problem.x0, ()) for scale in (1, 10, 100)]

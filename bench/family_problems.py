@@ -279,3 +279,25 @@ ROOTS = {
     ),
     "larger diode grid": diode_grid(9),
 }
+
+
+def _orbit(x, args):
+    """Of the logistic map, which multiplies an error at every link."""
+    first, rate = args
+    return jnp.append(x[0] - first, x[1:] - rate * x[:-1] * (1 - x[:-1]))
+
+
+# Systems with local minima of ‖F‖, or with more equations than unknowns.
+TRAPS = {
+    "chaotic orbit": Root(
+        _orbit, lambda random: (random.random(12), random.uniform([0.1, 3.6], [0.9, 4]))
+    ),
+    "tall chain": Root(
+        lambda x, stiffness: jnp.append(stiffness * (x[1:] - x[:-1] ** 2), x[:-1] - 1),
+        lambda random: (random.uniform(-1.5, 1.5, 8), random.uniform(3, 30, 7)),
+    ),
+    "phase retrieval": Root(
+        lambda x, both: (both[1:] @ x) ** 2 - (both[1:] @ both[0]) ** 2,
+        lambda random: (random.normal(size=8), random.normal(size=(25, 8))),
+    ),
+}

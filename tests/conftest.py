@@ -18,6 +18,14 @@ matplotlib.use("Agg")
 gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        quick = item.get_closest_marker("slow_except")
+        if quick and item.callspec.id not in quick.args:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _skip_llvm_passes(request):
     """XLA's own passes still run, and newer JAX is tested with its defaults."""

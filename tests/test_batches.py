@@ -53,6 +53,7 @@ def test_slow_and_failing_members_among_easy_ones():
     assert "lapack" not in program.lower(values).as_text()
 
 
+@pytest.mark.slow
 def test_nested_and_over_options():
     values, uppers = decays(50), np.array([0.5, 1.5, 2, 9])
 
@@ -157,6 +158,7 @@ def test_a_wide_member_ends_at_its_nearest_root():
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+@pytest.mark.slow_except("AxisType.Explicit")
 def test_a_sharded_batch_stays_on_its_devices(kind):
     values, mesh = decays(2000), jax.make_mesh((4,), ("members",), (kind,))
     sharded = jax.device_put(values, jax.NamedSharding(mesh, jax.P("members")))
@@ -178,6 +180,7 @@ def test_memory_follows_the_tile_and_a_gpu_takes_the_whole_batch():
     assert sizes == {"1000000"}
 
 
+@pytest.mark.slow
 def test_memory_of_derivatives_and_covariances_follows_the_tile():
     def root(p):
         return jk.solve(lambda x: x**3 + jnp.roll(x, 1) / 2 + x - p, np.ones(12)).x.sum()
@@ -268,6 +271,7 @@ def test_a_slice_at_a_negative_start_is_clamped_as_jax_clamps_it():
 
 
 @pytest.mark.parametrize("n", [1, 12])
+@pytest.mark.slow_except("1")
 def test_a_batch_of_symbolic_size_exports(n):
     def solve(a):
         return jk.solve(lambda x: x**3 + x - a, np.ones(n)).x

@@ -16,6 +16,7 @@ def test_the_papers_example(tmp_path):
     assert {"compile", "run"} <= report.keys()
 
 
+@pytest.mark.slow
 def test_failure_and_bad_flags(tmp_path):
     flags = ["--problem", "phase-retrieval", "--size", "90", "--method", "nk", "--seed", "4"]
     result, report = run(tmp_path, *flags, "--max-steps", "2")

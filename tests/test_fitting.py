@@ -47,6 +47,7 @@ def test_a_line_and_its_covariance():
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy", "arctan"])
+@pytest.mark.slow_except("linear", "huber", "cauchy")
 def test_outliers_and_bounds_as_in_scipy(loss):
     values = VALUES + 30 * (np.arange(200) % 10 == 0)
     for upper in (np.inf, 1.9):
@@ -121,6 +122,7 @@ def test_any_units_complex_residuals_and_pytrees():
         slow(100_000, {"tol": 1e-7}),
     ],
 )
+@pytest.mark.slow
 def test_derivative_in_the_data(m, options):
     times, values = decay_data(m, noise=0.5)
     direction = np.random.default_rng(1).normal(size=m)
@@ -141,6 +143,7 @@ def test_derivative_in_the_data(m, options):
     assert forward(0.2)[2] == 0
 
 
+@pytest.mark.slow
 def test_a_batch_of_fits():
     times, batch = decay_data(50)[0], np.stack([decay_data(50, seed=seed)[1] for seed in range(4)])
     batch[3, 7] = np.nan
@@ -170,6 +173,7 @@ def test_many_sorted_rows():
         jk.least_squares(jk.rows(decay, (times, values)), np.ones(3), tol=1e-2)
 
 
+@pytest.mark.slow
 def test_many_rows_with_outliers_and_a_bound():
     times, values = decay_data(100_000)
     values[::10] += 5
@@ -190,6 +194,7 @@ def test_float32_is_within_a_tenth_of_a_standard_error():
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.slow_except("0.1")
 def test_levels_that_few_rows_touch(noise):
     random = np.random.default_rng(0)
     levels = np.repeat(np.arange(40), np.maximum(3, 150_000 / np.arange(1, 41) ** 3).astype(int))
@@ -200,6 +205,7 @@ def test_levels_that_few_rows_touch(noise):
     assert solution.steps < 60
 
 
+@pytest.mark.slow
 def test_a_rare_direction_that_is_no_single_parameter():
     random = np.random.default_rng(0)
     features = random.normal(size=(200_000, 4))
@@ -214,6 +220,7 @@ def test_a_rare_direction_that_is_no_single_parameter():
     [None, slow(jk.accelerated())],
     ids=["default", "accelerated"],
 )
+@pytest.mark.slow
 def test_solve_by_rows_is_blind_to_conditioning(method):
     random = np.random.default_rng(0)
     mixing = np.geomspace(1, 1e-5, 20)[:, None] * np.linalg.qr(random.normal(size=(20, 20)))[0]
@@ -234,6 +241,7 @@ def test_solve_by_rows_is_blind_to_conditioning(method):
 
 
 @pytest.mark.parametrize("form", ["whole", "rows"])
+@pytest.mark.slow_except("whole")
 def test_many_unknowns_need_no_square_matrix(form):
     n, random = 10_000, np.random.default_rng(0)
     levels = np.arange(20 * n) % n

@@ -23,6 +23,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("family", [slow("CT"), slow("ptychography"), "network"])
+@pytest.mark.slow
 def test_a_few_passes_beat_many_gradients(family):
     build, passes, gradients = FAMILIES[family]
     for seed in range(1, 3):
@@ -87,6 +88,7 @@ def test_sharded_rows_and_a_batch_of_seeds(kind):
 
 
 @pytest.mark.parametrize("form", ["rows", "whole", "iterated"])
+@pytest.mark.slow_except("whole")
 def test_a_damped_update_is_its_formula(form):
     matrix, target = noisy_line(1100 if form == "iterated" else 30, 12)
     order = np.argsort(-abs(target[: len(target) if form == "iterated" else 20]))

@@ -33,6 +33,7 @@ def gpu_is_default(monkeypatch):
     + [slow(name, "whole") for name in PRESETS if name not in ("rgfbk", "rb_cnk", "nrk")]
     + [(name, "rows") for name in ("nk", "md_bsnk", "default")],
 )
+@pytest.mark.slow_except("rgfbk-whole", "default-rows")
 def test_cuda_program_has_no_callback_and_full_precision(name, form):
     def solve(data, seed):
         F, args = (jk.rows(bent_row, data), ()) if form == "rows" else (bent, data)
@@ -51,6 +52,7 @@ def test_cuda_program_has_no_callback_and_full_precision(name, form):
 
 
 @pytest.mark.parametrize(("unknowns", "members"), [(3, 5000), (16, 10)])
+@pytest.mark.slow_except("16-10")
 def test_a_batch_of_fits_and_its_derivatives_have_full_precision(unknowns, members, gpu_is_default):
     def spread(A, b):
         x = jk.least_squares(bent, np.zeros(unknowns, "f"), args=(A, b)).x
@@ -79,6 +81,7 @@ def as_on_a_gpu(compute, request):
 
 
 @pytest.mark.parametrize("name", ["rgfbk", "accelerated"])
+@pytest.mark.slow_except("rgfbk")
 def test_the_gpu_forms_take_the_same_steps(name, request):
     problem = jk.problems.h_equation(5000, form="fft")
     solve = partial(solve_problem, problem, METHODS[name], history=100)

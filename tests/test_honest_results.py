@@ -72,6 +72,7 @@ def test_scalar_equations(method):
 
 
 @every_method
+@pytest.mark.slow_except("rgfbk", "rb_cnk", "nk", "accelerated", "default")
 def test_float32_at_extreme_scales(method):
     for name, root in [("huge", 1), ("vanishing", 1), ("huge two", 2**0.5)]:
         solution = solve_scalar(name, np.float32(0.5), method)
@@ -93,6 +94,7 @@ def shifted(x, target):
 
 
 @pytest.mark.parametrize("name", ["rgfbk", "rbwnk", "mr_bsnk", "nk", "nrk", "accelerated"])
+@pytest.mark.slow_except("rgfbk", "nk", "accelerated")
 def test_one_row_in_ten_thousand(name):
     x0 = jnp.zeros(10_000)
     poisoned = quiet_solve(shifted, x0, METHODS[name], args=x0.at[7777].set(np.nan))
@@ -105,11 +107,13 @@ def test_one_row_in_ten_thousand(name):
 
 
 @every_method
+@pytest.mark.slow_except("rgfbk", "rb_cnk", "accelerated")
 def test_complex_root(method):
     assert_close(jk.solve(lambda z: z**2 + 1, 1 + 1j, method).x, 1j)
 
 
 @main_methods
+@pytest.mark.slow_except("2")
 def test_underdetermined_gives_the_nearest_root(method):
     assert_close(jk.solve(lambda v: v[0] + v[1] / 2 - 1, (0, 0), method).x, (0.8, 0.4))
 
@@ -138,11 +142,13 @@ foreign_cube.defvjp(lambda x: (foreign_cube(x), x), foreign_backward)
 
 @main_methods
 @pytest.mark.parametrize("function", [cube, foreign_cube])
+@pytest.mark.slow_except("cube-0", "foreign_cube-2")
 def test_function_with_only_a_vjp(method, function):
     assert_close(jk.solve(lambda x: function(x) - 8, 1, method).x, 2)
 
 
 @pytest.mark.parametrize("method", [jk.rgfbk(), None], ids=["rgfbk", "default"])
+@pytest.mark.slow_except("default")
 def test_each_member_of_a_batch_is_as_if_alone(method):
     def F(x, p):
         return x**2 - p
@@ -188,6 +194,7 @@ def test_a_row_of_pure_rounding_error_does_not_block_success():
         slow(2, 3, "batch"),
     ],
 )
+@pytest.mark.slow_except("2-2-alone", "2-3-alone", "2-2-batch")
 def test_redundant_equations_do_not_throw_x_along_the_null_space(size, repeats, way):
     """Two unknowns appear only in one sum, so J is singular everywhere but for its rounding."""
 

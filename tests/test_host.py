@@ -98,6 +98,7 @@ CHILDREN = {
 
 
 @pytest.mark.parametrize("name", CHILDREN)
+@pytest.mark.slow_except("singular by its pattern")
 def test_it_neither_crashes_nor_hangs(name):
     code = PRELUDE.format(cores=1 if "one core" in name else 2) + textwrap.dedent(CHILDREN[name])
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=200)
@@ -105,6 +106,7 @@ def test_it_neither_crashes_nor_hangs(name):
 
 
 @pytest.mark.smoke
+@pytest.mark.slow
 def test_a_pattern_that_no_longer_fits_is_found_again():
     def upwind(u, speed):
         framed = jnp.pad(u, 1)

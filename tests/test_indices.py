@@ -31,6 +31,7 @@ def counted_from_one(n):
 
 
 @pytest.mark.parametrize(("form", "n"), [(whole, 300), (by_rows, 80)])
+@pytest.mark.slow
 def test_a_fit_and_its_gradient_are_those_of_f_as_it_evaluates(form, n):
     index, weight, target, matrix = counted_from_one(n)
 
@@ -61,6 +62,7 @@ PLACES = {
 @pytest.mark.parametrize("name", PLACES)
 @pytest.mark.filterwarnings("ignore:F reads index")
 @pytest.mark.smoke
+@pytest.mark.slow_except("plain", "loop", "scatter")
 def test_a_step_uses_the_true_transpose(name):
     read, matrix = PLACES[name]
     J, target = matrix + np.tri(3), np.array([1.0, 2, 3])

@@ -107,6 +107,15 @@ def table():
 
 
 @pytest.mark.parametrize(("model", "call", "way"), list(table()))
+@pytest.mark.slow_except(
+    "equinox-newton-grad",
+    "equinox-least_squares-eager",
+    "odeint-covariance-vmap",
+    "diffrax forward-covariance-eager",
+    "optimistix-default-jit",
+    "batch of loops-newton-eager",
+    "batch of loops-least_squares-jit",
+)
 def test_table(model, call, way):
     def found(rate):
         return CALLS[call](lambda k: MODELS[model](k) - jnp.exp(-rate * TIMES), rate)

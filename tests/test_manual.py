@@ -14,6 +14,7 @@ from tests.support import assert_close, slow
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = ["fitting", "full-size", "large", "programs", "sparse", "stacks", "time-stepping"]
 
 
 def examples(page):
@@ -30,7 +31,7 @@ def run(blocks, name):
 
 @pytest.mark.parametrize(
     "page",
-    [slow(page) if page.name == "large.md" else page for page in filter(examples, PAGES)],
+    [slow(page) if page.stem in SLOW_PAGES else page for page in filter(examples, PAGES)],
     ids=lambda page: page.name,
 )
 def test_examples(page):

@@ -27,6 +27,7 @@ PAPER = {
 
 @pytest.mark.parametrize("column", [0, 2, 4], ids=SIZES[::2])
 @pytest.mark.parametrize("name", PAPER)
+@pytest.mark.slow_except("rgfbk-2000", "rbwnk-2000", "rb_cnk-2000")
 def test_counts_of_the_papers_table(name, column):
     counts, slack = PAPER[name]
     solution = solve_problem(jk.problems.h_equation(SIZES[column], form="fft"), METHODS[name])
@@ -39,12 +40,14 @@ def test_published_counts_of_mrnabk(m, steps):
     assert solve_problem(jk.problems.h_equation(m), jk.mrnabk(), atol=1e-3).steps == steps
 
 
+@pytest.mark.slow
 def test_default_hands_over_soon_where_rgfbk_is_slow():
     problem = jk.problems.broyden(1000)
     assert solve_problem(problem).steps < 60 < 250 < solve_problem(problem, jk.rgfbk()).steps
 
 
 @pytest.mark.parametrize("m", [50, 500])
+@pytest.mark.slow_except("500")
 def test_default_is_rgfbk_alone_where_that_does_well(m):
     problem = jk.problems.h_equation(m)
     alone = solve_problem(problem, jk.rgfbk(), history=300)
@@ -120,6 +123,7 @@ def linear(x, matrix, target):
 
 @pytest.mark.parametrize(("m", "n"), [(30, 12), (12, 30)])
 @pytest.mark.parametrize("unit", [1, 1j])
+@pytest.mark.slow_except("1-30-12", "1j-12-30")
 def test_pseudoinverse_step_on_rank_deficient_blocks(m, n, unit):
     random = np.random.default_rng(m)
     method = jk.kaczmarz(jk.selections.largest(10), jk.updates.pseudoinverse)

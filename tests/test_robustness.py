@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkacz as jk
+from bench.family_problems import TRAPS
 from tests.support import assert_close, bent, bent_system, quiet_solve, slow, solve_problem
 
 robust = pytest.mark.parametrize("method", [None, jk.accelerated()], ids=["default", "accelerated"])
@@ -30,6 +31,7 @@ def test_singular_root(method):
 
 
 @robust
+@pytest.mark.slow
 def test_badly_scaled_rows(method):
     def F(x, scales):
         return scales * problem.F(x)
@@ -54,6 +56,7 @@ def test_least_squares_point_when_there_is_no_root(method):
 
 
 @pytest.mark.parametrize("shape", [(40, 40), (15, 60), (60, 15)])
+@pytest.mark.slow_except("shape1", "shape2")
 def test_random_systems_of_any_shape(shape):
     for seed in range(10):
         matrix, target, _ = bent_system(*shape, seed)
@@ -131,12 +134,11 @@ def test_an_unused_stage_never_runs_under_vmap():
 
 
 def test_a_chain_that_multiplies_its_errors():
-    def orbit(x, first, rate):
-        return jnp.append(x[0] - first, x[1:] - rate * x[:-1] * (1 - x[:-1]))
-
     random = np.random.default_rng(1)
     starts, (first, rate) = random.random((40, 12)), random.uniform([0.1, 3.6], [0.9, 4], (40, 2)).T
-    found = jax.jit(jax.vmap(lambda x, *args: jk.solve(orbit, x, args=args)))(starts, first, rate)
+    found = jax.jit(jax.vmap(lambda x, *args: jk.solve(TRAPS["chaotic orbit"].F, x, args=(args,))))(
+        starts, first, rate
+    )
     expected = [first]
     for _ in range(11):
         expected.append(rate * expected[-1] * (1 - expected[-1]))
@@ -159,6 +161,7 @@ def _square_root(random):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("draw", [_ripples, slow(_square_root)])
+@pytest.mark.slow
 def test_large_systems_on_which_halving_is_trapped(draw):
     members = [draw(np.random.default_rng(seed)) for seed in range(100, 105)]
     F = members[0][0]
@@ -166,29 +169,14 @@ def test_large_systems_on_which_halving_is_trapped(draw):
     assert sum(np.linalg.norm(F(solve(x0, data), data)) < 2e-8 for _, x0, data in members) >= 4
 
 
-def _tall_chain(random):
-    def F(x, stiffness):
-        return jnp.append(stiffness * (x[1:] - x[:-1] ** 2), x[:-1] - 1)
-
-    return F, random.uniform(-1.5, 1.5, 8), random.uniform(3, 30, 7), np.ones(8)
-
-
-def _phase_retrieval(random):
-    def F(x, both):
-        return (both[1:] @ x) ** 2 - (both[1:] @ both[0]) ** 2
-
-    both = random.normal(size=(25, 8))
-    return F, random.normal(size=8), both, both[0]
-
-
-@pytest.mark.parametrize("draw", [_tall_chain, _phase_retrieval])
-def test_tall_systems_with_minima_that_are_no_roots(draw):
-    functions, starts, data, roots = zip(
-        *map(draw, map(np.random.default_rng, range(60))), strict=True
-    )
-    solve = jax.jit(lambda x0, data: jk.solve(functions[0], x0, args=data).x)
-    errors = np.abs(list(map(solve, starts, data))) - np.abs(roots)
-    assert np.sum(np.abs(errors).max(axis=1) < 1e-5) >= 57
+@pytest.mark.parametrize("name", ["tall chain", "phase retrieval"])
+def test_tall_systems_with_minima_that_are_no_roots(name):
+    F, draw = TRAPS[name]
+    solve, found = jax.jit(lambda x0, data: jk.solve(F, x0, args=data).x), 0
+    for x0, data in map(draw, map(np.random.default_rng, range(60))):
+        root = np.ones(8) if name == "tall chain" else data[0]
+        found += np.allclose(np.abs(solve(x0, data)), np.abs(root), rtol=0, atol=1e-5)
+    assert found >= 57
 
 
 @pytest.mark.slow

@@ -44,6 +44,7 @@ def test_a_step_evaluates_only_its_sample_and_success_comes_from_all_rows():
 @pytest.mark.parametrize(
     "method", [jk.rgfbk(), jk.nurk(), jk.accelerated()], ids=str.split("rgfbk nurk accelerated")
 )
+@pytest.mark.slow_except("rgfbk")
 def test_a_few_violated_rows_in_a_million(method):
     def f(x, column):
         return x[column] - column
@@ -56,6 +57,7 @@ def test_a_few_violated_rows_in_a_million(method):
 
 
 @pytest.mark.parametrize("method", [jk.rgfbk(), None], ids=["rgfbk", "default"])
+@pytest.mark.slow_except("rgfbk")
 def test_noisy_data_stalls(method):
     random = np.random.default_rng(0)
     matrix = random.normal(size=(20_000, 5))
@@ -86,6 +88,7 @@ def test_one_bad_row_and_the_step_limit_are_seen_in_the_full_norm():
     assert cut.residual_norm < np.linalg.norm(target) / 2
 
 
+@pytest.mark.slow
 def test_array_rows_args_aux_and_stages_of_different_sizes():
     matrix, target, root = bent_system(3000, 4)
 

@@ -39,6 +39,7 @@ def largest_message(program):
 
 @both_modes
 @pytest.mark.parametrize("form", ["whole", "rows"])
+@pytest.mark.slow_except("whole-AxisType.Auto", "rows-AxisType.Explicit")
 def test_sharded_data_is_never_gathered(mode, form):
     *data, root = bent_system(M, N)
 
@@ -94,6 +95,7 @@ def test_eagerly_under_a_mesh_with_a_closure_and_a_gradient(mode):
 
 
 @pytest.mark.parametrize("mode", [slow(AxisType.Auto), AxisType.Explicit], ids=str)
+@pytest.mark.slow
 def test_sharded_unknowns_and_stepping(mode):
     def F(x, p):
         return x**3 + x - p
@@ -110,6 +112,7 @@ def test_sharded_unknowns_and_stepping(mode):
     ("how", "form"),
     [("auto", "whole"), slow("explicit", "rows"), slow("shard_map", "rows")],
 )
+@pytest.mark.slow
 def test_a_sharded_batch_of_seeds(how, form):
     data = bent_system(2000, N)[:2]
     F, args = (jk.rows(bent_row, data), ()) if form == "rows" else (bent, data)
@@ -160,6 +163,7 @@ def test_two_processes_over_loopback():
     assert reports[0] == reports[1]
 
 
+@pytest.mark.slow
 def test_one_function_under_one_mesh_and_then_another():
     t = np.linspace(0, 4, 40)
     for kind in (AxisType.Auto, AxisType.Explicit):

@@ -39,6 +39,7 @@ def tridiagonal(n):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.slow_except("f8")
 def test_patterns_of_random_graphs(dtype):
     def F(x, rows, columns, weights):  # every entry of J is 0 at x = 0
         terms = weights * x["u"][columns] * x["v"][rows]
@@ -86,6 +87,7 @@ def test_the_estimate_of_fill_tells_a_chain_from_a_grid():
     assert 0.5 < superlu.fill_per_row(Pattern(grid)) / ((whole.L.nnz + whole.U.nnz) / 10**4) < 1.1
 
 
+@pytest.mark.slow
 def test_a_dense_row_and_a_dense_column():
     def F(x):
         return jnp.append(x[:-1] ** 3 + x[:-1] - 2 * x[-1], x[:-1].mean() + x[-1] - 2)
@@ -123,6 +125,7 @@ def test_power_flow_finds_its_operating_point():
     ],
     ids=["pipes", "cavity", "stiff"],
 )
+@pytest.mark.slow_except("pipes")
 def test_far_from_the_root(problem):
     solution = solve_problem(problem, NEWTON)
     assert np.linalg.norm(problem.F(solution.x, *problem.args)) < 1e-5 + 1e-8 * np.linalg.norm(
@@ -139,6 +142,7 @@ def test_the_cavity_from_starts_a_hair_apart():
         assert np.linalg.norm(problem.F(solution.x, *problem.args)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_singular_start_and_steps_that_leave_the_domain():
     def singular(x):
         return x * jnp.roll(x, 1) + (x - jnp.roll(x, 1)) * 5 - 4 + 0 * x[0]
@@ -152,6 +156,7 @@ def test_a_singular_start_and_steps_that_leave_the_domain():
 
 
 @pytest.mark.parametrize("shape", ["tall", "wide", slow("fixed")])
+@pytest.mark.slow_except("wide")
 def test_other_shapes_and_their_gradients(shape):
     root = np.linspace(1, 2, N)
 
@@ -181,6 +186,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", ["found", slow("lacking"), slow("preconditioned")])
+@pytest.mark.slow
 def test_a_batch_and_its_derivatives(name):
     def middle(load):
         solution = jk.solve(rod, np.zeros(N), METHODS[name], args=load)
@@ -210,6 +216,7 @@ def test_only_the_sparse_path_calls_the_host():
     assert "callback" not in text(METHODS["preconditioned"])
 
 
+@pytest.mark.slow
 def test_repeated_solves_and_threads(monkeypatch):
     def solve(load):
         return np.asarray(jk.solve(rod, np.zeros(N), NEWTON, args=load).x)
@@ -254,6 +261,7 @@ def test_python_ends_quietly_with_factors_in_the_cache():
     assert (ended.returncode, ended.stdout, ended.stderr) == (0, "[1. 1. 1. 1.] 1\n", "")
 
 
+@pytest.mark.slow
 def test_a_new_graph_gets_a_new_pattern():
     def F(x, partner):
         return x + 5 * jnp.tanh(x[partner]) - jnp.arange(N) / N
@@ -265,6 +273,7 @@ def test_a_new_graph_gets_a_new_pattern():
         assert solution.steps < 30
 
 
+@pytest.mark.slow
 def test_in_a_fallback_paused_and_in_float32():
     method, x0 = jk.fallback(jk.rgfbk(), NEWTON), np.zeros(N, "f")
     state, advance = jk.init(rod, x0, method), jax.jit(lambda state: jk.step(rod, state, steps=3))

@@ -103,6 +103,7 @@ def test_other_methods_take_a_stack(name):
 
 
 @pytest.mark.parametrize("kind", ["Auto", slow("Explicit")])
+@pytest.mark.slow
 def test_sharded_rows(kind):
     matrix, target = noisy_line(20_000, 4)
     mesh = jax.make_mesh((4,), ("rows",), (getattr(jax.sharding.AxisType, kind),))

@@ -1,5 +1,6 @@
 """`init`, `step` and `finish`, and checkpoints."""
 
+import functools
 import io
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import optax
 import pytest
 
 import jaxkacz as jk
-from tests.support import assert_close, bent_row, bent_system, quiet_solve
+from tests.support import assert_close, bent_row, bent_system, quiet_solve, slow
 
 ROSENBROCK = jk.problems.more_garbow_hillstrom()["rosenbrock"]
 CASES = {
@@ -35,6 +36,7 @@ def restore(file, like):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow_except("fallback")
 def test_pausing_and_storing_change_nothing(case):
     F, x0, method = CASES[case]
     options = {"key": 3, "history": 300}
@@ -87,10 +89,25 @@ STORED = {name: (*case, {}) for name, case in CASES.items()} | {
 }
 
 
-@pytest.mark.parametrize("file", sorted(STATES.glob("*.npz")), ids=lambda file: file.stem)
+@functools.cache
+def run_to_the_end(case):
+    """One program for all formats. As the carry of its loop, a state must have today's types."""
+
+    def advance(state):
+        return jk.step(STORED[case][0], state, steps=7)
+
+    return jax.jit(lambda state: jax.lax.while_loop(lambda s: ~s.done, advance, state))
+
+
+@pytest.mark.parametrize(
+    "file",
+    [slow(file) if "large" in file.stem else file for file in sorted(STATES.glob("*.npz"))],
+    ids=lambda file: file.stem,
+)
 def test_a_stored_state_goes_on(file):
     """These files are never regenerated: a change that breaks them needs a migration."""
-    F, x0, method, options = STORED[file.stem.split("-")[0]]
+    case = file.stem.split("-")[0]
+    F, x0, method, options = STORED[case]
     state = restore(file, jk.init(F, x0, method, key=3, history=300, **options))
     with np.load(file) as stored:
         leaves = list(stored.values())
@@ -100,9 +117,7 @@ def test_a_stored_state_goes_on(file):
     chex.assert_trees_all_equal(x, leaves[1 : 1 + len(x)])
     assert (state.steps, state.residual_norm) == (len(history) - 1, history[-1])
 
-    # As the carry of a loop, it must have the types of the states that follow it.
-    last = jax.lax.while_loop(lambda s: ~s.done, lambda s: jk.step(F, s, steps=7), state)
-    solution = jk.finish(F, last)
+    solution = jk.finish(F, run_to_the_end(case)(state))
     assert solution.success
     assert optax.tree.norm(F(solution.x)) < options.get(
         "atol", 1e-6 + 1e-8 * optax.tree.norm(F(x0))

@@ -32,6 +32,7 @@ def test_families(attempt, family):
     assert false == 0
 
 
+@pytest.mark.slow
 def test_a_bound_near_which_the_model_is_singular():
     times, values = np.arange(1.0, 7), np.array([1.5, 0.7, 0.6, 0.5, 0.5, 0.5])
     for lower in (0, 1e-9, 1e-3):
@@ -41,6 +42,7 @@ def test_a_bound_near_which_the_model_is_singular():
         assert_relatively_close(fit.x, [4.6534, 0.64677, 0.50669], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_jacobian_that_is_not_finite_where_f_is():
     times, values = np.arange(5.0), np.array([0.1, 0.9, 2.9, 5.1, 8.1])
 
@@ -96,6 +98,7 @@ def test_the_derivative_beside_a_component_that_a_bound_holds_at_zero():
     assert_close(jax.jit(jax.grad(rate))(values) @ direction, expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_narrow_line_far_from_zero_in_float32():
     def line(p, place):
         return p[0] / (1 + ((place - p[1]) / p[2]) ** 2) + p[3]
@@ -109,6 +112,7 @@ def test_a_narrow_line_far_from_zero_in_float32():
     assert abs(x[2] - expected[2]) < covariance[2, 2] ** 0.5
 
 
+@pytest.mark.slow
 def test_sparse_newton_on_a_grid_of_diodes():
     family = family_problems.diode_grid(18)
     for seed in range(3):
@@ -149,6 +153,7 @@ def test_a_failed_fit_does_not_advise_a_fit():
     assert "least_squares" not in str(caught[0].message) + solution.message
 
 
+@pytest.mark.slow
 def test_the_derivative_of_what_a_redundant_model_determines():
     times = np.linspace(0, 4, 30)
 
@@ -164,6 +169,7 @@ def test_the_derivative_of_what_a_redundant_model_determines():
         assert np.isnan(found[0]).all()
 
 
+@pytest.mark.slow
 def test_exact_data_for_an_ill_conditioned_model():
     times, random = np.linspace(0, 1.15, 24), np.random.default_rng(0)
 
@@ -178,6 +184,7 @@ def test_exact_data_for_an_ill_conditioned_model():
 
 
 @pytest.mark.parametrize(("positive", "unknowns"), [(jnp.square, 6), (jnp.square, 40), (abs, 70)])
+@pytest.mark.slow_except("square-6")
 def test_unknowns_made_positive_reach_the_nonnegative_minimum(positive, unknowns):
     fit = jax.jit(lambda A, b: jk.least_squares(lambda x: A @ positive(x) - b, np.ones(unknowns)))
     for seed in range(4):

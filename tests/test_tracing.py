@@ -68,6 +68,7 @@ INSIDE = {
 
 @pytest.mark.parametrize("name", INSIDE)
 @pytest.mark.smoke
+@pytest.mark.slow_except("scan", "cond", "relu", "array in jit")
 def test_new_lambdas_with_values_inside_control_flow(name):
     assert_follows(lambda p: jk.solve(lambda x: INSIDE[name](x, p), 1.0, RGFBK).x, lambda p: p)
 
@@ -85,6 +86,7 @@ def test_a_large_array_changed_in_place_and_a_reference():
 
 @pytest.mark.parametrize("mode", ["jvp", "vjp"])
 @pytest.mark.smoke
+@pytest.mark.slow_except("vjp")
 def test_derivative_rules_are_read_anew(mode):
     """The rule is wrong on purpose, so that the derivative shows which value it read."""
     rule = argparse.Namespace()
@@ -141,6 +143,7 @@ def test_options_are_values_too():
     assert_follows(solve, np.sqrt)
 
 
+@pytest.mark.slow
 def test_old_programs_and_arrays_are_released():
     target = jnp.arange(3.0)
     jk.solve(lambda x, target=target: x - target, np.zeros(3), RGFBK)
@@ -260,6 +263,7 @@ def test_outside_a_trace_only_the_stages_that_run_are_compiled():
         assert len(compilations) > 1
 
 
+@pytest.mark.slow
 def test_other_generators():
     with jax.default_prng_impl("rbg"):
         for key in (None, jax.random.key(1), jax.random.PRNGKey(1), jnp.int32(1)):
@@ -270,6 +274,7 @@ def test_other_generators():
     ("mode", "method"),
     [(jax.debug_nans, None), (jax.debug_nans, jk.accelerated()), (jax.disable_jit, jk.rgfbk())],
 )
+@pytest.mark.slow_except("debug_nans-None", "debug_nans-method1")
 def test_debugging_modes(mode, method):
     def F(x):
         return jnp.arctan(x) - 0.3

@@ -28,6 +28,7 @@ SMALL = {
 
 
 @pytest.mark.parametrize("name", SMALL)
+@pytest.mark.slow_except("nearly parallel", "hidden constant", "equilibrium")
 def test_every_unknown_is_right_to_its_own_size(name):
     F, x0, root = SMALL[name]
     assert_relatively_close(jk.solve(F, x0).x, root)
@@ -74,6 +75,7 @@ def test_roots_with_zeros(name, method):
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(60, "f4"), (6000, "f8")])
+@pytest.mark.slow_except("60-f4")
 def test_a_root_that_fades_below_rounding_level(n, dtype):
     source = (np.arange(n) == n // 2).astype(dtype)
 
@@ -84,6 +86,7 @@ def test_a_root_that_fades_below_rounding_level(n, dtype):
     assert_close(jk.solve(F, source).x, decay ** np.abs(np.arange(n) - n // 2) / 1.2**0.5)
 
 
+@pytest.mark.slow
 def test_a_tiny_source_is_not_taken_for_a_fading_tail():
     root = np.where(np.arange(1000) % 2, 1.5, 1e-11).astype("f")
     solution = quiet_solve(lambda x: x + x**3 - root - root**3, np.ones(1000, "f"))
@@ -96,6 +99,7 @@ def chain(y, load):
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(3, "f8"), (20, "f4"), (100, "f8"), (5000, "f8")])
+@pytest.mark.slow_except("3-f8")
 def test_other_units_give_the_same_root_and_derivative(n, dtype):
     @jax.jit
     def solve(load, units, scales, start):
@@ -139,6 +143,7 @@ HIDDEN_CONSTANTS = {
 
 
 @pytest.mark.parametrize("name", HIDDEN_CONSTANTS)
+@pytest.mark.slow_except("some tiny", "rootless")
 def test_tiny_unknowns_that_a_constant_inside_f_blurs(name):
     F, random = HIDDEN_CONSTANTS[name], np.random.default_rng(0)
     solve = jax.jit(lambda *args: jk.solve(F, np.full(8, 0.3), args=args))
@@ -149,6 +154,7 @@ def test_tiny_unknowns_that_a_constant_inside_f_blurs(name):
         assert np.linalg.norm(F(solution.x, *args)) < (1e-14 if solution.success else 1e-9)
 
 
+@pytest.mark.slow
 def test_float32_at_rounding_level_is_a_success():
     def rod(u, scale):
         return scale * (u**3 - 10 - jnp.diff(jnp.pad(u, 1), 2) * 201**2)
@@ -176,6 +182,7 @@ def test_float32_bratu_and_its_gradient():
     assert gradient == pytest.approx(0.1312, rel=2e-2)
 
 
+@pytest.mark.slow
 def test_a_smooth_error_on_a_fine_grid_is_not_taken_for_a_root():
     grid = np.arange(1, 5001) / 5001
 
@@ -192,6 +199,7 @@ def matrix_of(shape, condition, seed=0):
 
 
 @pytest.mark.parametrize("n", [150, 600])
+@pytest.mark.slow
 def test_an_ill_conditioned_linear_system(n):
     matrix = matrix_of((n, n), 1e6)
     target = matrix @ np.linspace(1, 2, n)
@@ -212,6 +220,7 @@ def test_an_ill_conditioned_linear_system(n):
         *((shape, "f4") for shape in [(6, 30), (100, 100), (200, 80)]),
     ],
 )
+@pytest.mark.slow_except("shape0-f8", "shape1-f8", "shape4-f4")
 def test_derivatives_against_dense_references(shape, dtype):
     @jax.jit
     def both(matrix, change, weights):
@@ -234,6 +243,7 @@ def test_derivatives_against_dense_references(shape, dtype):
             assert error < 200 * condition * eps or (np.isnan(error) and condition * eps > 1)
 
 
+@pytest.mark.slow
 def test_float32_vandermonde():
     matrix = np.vander(np.linspace(0, 1, 100), 6).astype("f")
 
@@ -243,6 +253,7 @@ def test_float32_vandermonde():
     assert_close(jax.jacfwd(x)(np.array([1, -1] * 3, "f")), np.eye(6), 2e-2)
 
 
+@pytest.mark.slow
 def test_a_tall_system_needs_no_second_derivative():
     def y(p):
         def F(v):
@@ -263,6 +274,7 @@ def test_an_unused_last_resort_takes_no_memory_for_each_member():
 
 
 @pytest.mark.parametrize("way", ["matrix-free", "sparse", "blocks"])
+@pytest.mark.slow
 def test_units_in_which_the_squares_of_j_leave_the_range(way):
     true, levels = jnp.linspace(1, 2, 600), np.arange(2400) % 600
 
@@ -286,6 +298,7 @@ def test_units_in_which_the_squares_of_j_leave_the_range(way):
     ("rows", "unknowns", "by_rows"),
     [(5, 20, False), (300, 600, False), slow(1200, 600, False), slow(1200, 600, True)],
 )
+@pytest.mark.slow_except("5-20-False")
 def test_roots_of_systems_that_are_not_square_in_mixed_units(rows, unknowns, by_rows):
     random = np.random.default_rng(0)
     reads = np.stack([np.arange(rows) % unknowns, random.integers(unknowns, size=rows)], axis=1)

@@ -71,6 +71,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow_except("newton in jit")
 def test_pose_graphs_of_one_shape_with_a_null_space(way):
     for seed in range(2):
         F, x0 = pose_graph(seed)
@@ -147,6 +148,7 @@ def test_the_schur_complement_is_exact(monkeypatch, pair_work):
 
 
 @pytest.mark.parametrize("most_partners", [512, 3], ids=["all in pairs", "one left to iteration"])
+@pytest.mark.slow_except("one left to iteration")
 def test_bundle_adjustment(monkeypatch, most_partners):
     monkeypatch.setattr(schur, "_PAIR_WORK", 0)
     monkeypatch.setattr(schur, "_MOST_PARTNERS", most_partners)
@@ -161,6 +163,7 @@ def test_the_general_path_is_still_right():
     assert_at_minimum(F, jk.least_squares(F, x0))
 
 
+@pytest.mark.slow
 def test_a_loss_and_bounds_as_in_scipy():
     data, x0 = gains()
     data[2][::17] += 2
@@ -181,6 +184,7 @@ def test_float32():
     assert_at_minimum(F, solution, 0.05)
 
 
+@pytest.mark.slow
 def test_complex_rows_and_unknowns():
     random, levels = np.random.default_rng(0), np.arange(400) % 50
     values = random.normal(size=400) + 1j * random.normal(size=400)
@@ -190,6 +194,7 @@ def test_complex_rows_and_unknowns():
     assert_close(1j * x, values.reshape(8, 50).mean(axis=0), 1e-4)
 
 
+@pytest.mark.slow
 def test_solve_finds_the_root_of_exact_rows():
     (star, night, _), x0 = gains()
     true = {"flux": np.linspace(1, 3, 80), "clear": np.linspace(0.9, 0.5, 5)}
@@ -197,6 +202,7 @@ def test_solve_finds_the_root_of_exact_rows():
     assert_close(jk.solve(jk.rows(gain_error, (star, night, seen)), x0).x, true)
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_data():
     (star, night, seen), x0 = gains()
 
@@ -211,6 +217,7 @@ def test_the_derivative_in_the_data():
 
 
 @pytest.mark.parametrize("method", [None, slow(jk.newton())], ids=["default", "newton"])
+@pytest.mark.slow
 def test_the_derivative_of_a_distance_with_no_pose_held(method):
     F, x0 = pose_graph()
 
