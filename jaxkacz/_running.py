@@ -130,7 +130,7 @@ def with_derivative(F: CapturedF, bounds: Any, result: Result, plan: Plan) -> So
     attach = _attach if F.first_order.is_open else compiled(_attach)
     if attach is _attach:
         F = F.opened
-    how = {"is_root": plan.goal.is_root, "square_solve": plan.derivative_solve}
+    how: dict[str, Any] = {"is_root": plan.goal.is_root, "square_solve": plan.derivative_solve}
     x, aux = attach(F, bounds, solution.x, solution.success, factored, **how)
     return replace(solution, x=x, aux=aux)
 

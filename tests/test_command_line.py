@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 
 def run(directory, *flags):
     command = [sys.executable, "-m", "jaxkacz", *flags]

@@ -33,7 +33,6 @@ def explained(F, x0, method=None, *, bounds=None, **options):
     return jk.explain(F, solution, bounds=bounds)
 
 
-@pytest.mark.smoke
 def test_a_row_that_is_not_finite():
     times = np.linspace(0, 1, 5000)
     values = np.where(np.arange(5000) == 3127, np.nan, 2 * times)

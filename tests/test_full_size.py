@@ -35,6 +35,7 @@ def test_a_few_passes_beat_many_gradients(family):
         np.testing.assert_allclose(ends, [problems.cost(F, x) for x in (x0, fit.x)], rtol=1e-3)
 
 
+@pytest.mark.smoke
 def test_exact_data_takes_the_same_steps_in_any_units():
     plain, spread = (problems.phase_retrieval(12_000, 520, spread) for spread in (1, 1e12))
     first, second = (jk.solve(*problem, history=60) for problem in (plain, spread))

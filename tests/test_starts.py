@@ -52,7 +52,6 @@ def test_a_batch_has_a_length_and_a_solution_has_none(batch):
         batch[0][0]
 
 
-@pytest.mark.smoke
 @pytest.mark.parametrize("units", [(1, 1), (1e-9, 1e9), (1e9, 1e-3)])
 def test_himmelblaus_function_has_nine_stationary_points_in_any_units(units):
     found = jk.distinct(stationary_points(starts_in(-5, 5, (256, 2)), np.array(units, float)))

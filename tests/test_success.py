@@ -123,3 +123,26 @@ def test_a_jacobian_of_nan_shows_no_minimum():
 def test_a_start_at_the_root_needs_no_budget():
     solution = quiet_solve(lambda x: x - 1, 1.0, max_passes=1)
     assert (solution.success, solution.steps) == (True, 0)
+
+
+def test_a_flat_equation_is_not_excused_by_the_units_of_another():
+    def F(x):
+        return jnp.array([1e8 * (x[0] - 1), jnp.tanh(x[1]) - 2])
+
+    assert not quiet_solve(F, np.array([1, 50], "f"), jk.local()).success
+
+
+def test_an_infinite_start_fails_in_a_large_batch_too():
+    def solve(x0):
+        return jk.solve(lambda x: jnp.exp(-x), x0, jk.local(), max_passes=99)
+
+    statuses = jax.vmap(solve)(jnp.full(3000, -0.5).at[7].set(jnp.inf)).status
+    assert statuses[7] == jk.Status.NONFINITE
+
+
+@pytest.mark.slow
+def test_a_saddle_among_forty_unknowns_is_left():
+    def F(x):
+        return x[1:] - 1, x[1:] - 1.3, x[0] ** 2 - 1
+
+    assert abs(jk.least_squares(F, np.zeros(40)).x[0]) == pytest.approx(1, 1e-3)

@@ -92,7 +92,7 @@ class Tile:
 
 
 def round_slots(least: int) -> int:
-    """Whole vectors. Long rows of a power of two would all compete for the same cache lines."""
+    """Whole SIMD vectors. Long rows of a power of two would compete for the same cache lines."""
     return 32 * (math.ceil(least / 32) | 1) if least > 64 else 8 * max(math.ceil(least / 8), 1)
 
 
@@ -129,7 +129,7 @@ def _are_more(going: Array, busy: Array) -> Array:
     count = count_true(going)
     if jax.__version_info__ < (0, 11):
         return count > busy
-    # The same, by a needless sort. XLA fuses a loop that has none into one kernel, which takes
+    # The same, by a needless sort. XLA fuses a loop without a sort into one kernel, which takes
     # twice as long to compile.
     return lax.sort(jnp.stack([count, busy]))[1] > busy
 

@@ -25,7 +25,7 @@ def slots_for(system: System) -> int:
     """The most members in a tile, or 0 if tiles do not suit the system."""
     if not system.is_small or system.form.mesh is not None or system.sharded or system.form.varying:
         return 0
-    if system.F.is_open:
+    if system.F.is_open:  # its derivative rules read tracers, which a tile cannot reach
         return 0
     traced = jax.make_jaxpr(system.residual)(system.origin)
     if traced.effects:

@@ -136,7 +136,8 @@ class InnerLoop:
 
 
 def _better(point: Point, progress: Progress) -> Point:
-    """The better of it and the best. While the norm falls fast, a large x waits for a halving."""
+    """The better of it and the best. Copying a large x is dear, so while the norm falls fast, that
+    is done only once for each halving."""
     best = progress.best
     if point.x.size < _LARGE:
         return select(point.norm < best.norm, point, best)

@@ -68,7 +68,7 @@ class Report(NamedTuple):
     """What a stage tells the driver about the point that it has just evaluated."""
 
     norm: Array
-    effort: ArrayLike = 1.0  # in steps on all rows, each about one F and one vjp
+    effort: ArrayLike = 1.0  # against the attempt's `Pace`; an ordinary step on all rows is 1
     outcome: ArrayLike = Outcome.GOING
     moved: ArrayLike = True  # a rejected trial is not a step
     passes: ArrayLike | None = None  # over the rows, if not the stage's usual number
@@ -121,7 +121,8 @@ class Stage(ABC):
 class Pace(NamedTuple):
     """The one rule for giving up: ‖F‖ must keep falling by `gain` for each `patience` of effort.
 
-    For a fit, the gain is a share of the least reduction that matters.
+    A fit's ‖F‖ levels off above 0, so its gain is multiplied by the goal's `least_reduction`. So
+    small a share of ‖F‖² is, to a constant factor, also a number of halvings.
     """
 
     gain: float  # in halvings

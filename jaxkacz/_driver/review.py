@@ -28,11 +28,11 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
         run = when(_needs_survey(plan, run), partial(_surveyed, system, plan), run)
     if plan.max_passes is not None:  # the budget may not have allowed one step
         evaluate = partial(_with_start_evaluated, system)
-        run = when(jnp.isinf(run.progress.first_norm), evaluate, run)
+        run = when(jnp.isinf(run.progress.first_norm) & ~run.done, evaluate, run)
     run, is_finite = _with_best(run)
 
     is_proposed, point = proposals.proposal(system, plan, run, is_finite)
-    is_proposed &= is_wanted
+    is_proposed &= is_wanted & ~run.done
     zero, no = jnp.zeros_like(point.norm), jnp.array(False)
     test = partial(proposals.test, system, plan, run, point)
     verdict = cond(is_proposed, test, lambda: Verdict(no, no, point, zero, zero))
@@ -49,6 +49,8 @@ def _is_accepted(plan: Plan, run: Run, point: Point, verdict: Verdict) -> Array:
     if plan.goal.is_root:
         return verdict.success
     attempt = plan.attempt(run.attempt)
+    # An attempt from the best point is the last word. One from elsewhere must match that point, to
+    # within what an unfinished descent to the same minimum might leave.
     is_lowest = (attempt.origin == Origin.BEST) | (point.norm <= run.progress.best.norm * 1.001)
     return verdict.success & is_lowest & ~(verdict.degenerate & attempt.second_opinion)
 

@@ -25,6 +25,7 @@ class Tolerances(NamedTuple):
 
     @classmethod
     def at(cls, eps: float) -> "Tolerances":
+        """The fixed numbers serve float64, 24ε float32, and √ε/2 any narrower type."""
         return cls(max(1e-6, min(24 * eps, eps**0.5 / 2)), max(1e-5, eps**0.5 / 2))
 
 
@@ -111,7 +112,8 @@ def _by_probing(system: System, J: Operator, most_probes: int) -> Errors:
 
         holds = backward <= tolerances.backward
         is_settled = holds & all_of(backward <= tolerances.forward * sensitivity * sizes)
-        # More probes are of no use if F is far too large, or if only the sensitivities fall short.
+        # More probes would not make up for an F that is far too large. If only the sensitivities
+        # fall short they might, but another step of the solver costs less.
         fails = (size > 4 * tolerances.backward * norm(terms)) | (holds & (count >= _FEWEST_PROBES))
         again = (count < most_probes) & ~is_settled & ~fails & (backward > rounding)
         return _Probed(count, again, terms, backward, sensitivity)

@@ -127,19 +127,19 @@ class Minimum(Goal):
             )
             needed = jnp.where(is_stationary & is_regular, 1, jnp.int32(len(candidates.damping)))
 
-            # A step that would gain nothing is not searched. But at a pole F's terms are so large
-            # that any step passes for rounding, and there a small move in any direction lowers F.
-            skips_step = is_first & is_stationary
-            move = jnp.where(skips_step, poll.nudge(system, x, _BEYOND_POLE), move)
-            lengths = jnp.where(skips_step, jnp.where(is_tolerated, 0, 1), poll.LENGTHS)
+            # A step within the tolerance needs no search. One that passes only as rounding error
+            # may be at a pole, where F's terms are huge; one small move from there would lower F.
+            is_negligible = is_first & is_stationary
+            move = jnp.where(is_negligible, poll.nudge(system, x, _BEYOND_POLE), move)
+            wanted = jnp.where(is_negligible, jnp.where(is_tolerated, 0, 1), poll.LENGTHS)
             # The equations' rounding errors are independent, so they mostly cancel in the norm.
             noise = jnp.minimum(rounding / system.equations**0.5, 0.5) + 4 * system.eps
             bar = point.norm * (1 - jnp.maximum(poll.MARGIN * tolerated, noise))
             found, evaluations = poll.search(
-                system, x, move, bar, jnp.minimum(lengths, jnp.floor(most_passes - passes))
+                system, x, move, bar, jnp.minimum(wanted, jnp.floor(most_passes - passes))
             )
             lowest, passes = select(found.norm < bar, found, point), passes + evaluations
-            is_blind = (evaluations < lengths) | jnp.isnan(step.terms)
+            is_blind = (evaluations < wanted) | jnp.isnan(step.terms)
             is_blind |= (needed > 1) & _is_near_overflow(model)
             return _Examined(
                 old.turn + 1, needed, is_stationary, is_regular, is_blind, kinks, lowest, passes
@@ -167,7 +167,8 @@ def _is_near_overflow(model: LinearModel) -> Array:
 def _is_regular(model: LinearModel, singular: Array, delta: Array) -> Array:
     """Whether a short step shows a minimum. A descent ends on a saddle or a maximum only if a
     symmetry keeps it there, and that makes J singular, or some unknown's step exactly 0."""
-    if model.solver.is_dear:  # large problems are singular as a rule, and have unread unknowns
+    # Large problems are singular as a rule, and have unknowns that no row reads.
+    if model.solver.is_dear and not model.system.is_small:
         return any_of(delta != 0)
     x, box = model.J.source, model.system.box
     on_bound = ~(box.unblocked(x, jnp.ones_like(x)) & box.unblocked(x, -jnp.ones_like(x)))

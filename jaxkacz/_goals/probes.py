@@ -15,6 +15,12 @@ LEAST_EVALUATIONS = 2
 # The longest move, in sizes of an unknown. Rounding may blur a tiny one by all of its size, and F
 # follows its tangent only over moves far longer than the blur.
 _FARTHEST = 256
+# Growth by this factor is beyond what rounding could do to a residual.
+_GROWTH = 8
+# A few samples underrate the noise, so a residual may be this many times the largest one seen.
+_NOISE_MARGIN = 16
+# An unknown below this share of the largest may belong to a tail.
+_TAIL = 1e-3
 
 
 def _change(system: System, J: Operator, sizes: Array, distance: Array) -> tuple[Array, Array]:
@@ -37,14 +43,14 @@ def grows_with_tangent(system: System, J: Operator, distance: float) -> tuple[Ar
         count, must_grow, has_grown = carry
         side = jnp.where(count == 0, distance, -distance)
         residual, tangent = _change(system, J, system.magnitudes(J.source), side)
-        must_grow |= jnp.abs(tangent) > 32 * sizes
-        return count + 1, must_grow, has_grown | ~(jnp.abs(residual) < 8 * sizes)
+        # F may bend, so it need grow by only a quarter of what its tangent does.
+        must_grow |= jnp.abs(tangent) > 4 * _GROWTH * sizes
+        return count + 1, must_grow, has_grown | ~(jnp.abs(residual) < _GROWTH * sizes)
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
         count, must_grow, has_grown = carry
-        in_doubt = system.bounds is not None or any_of(
-            must_grow & ~has_grown
-        )  # a bound hides a side
+        # A bound may have hidden the first side.
+        in_doubt = system.bounds is not None or any_of(must_grow & ~has_grown)
         return (count == 0) | ((count == 1) & in_doubt)
 
     none = jnp.zeros_like(sizes, bool)
@@ -57,6 +63,7 @@ class _Search(NamedTuple):
     distance: Array
     noise: Array  # of each equation: the most that it has strayed from its tangent so far
     measured: Array  # whether the equation has followed its tangent, so that its noise is final
+    varies: Array  # whether it has changed at all, on either side
     evaluations: Array
 
 
@@ -85,12 +92,13 @@ def is_noise(
         # A bound may leave only one side to look at.
         strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
         noise, tangent = jnp.maximum(old.noise, strays.min(axis=0)), tangents.max(axis=0)
-        follows = 8 * noise < tangent
+        follows = _GROWTH * noise < tangent
         noise = jnp.where(old.measured, old.noise, noise)
-        return _Search(4 * old.distance, noise, old.measured | follows, old.evaluations + 2)
+        varies = old.varies | (strays.max(axis=0) > 0)
+        return _Search(4 * old.distance, noise, old.measured | follows, varies, old.evaluations + 2)
 
     def is_explained(search: _Search) -> Array:
-        return (excess <= 0) | (search.measured & (excess <= 16 * search.noise))
+        return (excess <= 0) | (search.measured & (excess <= _NOISE_MARGIN * search.noise))
 
     def goes_on(search: _Search) -> Array:
         open_ = ~is_explained(search)
@@ -98,9 +106,15 @@ def is_noise(
         return allowed & any_of(open_) & ~any_of(open_ & search.measured)
 
     one = jnp.ones((), system.dtype)
-    start = _Search(16 * system.eps * one, jnp.zeros_like(excess), excess <= 0, one)
+    start = _Search(
+        16 * system.eps * one,
+        jnp.zeros_like(excess),
+        excess <= 0,
+        jnp.zeros_like(excess, bool),
+        one,
+    )
     end = while_loop(goes_on, widen, vary(start, system.form.varying))
-    is_constant = ~end.measured & (end.noise == 0) & (end.distance >= _FARTHEST)
+    is_constant = ~end.measured & ~end.varies & (end.distance >= _FARTHEST)
     return all_of(is_explained(end) | (is_constant & (excess <= constant_noise))), end.evaluations
 
 
@@ -113,7 +127,7 @@ def _tails(system: System, J: Operator) -> Array:
     """
     x, sizes = J.source, system.magnitudes(J.source)
     most = largest(sizes)
-    is_small = sizes < 1e-3 * most
+    is_small = sizes < _TAIL * most
     has_no_source = system.residual(system.box.clip(jnp.where(is_small, 0, x))).ravel() == 0
     slopes = J.row_norms(is_small.astype(x.dtype), probes=4)
     has_faded = any_of(sizes <= 16 * system.eps * most)

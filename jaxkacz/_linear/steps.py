@@ -33,7 +33,7 @@ class Request(NamedTuple):
     contraction: Array  # ‖F‖ over its value a step ago, which tells if old factors serve; or ∞
     # When an iterative solve may stop:
     forcing: Array  # once this share of ‖F‖ is left
-    least_reduction: Array  # for a fit, once it has removed far more than this share of ‖F‖²
+    least_reduction: Array  # if positive: once it slows, having removed over this share of ‖F‖²
     radius: Array  # for a root, once the step is this long in scaled columns
     most_products: Array | None  # under a budget
 

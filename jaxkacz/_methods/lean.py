@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxkacz._driver.method import Attempt, Method
+from jaxkacz._driver.method import Attempt, Method, Origin, twice
 from jaxkacz._linear import single
 from jaxkacz._linear.checked import SquareSolve, checked_solve
 from jaxkacz._linear.steps import Dense, StepSolver
@@ -41,14 +41,16 @@ class Local(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
         solver = self.solver(system, args, is_root=True)
         strategy = first_for_root(solver)._replace(stays_near=True)
-        return newton_attempts(solver, NewtonAttempt(strategy, patience=_PATIENCE, most_steps=1000))
+        only = NewtonAttempt(strategy, patience=_PATIENCE, most_effort=1000)
+        # The retry runs only in a fallback, after another method has moved x.
+        return newton_attempts(solver, only, only._replace(origin=Origin.RETRY))
 
     def derivative_solve(self, system: System) -> SquareSolve:
         is_dense = self.newton is None and isinstance(step_solver(system, is_root=True), Dense)
         return single.by_elimination if is_dense else checked_solve
 
     def attempts_for_fit(self, system: System, solver: StepSolver) -> list[Attempt]:
-        only = NewtonAttempt(first_for_fit(system), patience=_PATIENCE, most_steps=2000)
+        only = NewtonAttempt(first_for_fit(system), patience=_PATIENCE, most_effort=2000)
         return newton_attempts(solver, only)
 
 
@@ -64,7 +66,7 @@ class AndersonMethod(Method):
                 "jk.anderson() needs F(x) = g(x) - x, with as many equations as unknowns; got "
                 f"{system.equations} equations and {system.unknowns} unknowns."
             )
-        return [Attempt(Anderson(is_on_trial=False))]
+        return twice(Anderson(is_on_trial=False))
 
 
 def local(method: Method | None = None) -> Method:

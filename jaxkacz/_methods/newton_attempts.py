@@ -22,7 +22,8 @@ from jaxkacz._newton.strategies import (
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.capture import is_eager
 
-# For a root, progress is a fall of ‖F‖ by a tenth, which is this many halvings.
+# Progress for a root is a fall of ‖F‖ by a tenth, which is this many halvings. `Pace` scales it
+# down for a fit.
 _TENTH = 0.152
 
 
@@ -32,7 +33,7 @@ class NewtonAttempt(NamedTuple):
     strategy: Strategy
     origin: int = Origin.BEST
     patience: float = 25  # the steps allowed without progress
-    most_steps: float = 200
+    most_effort: float = 200  # in steps, of which rejected and converging ones count for less
     second_opinion: bool = False
 
 
@@ -83,7 +84,7 @@ def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
     """Newton's method, then Levenberg-Marquardt, then other starts. Without a root, the last
     attempt ends at a least-squares point."""
     is_dense, descent = isinstance(solver, Dense), LEVENBERG_MARQUARDT
-    attempts = [NewtonAttempt(first_for_root(solver), most_steps=1000)]
+    attempts = [NewtonAttempt(first_for_root(solver), most_effort=1000)]
     if not system.is_tiny:  # an earlier stage may have led x into a local minimum
         attempts += [attempts[0]._replace(origin=Origin.RETRY)]
     if is_dense and system.equations <= system.unknowns:
@@ -119,12 +120,12 @@ def newton_for_fit(system: System, solver: StepSolver) -> list[Attempt]:
     """Progress is a fall by a small share of a standard error, which few steps can miss."""
     if not system.is_small:
         return newton_attempts(
-            solver, NewtonAttempt(first_for_fit(system), patience=3, most_steps=2000)
+            solver, NewtonAttempt(first_for_fit(system), patience=3, most_effort=2000)
         )
-    descent = NewtonAttempt(LEVENBERG_MARQUARDT, patience=8, most_steps=400)
+    descent = NewtonAttempt(LEVENBERG_MARQUARDT, patience=8, most_effort=400)
     return newton_attempts(
         solver,
-        NewtonAttempt(first_for_fit(system), patience=8, most_steps=2000, second_opinion=True),
+        NewtonAttempt(first_for_fit(system), patience=8, most_effort=2000, second_opinion=True),
         descent._replace(origin=Origin.X0),
         descent,
         # A fit that crawls down a long curved valley may well pass it by from another start.

@@ -82,7 +82,7 @@ class Preconditioned(LinearSolver):
         return (mirrored if transposed and mirrored else inverse)(target), _PRECONDITIONER_COST
 
 
-def _is_small(system: System) -> bool:
+def _suits_dense(system: System) -> bool:
     return system.unknowns <= _DENSE_UP_TO and system.entries <= 2**20
 
 
@@ -118,7 +118,7 @@ class NewtonMethod(Method):
 
     def prepared(self, system: System, find_pattern: Callable[[], Any]) -> "NewtonMethod":
         # Finding a pattern needs F's values, so inside `jit` any other solver that serves is used.
-        is_dense = _is_small(system) and (system.unknowns <= dense.SMALL or not is_eager())
+        is_dense = _suits_dense(system) and (system.unknowns <= dense.SMALL or not is_eager())
         if is_dense or self.pattern is not None or self.preconditioner is not None:
             return self
         if system.reads_few and not (system.is_square and is_eager()):
@@ -133,7 +133,7 @@ class NewtonMethod(Method):
             raise ValueError(
                 f"`sparsity` takes the shape of J, here {shape}; got {self.pattern.shape}."
             )
-        if self.pattern is None and system.reads_few and not _is_small(system):
+        if self.pattern is None and system.reads_few and not _suits_dense(system):
             return ByBlocks(may_call_host=True, weighs=is_root)
         if self.pattern is None or system.unknowns <= dense.SMALL:
             return dense_solver(system, is_root)
@@ -147,7 +147,7 @@ class NewtonMethod(Method):
         transient = [NewtonAttempt(equilibrated(PSEUDO_TRANSIENT), Origin.X0, 100, 1000)]
         return newton_attempts(
             solver,
-            NewtonAttempt(first, most_steps=1000),
+            NewtonAttempt(first, most_effort=1000),
             NewtonAttempt(first, Origin.RETRY),
             *(transient if system.is_square and self.pattern is not None else []),
             NewtonAttempt(equilibrated(LINE_SEARCH), Origin.X0),

@@ -1,4 +1,12 @@
-"""The polyalgorithms: which stages to try on which system, cheapest first."""
+"""The polyalgorithms: which stages to try on which system, cheapest first.
+
+The sizes that matter, from small to large:
+
+- `is_tiny`: Newton's method is the fastest from the first step.
+- `is_small`: J is held whole and factored, though cheaper steps may come first.
+- `has_many_rows`: J has few columns, so a dense step on a sample of the rows stands for all.
+- `_is_large`: there are many rows, and too many columns for that.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -27,9 +35,10 @@ from jaxkacz._sampled.adaptive import AdaptiveKaczmarz
 from jaxkacz._sampled.lbfgs import LimitedMemoryBFGS
 from jaxkacz._sampled.quasi_newton import QuasiNewton
 from jaxkacz._sampled.subsampled_newton import SubsampledNewton
+from jaxkacz._systems.stacked import StackSystem
 from jaxkacz._systems.system import System
 
-# The paper's step with no selection: on a sample of the default size, or on all rows.
+# RGFBK's step with no selection: on a sample of the default size, or on all rows.
 SAMPLED_STEPS = Kaczmarz(1.0, Sampler(None), selections.everything, updates.averaged())
 _FULL_STEPS = Kaczmarz(1.0, Sampler(1.0), selections.everything, updates.averaged())
 
@@ -89,7 +98,7 @@ def _safeguarded(system: System, before_newton: tuple[Attempt, ...] = ()) -> lis
 
 def _needs_no_first_stage(system: System) -> bool:
     """Whether `_safeguarded` has Kaczmarz steps of its own, or samples where RGFBK cannot."""
-    is_stack = system.parts != [system]
+    is_stack = isinstance(system, StackSystem)
     return (_is_large(system) and not system.is_square) or (is_stack and system.has_many_rows)
 
 
@@ -99,6 +108,7 @@ class Accelerated(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
         if _needs_no_first_stage(system):
             return _safeguarded(system)
+        # A sample of over a quarter of the rows saves too little to be worth its noise.
         if system.is_tiny or 4 * SAMPLED_STEPS.sampler.count(system) > system.rows:
             descent = Attempt(_FULL_STEPS.stage(system), pace=_brisk(system))
             return _safeguarded(system, () if system.is_small else (descent,))

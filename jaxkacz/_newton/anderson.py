@@ -55,7 +55,7 @@ class _Memory(NamedTuple):
     least_norm: Array
     older: _Secant
     evaluations: Array
-    span: Array  # ‖move‖ for the first move, and then 0
+    span: Array  # ‖move‖ for the first move; then 0, as only that one is tested for its cosine
     is_contraction: Array  # whether F still behaves as x - G(x) for a contraction G
 
 
@@ -122,7 +122,8 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
     # This changes no value. It makes XLA read the old heading before it writes the new one over it.
     accept &= ~(square < 0)
     heading = jnp.where(accept, (residual * ratio(1, size)).astype(narrow), memory.heading)
-    # The headings have unit length, so their products with the changes need no pass over memory.
+    # The change is new_share·h' - old_share·h for the unit headings h' and h. Its products with the
+    # heading that is kept follow from that and its own square, with no pass over memory.
     difference = (new_share - old_share) * (new_share + old_share)
     along = jnp.where(
         accept, ratio(difference + square, 2 * new_share), ratio(difference - square, 2 * old_share)
@@ -146,13 +147,14 @@ def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_
     a, b = _fit(newer, older, overlap, older_along)
     # A contraction gains from a plain step anyway, and one secant from far off tends to overshoot.
     a = jnp.where(is_contraction & is_first_move, 0, a)
+    # The module's formula, with r = kept_norm·heading and each yₖ = unit·change.
     factors = kept_norm / jnp.stack([newer.unit, older.unit, 1 / mixing])
     coefficients = jnp.stack(
         [-a * factors[0], -b * factors[1], a * factors[2], b * factors[2], -factors[2]]
     )
     vectors = newer.move, older.move, newer.change, older.change, heading
     move = reduce(jnp.add, map(jnp.multiply, jnp.unstack(coefficients.astype(narrow)), vectors))
-    if move.size >= _NARROW_FROM:
+    if move.size >= _NARROW_FROM:  # order the writes, so that XLA updates the vectors in place
         move = fusion_barrier(move)
         newer = newer._replace(
             move=fusion_barrier(after(move, newer.move)), change=after(move, change)

@@ -16,7 +16,7 @@ from jaxkacz._systems.system import System
 
 # The relative error that a root's unknowns should have: far below what the test asks.
 _ROOT_ERROR = 1e-8
-# No step is expected to gain more digits than this.
+# No step is expected to be shorter than this share of the one before.
 _FASTEST_RATE = 1e-2
 
 
@@ -33,7 +33,7 @@ def is_hidden_by_rounding(step: Step, goal: Goal, eps: float) -> Array:
 
 
 def looks_converged(
-    system: System, context: Context, step: Step, trial: Trial, merit: Array, rate: Array
+    system: System, context: Context, step: Step, trial: Trial, rate: Array
 ) -> Array:
     """`rate` is this step's length over that of the one before, or 0 if it is the first."""
     is_whole = trial.accepted & (trial.share >= 1)

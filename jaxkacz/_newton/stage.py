@@ -140,7 +140,7 @@ class Newton(Stage):
 
         # Stop if x looks good enough to test, or if no step can be taken.
         rate = ratio(length, memory.length)
-        converged = convergence.looks_converged(system, context, step, trial, merit, rate)
+        converged = convergence.looks_converged(system, context, step, trial, rate)
         # Steps that are too small to judge, and have stopped shrinking, are rounding error.
         is_at_rounding = is_hidden & (trial.evaluations > 0) & ~(trial.accepted & shrinks)
         outcome = Outcome.of(converged=converged | is_at_rounding, stalled=trial.hopeless)
@@ -201,8 +201,9 @@ def _first_radius(strategy: Strategy, step: Step) -> Array:
 
 
 def _kept_radius(strategy: Strategy, radius: Array, moved: Array) -> Array:
-    """Only a damped start at 0 keeps an infinite one, so that its next step sets the first."""
-    undamped = jnp.where(strategy.stays_near, 2 * moved, jnp.finfo(radius.dtype).max)
+    """The radius for the next iteration. Infinity would mark that as the first, so a strategy with
+    no trust region gets a huge finite one, which a stored state can tell from infinity."""
+    undamped = jnp.where(strategy.stays_near, 2 * moved, jnp.finfo(radius.dtype).max / 4)
     return jnp.where(strategy.damped, radius, undamped)
 
 

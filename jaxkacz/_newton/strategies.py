@@ -16,7 +16,7 @@ class Strategy(NamedTuple):
     limit: Any = math.inf  # the longest move of each unknown, as a multiple of its size
     shift: Any = 0.0  # the share of J's diagonal that is added to it at the start
     equilibrates: Any = False  # whether the rows are weighed by their sizes
-    truncation: Any = 0.0  # an iterative solve may stop once it has removed this share of ‖F‖²
+    truncation: Any = 0.0  # if positive, CG stops early: see `Request.least_reduction`
 
 
 # Newton's method with a backtracking line search (Armijo, 1966).
