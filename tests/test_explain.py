@@ -16,6 +16,7 @@ CAUSES = {
     "runaway": "ran away",
     "open": "cannot tell apart",
     "limit": "step limit",
+    "flat": "does not depend",
     "noise": "cannot all hold",
 }
 SIZES = [5, slow(2000)]
@@ -79,8 +80,14 @@ def test_unknowns_that_the_data_cannot_tell_apart():
     assert "rate" not in text
 
 
-def test_noisy_data_and_a_step_limit():
-    values = np.random.default_rng(0).normal(5, 1, 40)
+def test_an_unknown_that_no_equation_reads():
+    text = explained(lambda x: (x[0] - 1, x[0] ** 2 - 4), np.ones(2), jk.local())
+    assert_names(text, "flat", "x[1]")
+
+
+@pytest.mark.parametrize("count", [4, slow(40)])
+def test_noisy_data_and_a_step_limit(count):
+    values = np.random.default_rng(0).normal(5, 1, count)
     assert_names(explained(lambda x: x**3 - values, 9.0, jk.local()), "noise", "least_squares")
     assert_names(explained(lambda x: x**3 - values, 9.0, jk.local(), max_steps=1), "limit")
 

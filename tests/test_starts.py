@@ -92,7 +92,16 @@ def test_an_arm_has_two_poses_whatever_the_turns():
     solutions = from_all(F, starts_in(-9, 9, (256, 2)), jk.local())
     assert len(jk.distinct(solutions)) > 2
     assert len(jk.distinct(solutions, of=lambda x: (jnp.sin(x), jnp.cos(x)))) == 2
+    assert len(jk.distinct(solutions, of=lambda x: (jnp.sin(x), jnp.cos(x)), rtol=1e-3)) == 2
     assert len(jk.distinct(solutions, of=lambda x: np.r_[np.sin(x), np.cos(x)])) == 2
+
+
+@pytest.mark.parametrize("dtype", ["f4", slow("f8")])
+def test_angles_whose_sines_are_zero(dtype):
+    starts = starts_in(-10, 10, 60).astype(dtype)
+    solutions = from_all(lambda a: jnp.sin(a) * (1 - 2 * jnp.cos(a)), starts, jk.local())
+    for rtol in (None, 1e-3):
+        assert len(jk.distinct(solutions, of=lambda a: (jnp.cos(a), jnp.sin(a)), rtol=rtol)) == 4
 
 
 def test_without_a_success_there_is_no_distinct_root_but_a_best_failure():

@@ -146,3 +146,14 @@ def test_a_saddle_among_forty_unknowns_is_left():
         return x[1:] - 1, x[1:] - 1.3, x[0] ** 2 - 1
 
     assert abs(jk.least_squares(F, np.zeros(40)).x[0]) == pytest.approx(1, 1e-3)
+
+
+@pytest.mark.smoke
+def test_a_triple_root_in_rounding_noise():
+    def critical_isotherm(volume):
+        return (1 + 3 / volume**2) * (3 * volume - 1) - 8
+
+    starts = np.linspace(1.2, 3, 20, dtype="f")
+    found = lax.map(lambda x0: jk.solve(critical_isotherm, x0), starts)
+    assert found.success.all()
+    assert_relatively_close(found.x, np.ones(20), 0.02)

@@ -175,9 +175,17 @@ class _Diagnosis:
                 "A step from here led to a point where F is not finite. Keep x in F's domain with "
                 "`bounds`, or use the default method, which shortens such steps."
             )
-        worst = np.argsort(-np.abs(at.residual))[: min(_FEW, (len(at.residual) + 1) // 2)]
+        unfelt = [i for i in np.flatnonzero(at.columns == 0)[:_FEW] if at.is_flat_in(i)]
+        if unfelt and system.is_square:
+            return (
+                f"F does not depend on {self.unknowns.listed(unfelt)} here, so no step can use it. "
+                "Check that it appears in F, or start where F is not flat."
+            )
+        # Among few noisy equations some are bound to stand out, so those are not blamed.
+        most = _FEW if system.equations <= system.unknowns else system.equations // 10
+        worst = np.argsort(-np.abs(at.residual))[: min(_FEW, most, (len(at.residual) + 1) // 2)]
         shares = np.cumsum(np.square(at.residual[worst] / at.norm))
-        if self.seeks_root and shares[-1] >= _MOST and at.share_left > 0.9:
+        if self.seeks_root and (shares >= _MOST).any() and at.share_left > 0.9:
             blamed = self.equations.listed(worst[: np.searchsorted(shares, _MOST) + 1])
             return (
                 f"There is no root near x: no step brings {blamed} closer to 0. Check that this "
@@ -200,4 +208,7 @@ class _Diagnosis:
                 "The equations cannot all hold: x is a least-squares point, and no root. For noisy "
                 "data that is the answer, and jk.least_squares reports it as a success."
             )
-        return "x is a local minimum of ‖F‖, and no root. Try other starts, as jk.race does."
+        return (
+            "x is a local minimum of ‖F‖, and no root. Check that the equations do not contradict "
+            "each other. If they do not, try other starts, as jk.race does."
+        )

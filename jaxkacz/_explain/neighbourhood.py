@@ -38,6 +38,11 @@ class Neighbourhood:
         """F with one unknown at another value."""
         return self.residual_at(np.where(np.arange(len(self.x)) == index, value, self.x))
 
+    def is_flat_in(self, index: int) -> bool:
+        """Whether F stays as it is over a short move, as it does not at a turning point."""
+        value = self.x[index]
+        return np.array_equal(self.moved(index, value + 0.01 * max(abs(value), 1)), self.residual)
+
     @cached_property
     def _products(self) -> LinearOperator:
         J, dtype = self.system.operator(jnp.asarray(self.x)), self.system.dtype

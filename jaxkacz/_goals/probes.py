@@ -79,7 +79,7 @@ def is_noise(
     """
     excess = when(most_evaluations >= 1, lambda excess: excess - _tails(system, J), excess)
     # An equation that does not depend on x at all has no scale but that of the others.
-    constant_noise = system.eps * largest(errors.terms)
+    constant_noise, shortest = system.eps * largest(errors.terms), 16 * system.eps
 
     def straying(distance: Array) -> tuple[Array, Array]:
         residual, tangent = _change(system, J, errors.profile, distance)
@@ -93,6 +93,9 @@ def is_noise(
         strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
         noise, tangent = jnp.maximum(old.noise, strays.min(axis=0)), tangents.max(axis=0)
         follows = _GROWTH * noise < tangent
+        # At a multiple root F never follows its flat tangent. But the shortest moves are too
+        # short for curvature to show, so what they show is noise.
+        follows |= (old.distance <= 16 * shortest) & (excess <= 2 * noise) & jnp.isfinite(noise)
         noise = jnp.where(old.measured, old.noise, noise)
         varies = old.varies | (strays.max(axis=0) > 0)
         return _Search(4 * old.distance, noise, old.measured | follows, varies, old.evaluations + 2)
@@ -107,7 +110,7 @@ def is_noise(
 
     one = jnp.ones((), system.dtype)
     start = _Search(
-        16 * system.eps * one,
+        shortest * one,
         jnp.zeros_like(excess),
         excess <= 0,
         jnp.zeros_like(excess, bool),

@@ -42,10 +42,11 @@ def distinct(
         return successes
 
     eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(successes.x))
-    share = 3 * Tolerances.at(eps).forward if rtol is None else rtol
+    share = 3 * Tolerances.at(eps).forward
     values = _table(successes.x, of)
-    errors = share * np.abs(values)
-    if of is not None and rtol is None:
+    errors = (share if rtol is None else rtol) * np.abs(values)
+    if of is not None:
+        share = share if rtol is None else min(share, rtol)
         errors = np.maximum(errors, _propagated(successes.x, of, values, share))
     groups = clusters(values, errors, eps, widens=rtol is None)
     return successes[np.sort([group.min() for group in groups])]
