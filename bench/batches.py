@@ -2,7 +2,6 @@
 
 import re
 from functools import partial
-from operator import attrgetter
 
 import jax
 import jax.numpy as jnp
@@ -74,11 +73,11 @@ BATCHES = {
 
 
 def by_optimistix(F, is_fit, max_steps, x0, args):
-    if is_fit:
-        solver = optimistix.LevenbergMarquardt(1e-5, 1e-5)  # about 1e-3 standard errors
-        return optimistix.least_squares(F, solver, x0, args, max_steps=max_steps, throw=False)
-    solver = optimistix.Newton(1e-7, 1e-7)
-    return optimistix.root_find(F, solver, x0, args, max_steps=max_steps, throw=False)
+    """Its x and its steps. The tolerance of its fit is about 1e-3 standard errors."""
+    call = optimistix.least_squares if is_fit else optimistix.root_find
+    solver = optimistix.LevenbergMarquardt(1e-5, 1e-5) if is_fit else optimistix.Newton(1e-7, 1e-7)
+    found = call(F, solver, x0, args, max_steps=max_steps, throw=False)
+    return found.value, found.stats["num_steps"]
 
 
 def peer_runs(F, is_fit, inputs):
@@ -93,14 +92,14 @@ def peer_runs(F, is_fit, inputs):
 
     def in_chunks(limit):
         solve = partial(by_optimistix, F, is_fit, limit)
-        return lambda *inputs: lax.map(lambda pair: solve(*pair).value, inputs, batch_size=256)
+        return lambda *inputs: lax.map(lambda pair: solve(*pair), inputs, batch_size=256)
 
-    plain, _ = compiled(lambda *inputs: attrgetter("value", "stats")(whole(256)(*inputs)), *inputs)
-    x, stats = plain()
-    limit = int(np.quantile(stats["num_steps"], 0.99, method="higher"))
+    plain, _ = compiled(whole(256), *inputs)
+    x, steps = plain()
+    limit = int(np.quantile(steps, 0.99, method="higher"))
     runs = {
         "as it comes": plain,
-        "limited": compiled(lambda *inputs: whole(limit)(*inputs).value, *inputs)[0],
+        "limited": compiled(whole(limit), *inputs)[0],
         "limited, in chunks": compiled(in_chunks(limit), *inputs)[0],
     }
     return runs, limit, x
