@@ -72,6 +72,7 @@ def test_nested_and_over_options():
         assert_close((member.x, member.aux, member.history), (own.x, own.aux, own.history))
 
 
+@pytest.mark.slow
 def test_waves_and_their_gradient_against_closed_forms():
     random, t = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 24, endpoint=False)
     waves = np.cos(t + random.uniform(-1, 1, (300, 1))) + 0.1 * random.normal(size=(300, 24))
@@ -149,6 +150,7 @@ def test_an_ill_conditioned_member_is_as_accurate_as_by_qr():
     assert_close(jax.jit(fits)(matrices).x, np.tile(true, (200, 1)), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_wide_member_ends_at_its_nearest_root():
     random = np.random.default_rng(0)
     matrices, targets = random.normal(size=(300, 5, 9)), random.normal(size=(300, 5))

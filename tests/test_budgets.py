@@ -56,7 +56,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", [c if i < 4 else slow(c) for i, c in enumerate(CASES)])
-@pytest.mark.slow_except("small fit", "large fit", "rgfbk")
+@pytest.mark.slow_except("small fit", "tall fit", "rgfbk")
 def test_the_budget_is_kept_with_one_compilation(case):
     solve, m, n, options = CASES[case]
     rows, x0 = Counted(m, n), np.zeros(n)

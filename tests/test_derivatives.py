@@ -27,6 +27,7 @@ def difference(function, point, direction, step=1e-4):
     return (at(step) - at(-step)) / (2 * step)
 
 
+@pytest.mark.slow
 def test_first_and_second_order():
     assert_close(jax.grad(root)(4.0), 0.25)
     assert_close(jax.jvp(root, (4.0,), (1.0,))[1], 0.25)
@@ -80,6 +81,7 @@ def test_ill_conditioned_and_singular_jacobians():
 
 
 @pytest.mark.parametrize("kind", ["rotation", "scaled rows"])
+@pytest.mark.slow
 def test_spectra_that_defeat_a_restarted_solver(kind):
     matrix = np.asarray(bent_system(200, 200)[0])
     if kind == "scaled rows":
@@ -108,6 +110,7 @@ def test_against_finite_differences(m, form):
     assert_close(sum(map(jnp.vdot, gradient, direction)), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivative_of_a_least_squares_point():
     def x(t):  # minimises (x - 1)² + (x² - t)², so 2x³ + (1 - 2t)x = 1
         return jk.solve(lambda x: jnp.stack([x - 1, x**2 - t]), 1.0, RGFBK).x
@@ -155,6 +158,7 @@ def test_a_million_unknowns_in_linear_memory():
     assert_close(program(p), np.full(10**6, 0.25))
 
 
+@pytest.mark.slow
 def test_function_with_only_a_vjp():
     def x(p, function):
         return jk.solve(lambda x: function(x) - p, 1.0, RGFBK).x

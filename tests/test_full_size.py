@@ -105,6 +105,7 @@ def test_a_damped_update_is_its_formula(form):
     assert_close(jk.step(F, jk.init(F, np.zeros(12), method)).x, expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_chosen_damping_shortens_a_step_that_overshoots():
     def run(damping):
         method = jk.kaczmarz(jk.selections.everything, jk.updates.damped(damping))

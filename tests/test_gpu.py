@@ -81,7 +81,7 @@ def as_on_a_gpu(compute, request):
 
 
 @pytest.mark.parametrize("name", ["rgfbk", "accelerated"])
-@pytest.mark.slow_except("rgfbk")
+@pytest.mark.slow_except("accelerated")
 def test_the_gpu_forms_take_the_same_steps(name, request):
     problem = jk.problems.h_equation(5000, form="fft")
     solve = partial(solve_problem, problem, METHODS[name], history=100)
@@ -93,6 +93,7 @@ def test_the_gpu_forms_take_the_same_steps(name, request):
 
 
 @pytest.mark.parametrize("unknowns", [3, slow(16)])
+@pytest.mark.slow
 def test_the_gpu_forms_fit_a_batch(unknowns, request):
     random = np.random.default_rng(0)
     A, b = random.normal(size=(10, 30, unknowns)), random.normal(size=(10, 30, 1))

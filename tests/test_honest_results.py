@@ -43,6 +43,7 @@ main_methods = pytest.mark.parametrize(
 
 
 @every_method
+@pytest.mark.slow_except("rgfbk", "rb_cnk", "nk", "accelerated", "default")
 def test_scalar_equations(method):
     at_root = solve_scalar("cube", 0.0, method)
     assert at_root.success
@@ -168,6 +169,7 @@ def scaled_rows(x, scales):
 
 
 @main_methods
+@pytest.mark.slow_except("0", "2")
 def test_a_row_is_not_hidden_by_the_scale_of_another(method):
     for scales in ([1, 1], [1, 1e-12], [1e15, 1], [1e-9, 1e-18]):
         solution = quiet_solve(scaled_rows, [3.0, 3.0], method, args=np.array(scales, float))

@@ -173,6 +173,7 @@ def test_debugging_modes_do_see_f():
 
 
 @pytest.mark.parametrize("method", [None, jk.rgfbk()], ids=["default", "rgfbk"])
+@pytest.mark.slow_except("rgfbk")
 def test_a_state_can_be_donated(method):
     advance = jax.jit(lambda state: jk.step(cubic, state, steps=100), donate_argnums=0)
     assert_close(advance(advance(jk.init(cubic, np.ones(3), method))).x, np.full(3, 2))

@@ -76,6 +76,7 @@ def test_bounds_under_shard_map():
     assert 0 <= solutions.x[1].min() <= solutions.x[1].max() <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_singular_system_without_a_root_does_not_drift():
     def F(u):  # constants span the null space, so the load's mean cannot be met
         return 200**2 * (2 * u - jnp.roll(u, 1) - jnp.roll(u, -1)) - load

@@ -140,6 +140,7 @@ def test_pseudoinverse_step_on_rank_deficient_blocks(m, n, unit):
 
 
 @pytest.mark.parametrize("name", ["nurk", "nrk"])
+@pytest.mark.slow_except("nrk")
 def test_single_rows_are_drawn_with_the_right_chances(name):
     target, draws = jnp.array([1.0, 2, 3, 4]), 4000
 

@@ -58,6 +58,7 @@ def test_sharded_data_is_never_gathered(mode, form):
 
 
 @pytest.mark.parametrize(("mode", "form"), [(AxisType.Auto, "whole"), (AxisType.Explicit, "rows")])
+@pytest.mark.slow_except("AxisType.Auto-whole")
 def test_a_sharded_fit_sends_only_small_matrices(mode, form):
     random = np.random.default_rng(0)
     matrix, target = random.normal(size=(10 * M, N)), random.normal(size=10 * M)
@@ -81,6 +82,7 @@ def test_a_sharded_fit_sends_only_small_matrices(mode, form):
 
 
 @both_modes
+@pytest.mark.slow_except("AxisType.Auto")
 def test_eagerly_under_a_mesh_with_a_closure_and_a_gradient(mode):
     matrix, target, root = bent_system(400, N)
     mesh = line_of_devices(mode)

@@ -77,6 +77,7 @@ def test_a_loss_on_one_part_aux_and_complex_rows():
 
 
 @pytest.mark.parametrize("transform", [lambda fit: fit, slow(jax.jit)], ids=["eager", "jit"])
+@pytest.mark.slow
 def test_a_graph_of_two_kinds_of_rows_and_an_anchor_goes_by_blocks(transform):
     random, count = np.random.default_rng(0), 400
     true, ends = random.uniform(0, 9, (count, 2)), random.integers(count, size=(2, 300))

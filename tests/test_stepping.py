@@ -101,7 +101,10 @@ def run_to_the_end(case):
 
 @pytest.mark.parametrize(
     "file",
-    [slow(file) if "large" in file.stem else file for file in sorted(STATES.glob("*.npz"))],
+    [
+        slow(file) if "large" in file.stem or "samples-format-6" in file.stem else file
+        for file in sorted(STATES.glob("*.npz"))
+    ],
     ids=lambda file: file.stem,
 )
 def test_a_stored_state_goes_on(file):

@@ -148,7 +148,6 @@ def test_a_saddle_among_forty_unknowns_is_left():
     assert abs(jk.least_squares(F, np.zeros(40)).x[0]) == pytest.approx(1, 1e-3)
 
 
-@pytest.mark.smoke
 def test_a_triple_root_in_rounding_noise():
     def critical_isotherm(volume):
         return (1 + 3 / volume**2) * (3 * volume - 1) - 8

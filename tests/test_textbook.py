@@ -78,6 +78,7 @@ def test_a_minimum_on_a_kink():
     assert_close(fit.x, np.array([1 / 60, 1, 2]), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_beside_a_component_that_a_bound_holds_at_zero():
     times, random = np.linspace(0, 4, 30), np.random.default_rng(0)
     values, direction = 3 * np.exp(-0.8 * times) - 0.2, random.normal(size=30)

@@ -134,6 +134,7 @@ def scene(seed=0):
 
 
 @pytest.mark.parametrize("pair_work", [0, np.inf], ids=["by pairs", "densely"])
+@pytest.mark.slow_except("densely")
 def test_the_schur_complement_is_exact(monkeypatch, pair_work):
     monkeypatch.setattr(schur, "_PAIR_WORK", pair_work)
     monkeypatch.setattr(schur, "_PAIRS_AT_ONCE", 32)
@@ -233,6 +234,7 @@ def test_the_derivative_of_a_distance_with_no_pose_held(method):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.slow_except("jit")
 def test_the_covariance_of_what_the_data_determines(wrap):
     F, x = pose_graph()
 
@@ -249,6 +251,7 @@ def test_the_covariance_of_what_the_data_determines(wrap):
 
 
 @pytest.mark.parametrize("form", ["narrow", "rows", "whole"])
+@pytest.mark.slow_except("rows")
 def test_the_covariance_of_a_prediction(form):
     n, random = {"narrow": 3, "rows": 90, "whole": 600}[form], np.random.default_rng(0)
     rows = np.arange(4 * n) % n, random.integers(n, size=4 * n), random.normal(size=4 * n)
