@@ -290,5 +290,5 @@ def test_the_default_gives_up_and_names_newton():
     problem = sparse_systems.troesch(21_000)
     solution = quiet_solve(problem.F, problem.x0, args=problem.args)
     assert solution.status == jk.Status.STALLED
-    assert "jk.newton" in solution.message
+    assert "jk.newton" in jk.explain(problem.F, solution, args=problem.args)
     assert solution.steps < 1000
