@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._blocks.matrix import Part, over_width, scattered
 
 
@@ -27,8 +28,12 @@ def cross(left: Part, right: Part) -> Array:
     return left.scales[:, None] * block * right.scales[None]
 
 
-def group_inverses(part: Part, ridge: Array) -> Array:
-    """The inverses of the blocks on the diagonal of one source, as (size, size, groups)."""
+def inverse_factors(part: Part, ridge: Array) -> Array:
+    """L⁻¹ for each block LLᵀ on the diagonal of one source, as (size, size, groups).
+
+    The blocks' own inverses would round so badly, where a group is hardly determined, that a Schur
+    complement made with them would be indefinite.
+    """
     size = part.group
     if part.places is None:
         blocks = cross(part, part)[:, :, None]
@@ -44,21 +49,26 @@ def group_inverses(part: Part, ridge: Array) -> Array:
         scales = part.scales.reshape(-1, size).T
         blocks = scales[:, None] * sums.reshape(-1, size, size).transpose(1, 2, 0) * scales[None]
     identity = jnp.eye(size, dtype=ridge.dtype)[:, :, None]
-    blocks += identity * ridge.reshape(-1, size).T[None]
+    ridge, places = ridge.reshape(-1, size).T, jnp.arange(size)[:, None, None]
 
-    def sweep(k: Array, matrix: Array) -> Array:
-        """Gauss and Jordan's inversion in place. LAPACK would be called once for each group."""
-        unit, row, column = identity[k], matrix[k], matrix[:, k]
-        row = jnp.where(unit > 0, 1, row) / row[k][None]
-        return jnp.where(
-            unit[:, None] > 0, row[None], matrix * (1 - unit[None]) - column[:, None] * row[None]
-        )
+    def eliminate(k: Array, both: Array) -> Array:
+        """It turns [LLᵀ I] into [Lᵀ L⁻¹]. LAPACK would be called once for each group."""
+        pivot = jnp.maximum(both[k, k], ridge[k])  # only rounding could take it below the ridge
+        row = both[k] / jnp.sqrt(pivot)[None]
+        below = jnp.where(places > k, row[:size, None] * row[None], 0)
+        return jnp.where(places == k, row[None], both - below)
 
-    return lax.fori_loop(0, size, sweep, blocks)
+    both = [blocks + identity * ridge[None], jnp.broadcast_to(identity, blocks.shape)]
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate(both, axis=1))[:, size:]
 
 
-def by_groups(inverses: Array, entries: Array) -> Array:
-    """Apply them to a flat source, or to each column of a matrix."""
-    grouped = entries.reshape(inverses.shape[2], len(inverses), -1)
-    terms = (inverses[:, k].T[:, :, None] * grouped[:, k, None] for k in range(len(inverses)))
+def by_groups(matrices: Array, entries: Array) -> Array:
+    """Apply one matrix to each group of a flat source, or of each column of a matrix."""
+    grouped = entries.reshape(matrices.shape[2], len(matrices), -1)
+    terms = (matrices[:, k].T[:, :, None] * grouped[:, k, None] for k in range(len(matrices)))
     return sum(terms, jnp.zeros((), entries.dtype)).reshape(entries.shape)
+
+
+def solve_groups(factors: Array, entries: Array) -> Array:
+    """Solve with the blocks whose `inverse_factors` these are."""
+    return by_groups(factors.swapaxes(0, 1), fusion_barrier(by_groups(factors, entries)))

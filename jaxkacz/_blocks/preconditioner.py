@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._blocks import schur
-from jaxkacz._blocks.groups import by_groups, group_inverses
+from jaxkacz._blocks.groups import inverse_factors, solve_groups
 from jaxkacz._blocks.matrix import Blocks
 from jaxkacz._linear.operator import Linear
 
@@ -26,10 +26,10 @@ def preconditioner(blocks: Blocks, ridge: Array) -> Linear:
     ]
     inverse: Callable[[list[Array]], list[Array]]
     if index is None:
-        groups = list(map(group_inverses, parts, ridges))
+        factors = list(map(inverse_factors, parts, ridges))
 
         def inverse(entries: list[Array]) -> list[Array]:
-            return list(map(by_groups, groups, entries))
+            return list(map(solve_groups, factors, entries))
     else:
         inverse = schur.by_elimination(parts, ridges, index)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxkacz._backend import lapack
 from jaxkacz._backend.control import cond
 from jaxkacz._backend.fusion import fusion_barrier
-from jaxkacz._blocks.groups import by_groups, cross, group_inverses
+from jaxkacz._blocks.groups import by_groups, cross, inverse_factors, solve_groups
 from jaxkacz._blocks.matrix import SURE, Blocks, Part, added, scattered
 
 # The most unknowns to factor densely, and the most memory and work for their Schur complement.
@@ -68,20 +68,23 @@ def _dot(left: Array, right: Array) -> Array:
     return added(terms)
 
 
-def _by_pairs(gone: Part, inverses: Array, kept: list[Part]) -> Array:
-    """Σ over the pairs of rows a and b of one group of Kₐᵀ (δₐᵦ - Gₐ C⁻¹ Gᵦᵀ) Kᵦ."""
+def _by_pairs(gone: Part, factors: Array, kept: list[Part]) -> Array:
+    """Σ over the pairs of rows a and b of one group of Kₐᵀ (δₐᵦ - Gₐ Gᵦᵀ) Kᵦ.
+
+    K has a row's derivatives in the kept sources, and G those in the eliminated one, times L⁻ᵀ.
+    """
     owners, G = _in_groups(gone)
     G *= gone.scales.reshape(-1, gone.group)[owners][:, None]
-    carried, read = _dot(G, inverses.T[owners]), list(map(_in_groups, kept))
+    G, read = _dot(G, factors.T[owners]), list(map(_in_groups, kept))
 
     rows = jnp.arange(len(owners), dtype=jnp.int32)
     shuffled = jnp.any(owners[1:] < owners[:-1])
     order = cond(shuffled, lambda: lax.sort_key_val(owners, rows)[1], lambda: rows)
-    sizes = scattered(inverses.shape[2], owners, jnp.ones_like(owners))
+    sizes = scattered(factors.shape[2], owners, jnp.ones_like(owners))
     light = (sizes <= _MOST_PARTNERS)[owners]
     partners = jnp.where(light[order], jnp.cumsum(sizes, dtype=jnp.int32)[owners[order]] - rows, 1)
     ends = jnp.cumsum(partners, dtype=jnp.int32)
-    carried = jnp.where(light[:, None, None], carried, 0)
+    G = jnp.where(light[:, None, None], G, 0)
     identity, lanes = (
         jnp.eye(G.shape[1], dtype=G.dtype)[None],
         jnp.arange(_PAIRS_AT_ONCE, dtype="i"),
@@ -96,7 +99,7 @@ def _by_pairs(gone: Part, inverses: Array, kept: list[Part]) -> Array:
         left = ends[own] - done - lanes
         a, b = order[own], order.at[own + left - 1].get(mode="clip")
         # Half of each pair with itself, since the transpose is added.
-        middle = jnp.where((left == 1)[:, None, None], identity, 0) - _dot(carried[a], G[b].mT)
+        middle = jnp.where((left == 1)[:, None, None], identity, 0) - _dot(G[a], G[b].mT)
         middle *= jnp.clip(left, 0, 2).astype(G.dtype)[:, None, None] / 2
         middle = fusion_barrier(middle)
         right = fusion_barrier([(g[b], _dot(middle, K[b])) for g, K in read])
@@ -122,9 +125,9 @@ def by_elimination(
     parts: list[Part], ridges: list[Array], index: int
 ) -> Callable[[list[Array]], list[Array]]:
     """The inverse of JᵀJ + diag(ridges), on the entries of each source."""
-    gone, inverses = parts[index], group_inverses(parts[index], ridges[index])
+    gone, factors = parts[index], inverse_factors(parts[index], ridges[index])
     if len(parts) == 1:
-        return lambda entries: [by_groups(inverses, entries[0])]
+        return lambda entries: [solve_groups(factors, entries[0])]
 
     def others(items: list[Any]) -> list[Any]:
         return [*items[:index], *items[index + 1 :]]
@@ -133,7 +136,7 @@ def by_elimination(
     ends = np.cumsum([part.labels.size for part in kept])[:-1].tolist()
     densely, in_pairs = _work(parts, index)
     if in_pairs < densely:
-        complement = _by_pairs(gone, inverses, kept)
+        complement = _by_pairs(gone, factors, kept)
 
         def towards(entries: Array) -> Array:
             return jnp.concatenate([part.transpose(gone.apply(entries)) for part in kept])
@@ -144,17 +147,18 @@ def by_elimination(
     else:
         across = jnp.concatenate([cross(gone, part) for part in kept], axis=1)
         own = jnp.block([[cross(left, right) for right in kept] for left in kept])
-        complement = own - across.T @ by_groups(inverses, across)
+        whitened = by_groups(factors, across)
+        complement = own - whitened.T @ whitened
         towards, back = across.__rmatmul__, across.__matmul__  # type: ignore[assignment]
     R = lapack.cholesky(complement + jnp.diag(jnp.concatenate(others(ridges))))
     # Rounding may leave it indefinite. The diagonal of JᵀJ is about 1.
     R = jnp.where(jnp.isfinite(R.sum()), R, jnp.eye(len(R), dtype=R.dtype))
 
     def inverse(entries: list[Array]) -> list[Array]:
-        target = jnp.concatenate(others(entries)) - towards(by_groups(inverses, entries[index]))
+        target = jnp.concatenate(others(entries)) - towards(solve_groups(factors, entries[index]))
         rest = lapack.solve_triangular(R, lapack.solve_triangular(R, target, transposed=True))
         found = jnp.split(rest, ends)
-        found.insert(index, by_groups(inverses, entries[index] - back(rest)))
+        found.insert(index, solve_groups(factors, entries[index] - back(rest)))
         return found
 
     return inverse
