@@ -148,6 +148,8 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
             *(terms_of(value, options["dimensions"]) for value in spread()[:count]), strict=True
         )
         return reduce(lambda a, b: tuple(_spread_results(options["jaxpr"], size, *a, *b)), terms)
+    if name == "reduce_sum" and shape and is_short(kinds[0].shape, options["axes"], MULTIPLIED_OUT):
+        return jointly(reduce(jnp.add, terms_of(values[0], options["axes"])))
     if name == "reduce_sum" and options["axes"] == tuple(range(len(options["axes"]))):
         return long_sum(values[0], shape)
     if name == "reduce" and shape == ():  # XLA would compute its terms a member at a time

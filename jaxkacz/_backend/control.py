@@ -70,12 +70,12 @@ def anywhere(condition: Array) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def _given(condition: Array) -> Array:
+def given(condition: Array) -> Array:
     """The condition inside its own branch: a constant, unless under `vmap` members differ in it."""
     return jnp.array(True)
 
 
-@_given.def_vmap
+@given.def_vmap
 def _given_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
     return condition, True
 
@@ -88,7 +88,7 @@ def cond(condition: Array, dear: Callable[[], T], cheap: Callable[[], T]) -> T:
     axes = varying_axes(condition)
     return lax.cond(
         anywhere(condition),
-        lambda: vary(select(_given(condition), dear(), cheap()), axes),
+        lambda: vary(select(given(condition), dear(), cheap()), axes),
         lambda: vary(cheap(), axes),
     )
 

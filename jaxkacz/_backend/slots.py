@@ -23,8 +23,9 @@ Leaves = list[Any]
 _SLOWEST = 32
 # A full tile's step costs about this many times the overhead of any step.
 _OVERHEADS = 8
-# For members so small that this many fit a tile, a refill costs as much as a step.
-_CHEAP = 2**11
+# A tile is refilled once no more than this share of it is busy. A refill and the `leave` before it
+# cost as much as a few steps, however few slots they serve.
+_REFILL_SHARE = 0.2
 # No index here is negative, and each test of that would take kernels.
 _PLAIN: dict[str, Any] = {"wrap_negative_indices": False}
 
@@ -114,11 +115,6 @@ def _sized(tile: Tile) -> Tile:
     return replace(tile, slots=min(tile.slots, round_slots(best)))
 
 
-def _busy_enough(most_slots: int) -> float:
-    """The share of busy slots at which to refill: the dearer a step is, the sooner that pays."""
-    return min(max(_CHEAP / (_CHEAP + most_slots), 1 / 5), 2 / 3)
-
-
 def _assigned(waiting: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
     """Give a vacant slot the next waiting member. A `cumsum` would take a dozen kernels."""
     member, is_vacant = slot
@@ -150,7 +146,7 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
     A round fills the vacant slots, runs the inner loop until too few members are still in it, and
     lets the others leave it. Those that are then done vacate their slots.
     """
-    tile, count, share = _sized(tile), tile.count, _busy_enough(tile.slots)
+    tile, count = _sized(tile), tile.count
 
     def enter(inputs: Leaves, member: Array, vacant: Array, going: Array, *state: Any) -> Any:
         run = select(vacant, loop.begin(inputs), state[0])
@@ -176,7 +172,7 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
         going, run, carry = tile.each(
             enter, inputs, members, old.vacant, old.going, old.run, old.carry
         )
-        busy = jnp.where(waiting < count, jnp.int32(tile.slots * share), 0)
+        busy = jnp.where(waiting < count, jnp.int32(tile.slots * _REFILL_SHARE), 0)
         going, carry = lax.while_loop(
             lambda pair: _are_more(pair[0], busy),
             lambda pair: tile.each(advance, inputs, run, *pair),

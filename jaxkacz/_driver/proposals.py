@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._backend.control import cond, select, when, while_loop
+from jaxkacz._backend.control import cond, given, select, when, while_loop
 from jaxkacz._driver.method import Outcome
 from jaxkacz._driver.plan import Plan, PlannedAttempt
 from jaxkacz._driver.run import Run, restored
@@ -48,13 +48,15 @@ class _Tested(NamedTuple):
     verdict: Verdict
 
 
-def test(system: System, plan: Plan, run: Run, point: Point) -> Verdict:
+def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array) -> Verdict:
     """The goal's verdict on the point; or on the point with some unknowns at 0, if that passes.
 
     An unknown whose true value is 0 is never right beside its own size, short of being 0.
     """
     goal, left = plan.goal, run.progress.passes_left
     left = jnp.full_like(point.norm, jnp.inf) if left is None else left.astype(point.norm.dtype)
+    # Under `vmap` all members are tested together. With no budget, the others ask for nothing dear.
+    left = jnp.where(given(is_proposed), left, 0)
     if goal.by_norm:
         return goal.test(system, point, run.survey, left)
     target = goal.target(system, run.progress.first_norm)

@@ -34,7 +34,7 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
     is_proposed, point = proposals.proposal(system, plan, run, is_finite)
     is_proposed &= is_wanted & ~run.done
     zero, no = jnp.zeros_like(point.norm), jnp.array(False)
-    test = partial(proposals.test, system, plan, run, point)
+    test = partial(proposals.test, system, plan, run, point, is_proposed)
     verdict = cond(is_proposed, test, lambda: Verdict(no, no, point, zero, zero))
 
     success = _is_accepted(plan, run, point, verdict)

@@ -108,9 +108,12 @@ class Minimum(Goal):
         model = LinearModel.at(system, solver, x, solver.blank(x, system.equations))
         candidates = poll.candidates(system, solver)
 
+        def begin_poll(known: tuple[Array, Array]) -> tuple[Array, Array]:
+            return poll.kinks(model), known[1] | _is_near_overflow(model)
+
         def examine(old: _Examined) -> _Examined:
             candidate, is_first = poll.look_up(candidates, old.turn), old.turn == 0
-            kinks = when(old.turn == 1, lambda _: poll.kinks(model), old.kinks)
+            kinks, is_blind = when(old.turn == 1, begin_poll, (old.kinks, old.is_blind))
             passes = old.passes + jnp.where(old.turn == 1, 1, 0)
             products_left = most_passes - passes - 1 if solver.form == "products" else None
             step, move = poll.direction(model, candidate, kinks, tolerated, products_left)
@@ -139,8 +142,7 @@ class Minimum(Goal):
                 system, x, move, bar, jnp.minimum(wanted, jnp.floor(most_passes - passes))
             )
             lowest, passes = select(found.norm < bar, found, point), passes + evaluations
-            is_blind = (evaluations < wanted) | jnp.isnan(step.terms)
-            is_blind |= (needed > 1) & _is_near_overflow(model)
+            is_blind |= (evaluations < wanted) | jnp.isnan(step.terms)
             return _Examined(
                 old.turn + 1, needed, is_stationary, is_regular, is_blind, kinks, lowest, passes
             )

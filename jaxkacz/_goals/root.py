@@ -105,7 +105,7 @@ def _examine(system: System, x: Array, evaluations: Array, is_part: bool = False
     at_rounding, spent = all_of(excess <= 0), jnp.zeros((), x.dtype)
     # F may round worse than its terms suggest. That takes evaluations to see, so it comes last.
     at_rounding, spent = cond(
-        ~at_rounding & ~(_shortfall(system, x, found) <= 1),
+        ~at_rounding & ~(_shortfall(system, x, found) <= 1) & (evaluations > 2),
         lambda: probes.is_noise(system, J, excess, found, evaluations - 2),
         lambda: (at_rounding, spent),
     )

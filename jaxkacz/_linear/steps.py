@@ -191,9 +191,5 @@ class Dense(StepSolver):
             sizes = terms + jnp.abs(J.image)
             return whole / jnp.where(sizes > 0, sizes, 1)[:, None]
 
-        if len(whole) <= small.FEWEST:
-            chosen = jnp.where(request.damped, normal(), plain())
-        else:
-            chosen = cond(request.damped, normal, plain)
-        step, singular = small.solve(chosen)
+        step, singular = small.solve(cond(request.damped, normal, plain))
         return None, Direction(request.scales * step, least, singular=singular)

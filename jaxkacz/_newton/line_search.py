@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._backend.control import while_loop
+from jaxkacz._backend.fusion import materialise
 from jaxkacz._numerics.vectors import any_of
 from jaxkacz._systems.linear_model import LinearModel, Step
 
@@ -46,7 +47,7 @@ def backtrack(model: LinearModel, step: Step, merit: Array, limits: Limits) -> T
     def evaluate(last: Trial) -> Trial:
         share = last.share
         point = system.box.approach(x, share * step.delta, lands=step.slope < _LANDING)
-        size, weighted = model.norms_at(point)
+        size, weighted = materialise(*model.norms_at(point))
         actual = 1 - jnp.square(weighted / merit)
         falls = actual > limits.sufficient * jnp.maximum(step.predicted(jnp.minimum(share, 1)), 0)
         moves = any_of(point != x)
