@@ -17,7 +17,6 @@ import scipy.optimize
 import jaxkacz as jk
 from bench import family_problems
 from bench.harness import start, table
-from jaxkacz._driver.method import Origin
 from jaxkacz._goals import poll
 from jaxkacz._methods import newton_attempts
 from jaxkacz._newton import stage, strategies, trust_region
@@ -48,11 +47,13 @@ FIT_VARIANTS = {
     "nothing": contextlib.nullcontext(),
     "typical sizes": without(lambda attempt: attempt.strategy.relative),
     "the second opinion": edited_attempts(lambda attempt: attempt._replace(second_opinion=False)),
-    "random restarts": without(lambda attempt: attempt.origin == Origin.RANDOM),
+    "corrector steps": mock.patch.object(newton_attempts, "corrected", lambda strategy: strategy),
     "the poll": only_first_candidate(),
     "over-relaxation": mock.patch.object(stage, "_MOST_OVER_RELAXATION", 1),
     "the decay of scales": mock.patch.object(trust_region, "_SCALE_DECAY", 1),
-    "damping of swinging unknowns": mock.patch.object(trust_region, "raised", lambda own, _: own),
+    "damping of unknowns that overshoot": mock.patch.object(
+        trust_region, "raised", lambda own, _: own
+    ),
 }
 ROOT_VARIANTS = {
     "nothing": contextlib.nullcontext(),

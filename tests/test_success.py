@@ -97,6 +97,36 @@ def test_a_pole_is_no_root():
         assert (found.residual_norm[found.success] < 1e-6).all()
 
 
+@pytest.mark.parametrize("bounds", [None, slow((1, np.inf))])
+def test_a_singularity_at_the_edge_of_the_domain_is_no_root(bounds):
+    def F(x, which):
+        return lax.select_n(which, (x - 1) ** -0.5, jnp.log(x - 1), 1 - (x - 1) ** -1.5)
+
+    solve = jax.jit(lambda x0, which: jk.solve(F, x0, args=(which,), bounds=bounds))
+    for x0 in 1 + 10.0 ** -np.arange(7, 16):
+        without_root, *others = (solve(x0, which) for which in range(3))
+        assert not without_root.success
+        assert all(found.success and found.x == pytest.approx(2) for found in others)
+
+
+def test_a_root_may_be_near_two_edges_of_the_domain():
+    def F(x, sides):
+        gaps = jnp.log(sides * (x - 1) / 1e-7)
+        return jnp.array([gaps[0] + gaps[1] - 0.3, gaps[0] - gaps[1] - 0.1])
+
+    solve = jax.jit(lambda sides: jk.solve(F, 1 + 2e-7 * sides, args=(sides,)))
+    for sides in np.array([[1.0, 1], [1, -1]]):
+        found = solve(sides)
+        assert found.success
+        assert_relatively_close(sides * (found.x - 1), 1e-7 * np.exp([0.2, 0.1]), 1e-3)
+
+
+def test_a_root_that_the_last_step_reaches_is_a_success():
+    random = np.random.default_rng(0)
+    A, b = np.eye(5) + 0.2 * random.normal(size=(5, 5)), random.normal(size=5)
+    assert jk.solve(lambda x: A @ x - b, np.zeros(5), max_steps=1).success
+
+
 def test_a_time_stepper_with_tiny_steps_moves():
     start, dt, count = np.linspace(1, 2, 4, dtype="f"), 1e-6, 50_000
 

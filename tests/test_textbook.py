@@ -128,7 +128,7 @@ def test_an_arm_takes_the_steps_of_newtons_method():
     assert families.score(arms)[3] < 6
 
 
-def test_a_curved_valley_takes_about_the_steps_of_levenberg_marquardt():
+def test_a_curved_valley_takes_fewer_steps_than_levenberg_marquardt():
     kelvin, random = np.linspace(50, 125, 16), np.random.default_rng(0)
 
     @jax.jit
@@ -145,7 +145,7 @@ def test_a_curved_valley_takes_about_the_steps_of_levenberg_marquardt():
         assert solution.success
         assert_relatively_close(solution.x, expected.x, 1e-7)
         ours, textbook = ours + solution.steps, textbook + expected.njev
-    assert ours < 1.5 * textbook
+    assert ours < textbook / 2
 
 
 def test_a_failed_fit_does_not_advise_a_fit():

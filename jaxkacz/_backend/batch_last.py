@@ -122,7 +122,8 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         return bind(*spread(shape))
     if name in ("concatenate", "stack"):
         axis = options["axis" if name == "stack" else "dimension"]
-        if not 2 < len(values) == shape[axis] <= WRITTEN_OUT or not all(k.size for k in kinds):
+        are_layers = len(values) == shape[axis] and all(kind.size for kind in kinds)
+        if not (are_layers and 2 < len(values) <= WRITTEN_OUT):
             return bind(*spread())
         return _layered(
             [jnp.expand_dims(v, axis) if name == "stack" else v for v in spread()], axis
@@ -154,7 +155,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
         return long_sum(values[0], shape)
     if name == "reduce" and shape == ():  # XLA would compute its terms a member at a time
         count = len(equation.outvars)
-        values[:count], mapped[:count] = jointly(spread()[:count]), [True] * count
+        return _by_vmap(equation, [*jointly(spread()[:count]), *values[count:]])
     if name == "dot_general" and math.prod(shape) <= 2 * WRITTEN_OUT**2:
         numbers = options["dimension_numbers"]
         if is_short(kinds[0].shape, numbers[0][0], MULTIPLIED_OUT if all(mapped) else WRITTEN_OUT):

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 # Longer sums take more time to compile than they save.
 WRITTEN_OUT = 12
-# A product of two members' own arrays saves more: the library would take the members one by one.
+# Sums along one axis of a matrix save more: the library would transpose it, or take the members
+# one by one.
 MULTIPLIED_OUT = 64
 
 

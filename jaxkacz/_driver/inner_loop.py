@@ -37,8 +37,10 @@ def is_review_due(system: System, plan: Plan, run: Run, stage: int | None = None
     # An estimate needs a survey, which is dear. So it must be well within the target, and have had
     # the effort of a pass, or of four where no other stage would take over from a wrong one.
     is_earned = progress.clock.effort >= jnp.where(attempt.is_last_stage, 4, 1)
-    by_estimate = has_reached_target(system, plan, run, 2 * progress.norm, attempt) & is_earned
-    by_norm = has_reached_target(system, plan, run, progress.norm, attempt)
+    by_estimate = has_reached_target(system, plan, run, 2 * progress.norm) & is_earned
+    by_norm = has_reached_target(system, plan, run, progress.norm)
+    # A stage that stops itself knows better when x is near, unless the norm settles the matter.
+    by_norm &= ~attempt.stops_itself | plan.goal.by_norm | (progress.norm == 0)
     reached = jnp.where(attempt.estimates, by_estimate & ~attempt.stops_itself, by_norm)
     has_stopped = (progress.outcome != Outcome.GOING) | ~jnp.isfinite(progress.norm)
     is_due = ~progress.starting & (reached | has_stopped | (progress.steps >= plan.max_steps))

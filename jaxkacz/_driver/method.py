@@ -56,7 +56,7 @@ class Outcome:
     GOING = 0
     CONVERGED = 1  # it proposes its point to the goal's test
     STALLED = 2
-    ROOTLESS = 3  # x is the least-squares point of all rows, and no root
+    ROOTLESS = 3  # x is the least-squares point, and no root; for a stage that sees all rows
 
     @classmethod
     def of(cls, *, stalled: ArrayLike, converged: ArrayLike = False) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxkacz._backend.control import cond, given, select, when, while_loop
 from jaxkacz._driver.method import Outcome
-from jaxkacz._driver.plan import Plan, PlannedAttempt
+from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import Run, restored
 from jaxkacz._goals.goal import Point, Verdict
 from jaxkacz._numerics.vectors import any_of, largest
@@ -15,22 +15,17 @@ from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
 
 
-def has_reached_target(
-    system: System, plan: Plan, run: Run, norm: Array, attempt: PlannedAttempt
-) -> Array:
-    """Whether the norm calls for a test. A stage that stops itself knows better when x is near."""
+def has_reached_target(system: System, plan: Plan, run: Run, norm: Array) -> Array:
+    """Whether the norm calls for a test. A fit's does so only if it is 0."""
     target = jnp.minimum(plan.goal.target(system, run.progress.first_norm), run.retest_norm)
-    heeds_target = plan.goal.is_root & (
-        plan.goal.by_norm | ~attempt.stops_itself | attempt.estimates
-    )
-    return (norm <= jnp.where(heeds_target, target, 0)) & jnp.isfinite(norm)
+    return (norm <= (target if plan.goal.is_root else 0)) & jnp.isfinite(norm)
 
 
 def proposal(system: System, plan: Plan, run: Run, is_finite: Array) -> tuple[Array, Point]:
     """Whether there is a point to test, and which. `is_finite` is of the latest one."""
     progress, attempt = run.progress, plan.attempt(run.attempt)
     latest, best = Point(run.x, progress.norm), progress.best
-    reached = is_finite & has_reached_target(system, plan, run, latest.norm, attempt)
+    reached = is_finite & has_reached_target(system, plan, run, latest.norm)
     if plan.goal.by_norm:
         return reached, latest
     converged = is_finite & (progress.outcome == Outcome.CONVERGED)

@@ -76,9 +76,11 @@ def _needs_survey(plan: Plan, run: Run) -> Array:
 
 
 def _surveyed(system: System, plan: Plan, run: Run) -> Run:
-    """With the true norm. A stage that had only estimates goes on if that shows progress."""
+    """With the true norm. A stage that had only estimates may have stopped for a wrong one, so the
+    true norm decides whether it goes on. Any other stage keeps its outcome."""
     progress, attempt = run.progress, plan.attempt(run.attempt)
     norm, survey, found_missed_rows = system.survey(run.x, progress.norm, run.survey)
+    # The last stage goes on for any gain. Another must be fast, or its successor will be faster.
     has_gained = jnp.where(
         attempt.is_last_stage,
         norm < 0.99 * progress.best.norm,
@@ -145,14 +147,14 @@ def _next_attempt(system: System, plan: Plan, run: Run) -> Run:
     is_repeat = (plan.attempt(number).origin == Origin.RETRY) & run.from_x0
     number = jnp.where(is_repeat, number + 1, number)
     origin, first = plan.attempt(number).origin, Point(run.x0, run.progress.first_norm)
-    from_x0 = (origin != Origin.BEST) | ~(best.norm < first.norm)
-    start = select(from_x0, first, best)
+    from_best = (origin == Origin.BEST) & (best.norm < first.norm)
+    start = select(from_best, best, first)
     if any(attempt.origin == Origin.RANDOM for attempt in plan.attempts):
         anywhere = Point(_around(system, run.x0, seed_of(plan), number), first.norm + jnp.inf)
         start = select(origin == Origin.RANDOM, anywhere, start)
     return run.starting(start)._replace(
         attempt=number,
-        from_x0=from_x0,
+        from_x0=~from_best & (origin != Origin.RANDOM),
         failures=jnp.zeros_like(run.failures),
         retest_norm=jnp.full_like(run.retest_norm, jnp.inf),
     )

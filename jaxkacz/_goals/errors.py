@@ -112,10 +112,11 @@ def _by_probing(system: System, J: Operator, most_probes: int) -> Errors:
 
         holds = backward <= tolerances.backward
         is_settled = holds & all_of(backward <= tolerances.forward * sensitivity * sizes)
-        # More probes would not make up for an F that is far too large. If only the sensitivities
-        # fall short they might, but another step of the solver costs less.
-        fails = (size > 4 * tolerances.backward * norm(terms)) | (holds & (count >= _FEWEST_PROBES))
-        again = (count < most_probes) & ~is_settled & ~fails & (backward > rounding)
+        # A probe may underrate single terms badly, but their norm seldom by a factor of 4.
+        is_hopeless = size > 4 * tolerances.backward * norm(terms)
+        # Once only the sensitivities fall short, a step of the solver helps more than a probe.
+        most = jnp.where(holds, _FEWEST_PROBES, most_probes)
+        again = (count < most) & ~is_settled & ~is_hopeless & (backward > rounding)
         return _Probed(count, again, terms, backward, sensitivity)
 
     zero = 0 * forward  # so that XLA runs `_lower_bound` first, and reuses its memory

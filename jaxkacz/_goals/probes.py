@@ -17,6 +17,8 @@ LEAST_EVALUATIONS = 2
 _FARTHEST = 256
 # Growth by this factor is beyond what rounding could do to a residual.
 _GROWTH = 8
+# Probes that have left F's domain are tried again this many times closer.
+_CLOSER = 16
 # A few samples underrate the noise, so a residual may be this many times the largest one seen.
 _NOISE_MARGIN = 16
 # An unknown below this share of the largest may belong to a tail.
@@ -31,38 +33,59 @@ def _change(system: System, J: Operator, sizes: Array, distance: Array) -> tuple
     return system.residual(moved).ravel(), J.apply(moved - x)
 
 
-def grows_with_tangent(system: System, J: Operator, distance: float) -> tuple[Array, Array]:
+class _Growth(NamedTuple):
+    evaluations: Array
+    must_grow: Array  # of each equation: whether its tangent has said so at some probe
+    has_grown: Array
+    was_seen: Array  # whether it has been a number at some probe where it had to grow
+
+
+def grows_with_tangent(
+    system: System, J: Operator, distance: float, most_evaluations: Array
+) -> tuple[Array, Array]:
     """Whether each |Fᵢ| grows where its tangent says that it must; and the evaluations taken.
 
     A pole has as small a backward error as a root, and so has any point that is too large for its
-    dtype to resolve F. Growth on either side will do, since a root may lie on a kink.
+    dtype to resolve F. Growth on either side will do, since a root may lie on a kink. NaN is no
+    growth, since a singularity may lie at the edge of F's domain, as that of log x does. If both
+    sides are outside the domain, it looks closer.
     """
     sizes = jnp.abs(J.image)
 
-    def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, must_grow, has_grown = carry
-        side = jnp.where(count == 0, distance, -distance)
-        residual, tangent = _change(system, J, system.magnitudes(J.source), side)
-        # F may bend, so it need grow by only a quarter of what its tangent does.
-        must_grow |= jnp.abs(tangent) > 4 * _GROWTH * sizes
-        return count + 1, must_grow, has_grown | ~(jnp.abs(residual) < _GROWTH * sizes)
+    def reach(evaluations: Array) -> Array:
+        pair, side = jnp.divmod(evaluations, 2)
+        return (1 - 2 * side) * distance / _CLOSER**pair
 
-    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        count, must_grow, has_grown = carry
-        # A bound may have hidden the first side.
-        in_doubt = system.bounds is not None or any_of(must_grow & ~has_grown)
-        return (count == 0) | ((count == 1) & in_doubt)
+    def look(old: _Growth) -> _Growth:
+        residual, tangent = _change(system, J, system.magnitudes(J.source), reach(old.evaluations))
+        # F may bend, so it need grow by only a quarter of what its tangent does.
+        must_grow = jnp.abs(tangent) > 4 * _GROWTH * sizes
+        return _Growth(
+            old.evaluations + 1,
+            old.must_grow | must_grow,
+            old.has_grown | (must_grow & (jnp.abs(residual) >= _GROWTH * sizes)),
+            old.was_seen | (must_grow & ~jnp.isnan(residual)),
+        )
+
+    def goes_on(growth: _Growth) -> Array:
+        count, in_doubt = growth.evaluations, growth.must_grow & ~growth.has_grown
+        is_second_side = count % 2 == 1
+        is_wanted = any_of(in_doubt & (is_second_side | ~growth.was_seen))
+        if system.bounds is not None:  # one may have hidden the first side
+            is_wanted |= count == 1
+        is_allowed = (count + 1 <= most_evaluations) & (jnp.abs(reach(count)) > system.eps)
+        return (count == 0) | (is_wanted & is_allowed)
 
     none = jnp.zeros_like(sizes, bool)
-    start = vary((jnp.zeros((), system.dtype), none, none), system.form.varying)
-    count, must_grow, has_grown = while_loop(goes_on, look, start)
-    return ~any_of(must_grow & ~has_grown), count
+    start = vary(_Growth(jnp.zeros((), system.dtype), none, none, none), system.form.varying)
+    end = while_loop(goes_on, look, start)
+    return ~any_of(end.must_grow & ~end.has_grown), end.evaluations
 
 
 class _Search(NamedTuple):
     distance: Array
     noise: Array  # of each equation: the most that it has strayed from its tangent so far
-    measured: Array  # whether the equation has followed its tangent, so that its noise is final
+    measured: Array  # whether its noise is final
     varies: Array  # whether it has changed at all, on either side
     evaluations: Array
 
@@ -74,8 +97,9 @@ def is_noise(
 
     A constant inside F, as in exp(x) - 1.001, rounds far more than the terms in x suggest. Such an
     equation strays from its tangent over short moves, and follows it over longer ones. Its noise is
-    how far it strays until then (compare Moré and Wild, 2011). One that is merely curved never
-    comes to follow its tangent, and a jump shows on only one side.
+    how far it strays until then (compare Moré and Wild, 2011). Two kinds of non-root also
+    stray, and are kept out. At the minimum of x² + 1e-20 that is curvature, so F never comes to
+    follow its tangent. Beside a jump it strays on one side only, and the lesser side counts.
     """
     excess = when(most_evaluations >= 1, lambda excess: excess - _tails(system, J), excess)
     # An equation that does not depend on x at all has no scale but that of the others.
@@ -93,12 +117,13 @@ def is_noise(
         strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
         noise, tangent = jnp.maximum(old.noise, strays.min(axis=0)), tangents.max(axis=0)
         follows = _GROWTH * noise < tangent
-        # At a multiple root F never follows its flat tangent. But the shortest moves are too
-        # short for curvature to show, so what they show is noise.
-        follows |= (old.distance <= 16 * shortest) & (excess <= 2 * noise) & jnp.isfinite(noise)
+        # At a multiple root F never follows its flat tangent. But over the shortest moves it
+        # strays by noise alone. No tangent confirms that, so it gets only a small margin.
+        is_noisy = (old.distance <= 16 * shortest) & (excess <= 2 * noise) & jnp.isfinite(noise)
+        measured = old.measured | follows | is_noisy
         noise = jnp.where(old.measured, old.noise, noise)
         varies = old.varies | (strays.max(axis=0) > 0)
-        return _Search(4 * old.distance, noise, old.measured | follows, varies, old.evaluations + 2)
+        return _Search(4 * old.distance, noise, measured, varies, old.evaluations + 2)
 
     def is_explained(search: _Search) -> Array:
         return (excess <= 0) | (search.measured & (excess <= _NOISE_MARGIN * search.noise))

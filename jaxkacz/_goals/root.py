@@ -57,7 +57,10 @@ class Root(Goal):
     """The default: every unknown is right beside its own size, or as right as rounding allows."""
 
     def target(self, system: System, first_norm: Array) -> Array:
-        """Ding and Wang's stopping rule in float64, and otherwise just above rounding level."""
+        """The paper's atol + rtol·‖F(x0)‖ in float64, and otherwise just above rounding level.
+
+        It assumes that F is of order 1. It only says when to test, so other units cost only time.
+        """
         atol, rtol = 1e-6, 1e-8
         if system.eps > 1e-12:
             rtol = min(100 * system.eps, system.eps**0.5)
@@ -93,7 +96,9 @@ class _Findings(NamedTuple):
 
 def _shortfall(system: System, x: Array, found: errors.Errors | _Findings) -> Array:
     """The factor by which the errors exceed their tolerances."""
-    # An unknown with a small part in every equation needs a smaller backward error to be right.
+    # `found.forward` may underrate the error, being a lower bound or blind to J's null space. So
+    # here is a second estimate: were every equation as far off as the worst one, an unknown could
+    # be wrong by this share before the equation that feels it most would tell.
     weakest = ratio(found.backward, found.sensitivity) / errors.sizes_of(system, x)
     forward, tolerances = jnp.maximum(found.forward, largest(weakest)), Tolerances.at(system.eps)
     return jnp.maximum(found.backward / tolerances.backward, forward / tolerances.forward)
@@ -109,7 +114,8 @@ def _examine(system: System, x: Array, evaluations: Array, is_part: bool = False
         lambda: probes.is_noise(system, J, excess, found, evaluations - 2),
         lambda: (at_rounding, spent),
     )
-    grows, more = probes.grows_with_tangent(system, J, 100 * Tolerances.at(system.eps).backward)
+    distance = 100 * Tolerances.at(system.eps).backward
+    grows, more = probes.grows_with_tangent(system, J, distance, evaluations - spent)
     passes = errors.passes(system) + spent + more
     return _Findings(found.backward, found.sensitivity, found.forward, at_rounding, grows, passes)
 

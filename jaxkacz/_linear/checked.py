@@ -16,7 +16,7 @@ from jaxkacz._linear.solvers import CGLS, LU, BiCG, LinearSolver, Unprecondition
 from jaxkacz._numerics.vectors import all_of, norm, ratio
 
 # The backward error to accept, in units of ε.
-_ACCEPTED = 128
+ACCEPTED = 128
 
 
 class Factored(NamedTuple):
@@ -37,7 +37,7 @@ class _Estimate(NamedTuple):
     error: Array  # the backward error, in units of ε
 
 
-def _at_once(matrix: Array, target: Array, eps: float) -> _Estimate:
+def eliminate_once(matrix: Array, target: Array, eps: float) -> _Estimate:
     """One elimination, which is all that most small systems need, judged row by row."""
     rows = reciprocal(jnp.abs(matrix).sum(axis=1))
     found, _ = eliminate(rows[:, None] * jnp.column_stack([matrix, target]))
@@ -111,7 +111,7 @@ def checked_solve(
             return refine(solver, solver.factor(J, scales, zero, zero), judge, rows, aim=4)
 
         def unless_solved(solver: LinearSolver, estimate: _Estimate) -> _Estimate:
-            return when(~(estimate.error <= _ACCEPTED), lambda _: by(solver), estimate)
+            return when(~(estimate.error <= ACCEPTED), lambda _: by(solver), estimate)
 
         if estimate is None:
             return by(LU())
@@ -123,13 +123,17 @@ def checked_solve(
         return estimate
 
     if small:
-        estimate = _at_once(A.matrix(), target, eps)
-        estimate = when(~(estimate.error <= _ACCEPTED), lambda _: thoroughly(None), estimate)
+        estimate = eliminate_once(A.matrix(), target, eps)
+        estimate = when(~(estimate.error <= ACCEPTED), lambda _: thoroughly(None), estimate)
     else:
         solver, factors = known or (Unpreconditioned(), None)
         factors = solver.renewed(factors, J)
-        aim = _ACCEPTED if eps < 1e-12 else 8  # float32 has no digits to spare
+        aim = ACCEPTED if eps < 1e-12 else 8  # float32 has no digits to spare
         estimate = refine(solver, factors, lambda u: assess(u, jnp.abs(u)), 1, aim)
-        estimate = when(~(estimate.error <= _ACCEPTED), thoroughly, estimate)
-    solved = estimate.error <= _ACCEPTED
-    return jnp.where(all_of(target == 0), 0, jnp.where(solved, estimate.solution, jnp.nan))
+        estimate = when(~(estimate.error <= ACCEPTED), thoroughly, estimate)
+    return solution_or_nan(estimate.solution, estimate.error <= ACCEPTED, target)
+
+
+def solution_or_nan(solution: Array, is_solved: Array, target: Array) -> Array:
+    """A target of 0 needs no solve, so a failure that is masked out contributes nothing."""
+    return jnp.where(all_of(target == 0), 0, jnp.where(is_solved, solution, jnp.nan))

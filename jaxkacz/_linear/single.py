@@ -7,9 +7,8 @@ products show it to be a solution.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._linear import small
-from jaxkacz._linear.checked import Factored
-from jaxkacz._linear.operator import Operator, reciprocal
+from jaxkacz._linear.checked import ACCEPTED, Factored, eliminate_once, solution_or_nan
+from jaxkacz._linear.operator import Operator
 from jaxkacz._linear.refinement import accelerate
 from jaxkacz._numerics.vectors import norm
 
@@ -21,10 +20,8 @@ def by_elimination(
 ) -> Array:
     """Gaussian elimination is backward stable, so it fails only if J is singular."""
     matrix = J.matrix().T if transposed else J.matrix()
-    rows = reciprocal(jnp.abs(matrix).sum(axis=1))
-    found, _ = small.solve(rows[:, None] * jnp.column_stack([matrix, target]))
-    left = norm(rows * (target - (matrix * found[None]).sum(axis=1)))
-    return _if_solved(found, left <= eps**0.2 * norm(rows * target), target)
+    found, residual, rows, _ = eliminate_once(matrix, target, eps)
+    return solution_or_nan(found, norm(rows * residual) <= eps**0.2 * norm(rows * target), target)
 
 
 def by_iteration(
@@ -34,10 +31,7 @@ def by_iteration(
     A = J.T if transposed else J
     found = accelerate(A, lambda residual: (residual, 0), target, 1, 4 * eps, _MOST_ITERATIONS)
     size, terms = norm(target), norm(A.row_norms(found.solution, probes=1))
-    allowed = jnp.minimum(128 * eps * (size + terms), eps**0.2 * size)
-    return _if_solved(found.solution, norm(target - A.apply(found.solution)) <= allowed, target)
-
-
-def _if_solved(solution: Array, is_solved: Array, target: Array) -> Array:
-    """A target of 0 needs no solve, so a failure that is masked out contributes nothing."""
-    return jnp.where(norm(target) == 0, 0, jnp.where(is_solved, solution, jnp.nan))
+    allowed = jnp.minimum(ACCEPTED * eps * (size + terms), eps**0.2 * size)
+    return solution_or_nan(
+        found.solution, norm(target - A.apply(found.solution)) <= allowed, target
+    )

@@ -16,6 +16,7 @@ from jaxkacz._newton.strategies import (
     TYPICAL_SIZES,
     UPHILL_STEPS,
     Strategy,
+    corrected,
     equilibrated,
     truncated,
 )
@@ -118,17 +119,16 @@ def first_for_fit(system: System) -> Strategy:
 
 def newton_for_fit(system: System, solver: StepSolver) -> list[Attempt]:
     """Progress is a fall by a small share of a standard error, which few steps can miss."""
+    first, scaled = first_for_fit(system), LEVENBERG_MARQUARDT
+    if not solver.is_dear:
+        first, scaled = corrected(first), corrected(scaled)
     if not system.is_small:
-        return newton_attempts(
-            solver, NewtonAttempt(first_for_fit(system), patience=3, most_effort=2000)
-        )
-    descent = NewtonAttempt(LEVENBERG_MARQUARDT, patience=8, most_effort=400)
+        return newton_attempts(solver, NewtonAttempt(first, patience=3, most_effort=2000))
+    descent = NewtonAttempt(scaled, patience=8, most_effort=400)
     return newton_attempts(
         solver,
-        NewtonAttempt(first_for_fit(system), patience=8, most_effort=2000, second_opinion=True),
+        NewtonAttempt(first, patience=8, most_effort=2000, second_opinion=True),
         descent._replace(origin=Origin.X0),
         descent,
-        # A fit that crawls down a long curved valley may well pass it by from another start.
-        *4 * [descent._replace(origin=Origin.RANDOM)],
         descent,
     )

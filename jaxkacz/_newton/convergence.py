@@ -1,6 +1,6 @@
 """When the Newton stage proposes its point to the goal's test.
 
-These are forecasts, made without another solve. A wrong one costs time, and never a false success.
+These are forecasts, made without another solve. A wrong one costs steps, never a false success.
 """
 
 import jax.numpy as jnp
@@ -52,7 +52,8 @@ def looks_converged(
     expected = step.predicted() * jnp.square(
         jnp.where(rate > 0, jnp.clip(rate, _FASTEST_RATE, 1), 1)
     )
-    # Or else by the model's error, if the model is right to many digits.
+    # Where the model has predicted the reduction to within the aim, F is as good as linear, and
+    # one step has solved the fit.
     aim = context.goal.aim(system) * (1 - trial.actual)
     is_linear = jnp.abs(trial.actual - step.predicted()) < aim
     # A cost that falls faster than its tangent is concave: x is leaving a maximum.

@@ -26,6 +26,7 @@ from jaxkacz._newton.line_search import (
     backtrack,
 )
 from jaxkacz._newton.strategies import Strategy
+from jaxkacz._newton.valleys import PLAIN_STEPS, Corrector
 from jaxkacz._numerics.vectors import ratio, typical
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.linear_model import LinearModel, Step
@@ -45,7 +46,7 @@ class Memory(NamedTuple):
     x0: Array
     strategy: Array  # its index
     solver: Any  # the solver's own
-    # The trust region. Its radius is infinite before the first iteration.
+    # The trust region. Its radius is 0 until the first iteration has set it.
     scales: Array
     radius: Array
     damping: Array
@@ -68,12 +69,12 @@ class Newton(Stage):
     def init(self, system: System, start: Start) -> Memory:
         zero, solver = jnp.zeros((), system.dtype), self.solver.blank(start.x, system.equations)
         zeros, unknown = jnp.zeros_like(start.x), zero + jnp.inf
-        region, last_step = (zeros, unknown, zero), (zeros, unknown, unknown, zero + 1)
+        region, last_step = (zeros, zero, zero), (zeros, unknown, unknown, zero + 1)
         return Memory(start.x, start.norm, start.x0, start.strategy, solver, *region, *last_step)
 
     def step(self, system: System, memory: Memory, context: Context) -> tuple[Memory, Report]:
         strategy = strategies.look_up(self.strategies, memory.strategy, system.dtype)
-        is_first, is_root = jnp.isinf(memory.radius), context.goal.is_root
+        is_first, is_root = memory.radius == 0, context.goal.is_root
 
         # Solve the linear model for a step.
         flags = is_first, strategy.damped, strategy.equilibrates
@@ -105,30 +106,28 @@ class Newton(Stage):
             evaluations=jnp.where(is_hidden, 1, jnp.floor(allowed - passes)),
         )
         merit = memory.norm if model.weights is None else request.norm
-        trial = backtrack(model, step, merit, limits)
+        corrector = None
+        if any(own.corrects for own in self.strategies):
+            is_crawling = strategy.corrects & (context.step > PLAIN_STEPS) & ~is_hidden
+            corrector = Corrector(model, request.damping, is_crawling)
+        trial = backtrack(model, step, merit, limits, corrector)
 
         # Adjust the trust region to how well the model did.
         moved, predicted = trial.share * length, step.predicted(jnp.minimum(trial.share, 1))
         adjusted = trust_region.next_radius(radius, moved, trial.actual, predicted)
         radius = jnp.where(trial.accepted, jnp.where(is_hidden, radius, adjusted), moved)
+        free_radius = jnp.where(strategy.stays_near, 2 * moved, jnp.inf)
         scales = model.columns
         if not is_root:
-            # An unknown on a kink turns back at every step, even though damping keeps those short.
-            swings = trial.accepted & ~step.exact & (step.delta * memory.delta < 0)
-            # Or it spoils every step, even under heavy damping. Where solves are cheap the test's
-            # poll finds it; where they are dear, a gradient at the rejected point does so sooner.
-            if self.solver.is_dear:
-                is_jammed = ~trial.accepted & (trial.evaluations > 0) & (request.damping > 1)
-                is_jammed &= allowed >= passes + trial.evaluations + 1
-                swings = when(is_jammed, lambda _: model.has_overshot(trial.x), swings)
-                passes += is_jammed.astype(passes.dtype)
-            scales = trust_region.raised(scales, swings)
+            may_look = allowed >= passes + trial.evaluations + 1
+            overshoots, looked = _overshoots(model, request, step, trial, memory.delta, may_look)
+            scales, passes = trust_region.raised(scales, overshoots), passes + looked
         following = memory._replace(
             x=jnp.where(trial.accepted, trial.x, memory.x),
             norm=jnp.where(trial.accepted, trial.norm, memory.norm),
             solver=solver_memory,
             scales=scales,
-            radius=_kept_radius(strategy, radius, moved),
+            radius=jnp.where(strategy.damped, radius, free_radius),
             damping=trust_region.next_damping(request.damping, step, length / radius),
             delta=jnp.where(trial.accepted, step.delta, memory.delta),
             length=jnp.where(trial.accepted, length, memory.length),
@@ -167,7 +166,7 @@ class Newton(Stage):
         request = model.request(goal.is_root, damping, strategy.damped)._replace(
             shift=strategy.shift * ratio(memory.norm, context.first_norm),
             contraction=memory.contraction,
-            radius=memory.radius,
+            radius=jnp.where(memory.radius > 0, memory.radius, jnp.inf),
             least_reduction=jnp.maximum(goal.least_reduction(system), strategy.truncation),
         )
         if goal.by_norm:  # a linear solve need not beat the target by much
@@ -200,11 +199,17 @@ def _first_radius(strategy: Strategy, step: Step) -> Array:
     )
 
 
-def _kept_radius(strategy: Strategy, radius: Array, moved: Array) -> Array:
-    """The radius for the next iteration. Infinity would mark that as the first, so a strategy with
-    no trust region gets a huge finite one, which a stored state can tell from infinity."""
-    undamped = jnp.where(strategy.stays_near, 2 * moved, jnp.finfo(radius.dtype).max / 4)
-    return jnp.where(strategy.damped, radius, undamped)
+def _overshoots(
+    model: LinearModel, request: Request, step: Step, trial: Trial, before: Array, may_look: Array
+) -> tuple[Array, Array | int]:
+    """The unknowns that step across their minimum, as on a kink; and the passes taken to see."""
+    turns_back = trial.accepted & ~step.exact & (step.delta * before < 0)
+    if not model.solver.is_dear:  # a stall then costs little, and the goal's test finds the kink
+        return turns_back, 0
+    # With a damping above 1 a step is a short one down the gradient, which would lower a smooth
+    # cost. If it does not, the gradient at its end shows which unknowns have gone too far.
+    looks = ~trial.accepted & (trial.evaluations > 0) & (request.damping > 1) & may_look
+    return when(looks, lambda _: model.has_overshot(trial.x), turns_back), looks
 
 
 def _void_along_null_space(step: Step, strategy: Strategy, eps: float) -> Step:

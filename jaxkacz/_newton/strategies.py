@@ -16,6 +16,7 @@ class Strategy(NamedTuple):
     limit: Any = math.inf  # the longest move of each unknown, as a multiple of its size
     shift: Any = 0.0  # the share of J's diagonal that is added to it at the start
     equilibrates: Any = False  # whether the rows are weighed by their sizes
+    corrects: Any = False  # whether a poor step gets a corrector: see `valleys`
     truncation: Any = 0.0  # if positive, CG stops early: see `Request.least_reduction`
 
 
@@ -41,6 +42,11 @@ UPHILL_STEPS = Strategy(damped=True, first_radius=30.0, rise=math.inf)
 def equilibrated(strategy: Strategy) -> Strategy:
     """With row equilibration (van der Sluis, 1969): no few steep equations hold the others back."""
     return strategy._replace(equilibrates=True)
+
+
+def corrected(strategy: Strategy) -> Strategy:
+    """With corrector steps (Allgower and Georg, 1990), for a fit in a curved valley."""
+    return strategy._replace(corrects=True)
 
 
 def truncated(strategy: Strategy) -> Strategy:

@@ -9,6 +9,8 @@ from jaxkacz._systems.linear_model import Step
 # Moré's scales never fall, so that an unknown which F has ceased to feel is not thrown far. Ours
 # fall at this rate, or one that rightly drifts off would be held back for ever.
 _SCALE_DECAY = 0.75
+# The shares of its predicted reduction that make a step a poor one, and a good one.
+_POOR, GOOD = 0.25, 0.75
 
 
 def relative_scales(columns: Array, x: Array, x0: Array, eps: float) -> Array:
@@ -26,16 +28,16 @@ def remembered_scales(columns: Array, earlier: Array) -> Array:
     return jnp.maximum(columns, _SCALE_DECAY * earlier)
 
 
-def raised(scales: Array, swings: Array) -> Array:
-    """An unknown swings about its minimum on a kink, or where its column vanishes as for x². It
+def raised(scales: Array, overshoots: Array) -> Array:
+    """An unknown overshoots its minimum on a kink, or where its column vanishes as for x². It
     gets more of the damping, or the radius would shrink until no other unknown could move."""
-    return jnp.where(swings, 2 * scales, scales)
+    return jnp.where(overshoots, 2 * scales, scales)
 
 
 def next_radius(radius: Array, moved: Array, actual: Array, predicted: Array) -> Array:
-    """After an accepted step of the length `moved` (Nocedal and Wright, algorithm 4.1)."""
-    wider = jnp.where(actual > 0.75 * predicted, jnp.maximum(radius, 2 * moved), radius)
-    return jnp.where(actual > 0.25 * predicted, wider, moved / 2)
+    """After an accepted step of the length `moved` (Moré, 1978)."""
+    wider = jnp.where(actual > GOOD * predicted, 2 * moved, radius)
+    return jnp.where(actual > _POOR * predicted, wider, moved / 2)
 
 
 def next_damping(damping: Array, step: Step, excess: Array) -> Array:
