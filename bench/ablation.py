@@ -17,6 +17,7 @@ import scipy.optimize
 import jaxkacz as jk
 from bench import family_problems
 from bench.harness import start, table
+from jaxkacz._driver.method import Origin
 from jaxkacz._goals import poll
 from jaxkacz._methods import newton_attempts
 from jaxkacz._newton import stage, strategies, trust_region
@@ -47,6 +48,7 @@ FIT_VARIANTS = {
     "nothing": contextlib.nullcontext(),
     "typical sizes": without(lambda attempt: attempt.strategy.relative),
     "the second opinion": edited_attempts(lambda attempt: attempt._replace(second_opinion=False)),
+    "random restarts": without(lambda attempt: attempt.origin == Origin.RANDOM),
     "corrector steps": mock.patch.object(newton_attempts, "corrected", lambda strategy: strategy),
     "the poll": only_first_candidate(),
     "over-relaxation": mock.patch.object(stage, "_MOST_OVER_RELAXATION", 1),
@@ -69,12 +71,8 @@ def fit_cases(seeds):
     for name, usual in family_problems.FITS.items():
         model, bounds, members = jax.jit(usual.model), usual.bounds, []
         for seed in seeds:
-            random = np.random.default_rng(seed)
-            true, x0, noise = (family_problems.CARELESS_FITS[name] if seed % 2 else usual).draw(
-                random
-            )
-            values = np.asarray(model(true))
-            values = values + noise * random.normal(size=values.shape)
+            family = family_problems.CARELESS_FITS[name] if seed % 2 else usual
+            true, x0, values = family.member(seed)
             least = scipy.optimize.least_squares(
                 lambda p, f=model, y=values: f(p) - y, true, bounds=bounds or (-np.inf, np.inf)
             )

@@ -53,10 +53,7 @@ def try_fits(family, seeds):
     model, bounds = jax.jit(family.model), family.bounds or (-np.inf, np.inf)
     fit = jax.jit(lambda x0, y: jk.least_squares(lambda p: model(p) - y, x0, bounds=family.bounds))
     for seed in seeds:
-        random = np.random.default_rng(seed)
-        true, x0, noise = family.draw(random)
-        y = np.asarray(model(true))
-        y = y + noise * random.normal(size=y.shape)
+        true, x0, y = family.member(seed)
 
         def textbook(x, limits=bounds, y=y, **options):
             try:
@@ -72,13 +69,17 @@ def try_fits(family, seeds):
         near = np.maximum(x - reach, bounds[0]), np.minimum(x + reach, bounds[1])
         false = ours.success and textbook(x, near, x_scale=reach).cost < cost * (1 - 1e-5)
         good = ours.success and (cost <= theirs.cost * (1 + 1e-5) or not theirs.success)
-        yield theirs.success, bool(good), bool(false), int(ours.steps)
+        least = textbook(true, x_scale="jac").cost * (1 + 1e-5)
+        best = theirs.success and theirs.cost <= least, bool(ours.success and cost <= least)
+        yield theirs.success, bool(good), bool(false), int(ours.steps), *best
 
 
 def score(results):
-    """The textbook's successes, ours among those, our false ones, and our mean steps."""
-    textbook, ours, false, steps = np.array(list(results)).T
-    return [int(textbook.sum()), int((textbook & ours).sum()), int(false.sum()), steps.mean()]
+    """The textbook's successes, ours among those, our false ones, and our mean steps. For fits,
+    also how often each finds the true minimum."""
+    textbook, ours, false, steps, *best = np.array(list(results)).T
+    counts = [int(column.sum()) for column in (textbook, textbook & ours, false, *best)]
+    return [*counts[:3], steps.mean(), *counts[3:]]
 
 
 def main():
@@ -95,8 +96,10 @@ def main():
         with np.errstate(all="ignore"):
             rows = [[name, *score(attempt(families[name], seeds))] for name in names]
         heads = ["family", "textbook", "ours, of those", "false successes", "mean steps"]
+        heads += ["textbook at the true minimum", "ours there"] if attempt is try_fits else []
         if rows:
-            totals = ["all", *np.sum([row[1:4] for row in rows], axis=0), ""]
+            sums = np.sum([row[1:] for row in rows], axis=0)
+            totals = ["all", *map(int, sums[:3]), sums[3] / len(rows), *map(int, sums[4:])]
             table(f"{title}, {len(seeds)} of each", heads, [*rows, totals])
 
 

@@ -15,6 +15,13 @@ class Fit(NamedTuple):
     draw: Callable
     bounds: Any = None
 
+    def member(self, seed):
+        """The true parameters, a start and noisy data."""
+        random = np.random.default_rng(seed)
+        true, x0, noise = self.draw(random)
+        exact = np.asarray(self.model(true))
+        return true, x0, exact + noise * random.normal(size=exact.shape)
+
 
 class Root(NamedTuple):
     F: Callable

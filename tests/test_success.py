@@ -34,11 +34,7 @@ def fitter(name):
 
 
 def members(family, count=12):
-    for seed in range(2000, 2000 + count):
-        random = np.random.default_rng(seed)
-        true, x0, noise = family.draw(random)
-        exact = np.asarray(family.model(true))
-        yield true, x0, exact + noise * random.normal(size=exact.shape)
+    return map(family.member, range(2000, 2000 + count))
 
 
 @every_fit

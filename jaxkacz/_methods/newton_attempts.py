@@ -130,5 +130,7 @@ def newton_for_fit(system: System, solver: StepSolver) -> list[Attempt]:
         NewtonAttempt(first, patience=8, most_effort=2000, second_opinion=True),
         descent._replace(origin=Origin.X0),
         descent,
+        # A start on a plateau gives no direction, and one of these may lie off it.
+        *4 * [descent._replace(origin=Origin.RANDOM)],
         descent,
     )
