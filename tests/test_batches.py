@@ -100,6 +100,7 @@ def test_roots_in_batches_of_any_size(size):
 
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-5, "max_steps": 5, "bounds": (-1, 7)}])
+@pytest.mark.slow
 def test_scalar_roots_end_as_they_would_alone(options):
     def orbit(mean, shape):
         return jk.solve(lambda E: E - shape * jnp.sin(E) - mean, 0.5 * mean + 0.2, **options)
@@ -115,6 +116,7 @@ def test_scalar_roots_end_as_they_would_alone(options):
 
 
 @pytest.mark.parametrize("name", ["materialise", "anywhere"])
+@pytest.mark.slow
 def test_a_function_of_the_user_may_have_the_name_of_one_of_ours(name):
     def cube(x):
         return x**3
@@ -160,7 +162,7 @@ def test_a_wide_member_ends_at_its_nearest_root():
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
-@pytest.mark.slow_except("AxisType.Explicit")
+@pytest.mark.slow
 def test_a_sharded_batch_stays_on_its_devices(kind):
     values, mesh = decays(2000), jax.make_mesh((4,), ("members",), (kind,))
     sharded = jax.device_put(values, jax.NamedSharding(mesh, jax.P("members")))

@@ -64,6 +64,7 @@ def test_rounding_and_traced_bounds():
 
 
 @pytest.mark.parametrize("shape", [jnp.sin, jnp.sqrt])
+@pytest.mark.slow
 def test_a_wide_system_finds_one_of_its_roots_within_the_bounds(shape):
     def solve(A, true, x0):
         return jk.solve(

@@ -73,6 +73,7 @@ def test_a_minimum_where_j_vanishes_and_a_maximum():
 
 
 @pytest.mark.parametrize("degree", [4, 11])
+@pytest.mark.slow
 def test_a_tall_polynomial_keeps_the_accuracy_of_qr(degree):
     # The higher degree is beyond JᵀJ, though no pivot of its Cholesky factor shows that.
     random = np.random.default_rng(0)

@@ -196,7 +196,7 @@ def test_a_row_of_pure_rounding_error_does_not_block_success():
         slow(2, 3, "batch"),
     ],
 )
-@pytest.mark.slow_except("2-2-alone", "2-3-alone", "2-2-batch")
+@pytest.mark.slow
 def test_redundant_equations_do_not_throw_x_along_the_null_space(size, repeats, way):
     """Two unknowns appear only in one sum, so J is singular everywhere but for its rounding."""
 

@@ -98,7 +98,7 @@ CHILDREN = {
 
 
 @pytest.mark.parametrize("name", CHILDREN)
-@pytest.mark.slow_except("singular by its pattern")
+@pytest.mark.slow
 def test_it_neither_crashes_nor_hangs(name):
     code = PRELUDE.format(cores=1 if "one core" in name else 2) + textwrap.dedent(CHILDREN[name])
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=200)

@@ -194,6 +194,7 @@ def test_rules_of_the_third_order_are_read_anew():
 
 
 @pytest.mark.parametrize("rate", [1.0, 1e-12], ids=["by differences", "too small for them"])
+@pytest.mark.slow
 def test_a_tall_fit_with_a_vjp_alone_is_exact(rate):
     times = np.linspace(0, 2, 40)
     values = 2 * np.exp(-0.7 * times) + np.random.default_rng(0).normal(0, 0.3, 40)

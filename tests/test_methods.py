@@ -140,7 +140,7 @@ def test_pseudoinverse_step_on_rank_deficient_blocks(m, n, unit):
 
 
 @pytest.mark.parametrize("name", ["nurk", "nrk"])
-@pytest.mark.slow_except("nrk")
+@pytest.mark.slow
 def test_single_rows_are_drawn_with_the_right_chances(name):
     target, draws = jnp.array([1.0, 2, 3, 4]), 4000
 
@@ -156,6 +156,7 @@ def test_single_rows_are_drawn_with_the_right_chances(name):
     assert np.abs(chosen.mean(axis=0) - chances).max() < 4 * 0.5 / draws**0.5
 
 
+@pytest.mark.slow
 def test_pilot_blocks_have_the_size_that_order_statistics_give():
     target = jnp.arange(1.0, 70)
 

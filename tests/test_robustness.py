@@ -133,6 +133,7 @@ def test_an_unused_stage_never_runs_under_vmap():
         assert bool(calls) == needed
 
 
+@pytest.mark.slow
 def test_a_chain_that_multiplies_its_errors():
     random = np.random.default_rng(1)
     starts, (first, rate) = random.random((40, 12)), random.uniform([0.1, 3.6], [0.9, 4], (40, 2)).T
@@ -170,6 +171,7 @@ def test_large_systems_on_which_halving_is_trapped(draw):
 
 
 @pytest.mark.parametrize("name", ["tall chain", "phase retrieval"])
+@pytest.mark.slow
 def test_tall_systems_with_minima_that_are_no_roots(name):
     F, draw = TRAPS[name]
     solve, found = jax.jit(lambda x0, data: jk.solve(F, x0, args=data).x), 0

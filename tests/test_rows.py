@@ -44,7 +44,7 @@ def test_a_step_evaluates_only_its_sample_and_success_comes_from_all_rows():
 @pytest.mark.parametrize(
     "method", [jk.rgfbk(), jk.nurk(), jk.accelerated()], ids=str.split("rgfbk nurk accelerated")
 )
-@pytest.mark.slow_except("rgfbk")
+@pytest.mark.slow
 def test_a_few_violated_rows_in_a_million(method):
     def f(x, column):
         return x[column] - column
@@ -102,6 +102,7 @@ def test_array_rows_args_aux_and_stages_of_different_sizes():
     assert_close(solution.aux.ravel(), matrix @ root)
 
 
+@pytest.mark.slow
 def test_chunks_change_nothing(monkeypatch):
     matrix, target, _ = bent_system(1003, 4)
 

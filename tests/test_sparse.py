@@ -125,7 +125,7 @@ def test_power_flow_finds_its_operating_point():
     ],
     ids=["pipes", "cavity", "stiff"],
 )
-@pytest.mark.slow_except("pipes")
+@pytest.mark.slow
 def test_far_from_the_root(problem):
     solution = solve_problem(problem, NEWTON)
     assert np.linalg.norm(problem.F(solution.x, *problem.args)) < 1e-5 + 1e-8 * np.linalg.norm(
@@ -156,7 +156,7 @@ def test_a_singular_start_and_steps_that_leave_the_domain():
 
 
 @pytest.mark.parametrize("shape", ["tall", "wide", slow("fixed")])
-@pytest.mark.slow_except("wide")
+@pytest.mark.slow
 def test_other_shapes_and_their_gradients(shape):
     root = np.linspace(1, 2, N)
 
@@ -249,6 +249,7 @@ def test_factors_that_leave_the_cache_are_freed(monkeypatch):
     assert growth < 15 * 8 * superlu._cache[-1].size
 
 
+@pytest.mark.slow
 def test_python_ends_quietly_with_factors_in_the_cache():
     program = (
         "import numpy as np; from jaxkacz._linear import pattern, superlu; "

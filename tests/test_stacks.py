@@ -46,6 +46,7 @@ def test_a_ridge_has_its_closed_form_covariance_and_gradient(m, n):
 
 
 @pytest.mark.parametrize("solve", [jk.least_squares, slow(jk.solve)])
+@pytest.mark.slow
 def test_a_part_of_three_rows_is_not_missed(solve):
     """Only they feel the last unknown, and the second part is sampled beside the first."""
     matrix, target = noisy_line(40_000, 3, noise=0)

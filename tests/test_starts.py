@@ -75,6 +75,7 @@ def test_close_roots_stay_apart():
     assert_close(np.sort(found.x), np.array([1, 1.001]), 1e-6)
 
 
+@pytest.mark.slow
 def test_bratus_problem_has_two_solutions():
     def F(u):
         return jnp.diff(jnp.pad(u, 1), 2) * 32**2 + jnp.exp(u)

@@ -99,27 +99,35 @@ def run_to_the_end(case):
     return jax.jit(lambda state: jax.lax.while_loop(lambda s: ~s.done, advance, state))
 
 
-@pytest.mark.parametrize(
-    "file",
-    [
-        slow(file) if "large" in file.stem or "samples-format-6" in file.stem else file
-        for file in sorted(STATES.glob("*.npz"))
-    ],
-    ids=lambda file: file.stem,
-)
-def test_a_stored_state_goes_on(file):
+def opened(file):
     """These files are never regenerated: a change that breaks them needs a migration."""
-    case = file.stem.split("-")[0]
-    F, x0, method, options = STORED[case]
+    F, x0, method, options = STORED[file.stem.split("-")[0]]
     state = restore(file, jk.init(F, x0, method, key=3, history=300, **options))
     with np.load(file) as stored:
         leaves = list(stored.values())
     (history,) = (leaf for leaf in leaves if leaf.shape == (300,))
-    history = history[np.isfinite(history) & (history > 0)]
+    return state, leaves, history[np.isfinite(history) & (history > 0)]
+
+
+FILES = sorted(STATES.glob("*.npz"))
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+def test_a_stored_state_opens(file):
+    state, leaves, history = opened(file)
     x = jax.tree.leaves(state.x)
     chex.assert_trees_all_equal(x, leaves[1 : 1 + len(x)])
     assert (state.steps, state.residual_norm) == (len(history) - 1, history[-1])
 
+
+@pytest.mark.parametrize(
+    "file",
+    [slow(own) if own.stem.startswith(("large", "samples", "rows")) else own for own in FILES],
+    ids=lambda file: file.stem,
+)
+def test_a_stored_state_goes_on(file):
+    case = file.stem.split("-")[0]
+    (F, x0, _, options), (state, _, history) = STORED[case], opened(file)
     solution = jk.finish(F, run_to_the_end(case)(state))
     assert solution.success
     assert optax.tree.norm(F(solution.x)) < options.get(

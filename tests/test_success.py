@@ -85,6 +85,7 @@ def test_a_second_call_from_a_root_has_nothing_left_to_do(name):
     assert successes >= 8
 
 
+@pytest.mark.slow
 def test_a_pole_is_no_root():
     starts = (np.arange(1, 6) + 0.5) * np.pi
     for call in (jk.solve, jk.least_squares):

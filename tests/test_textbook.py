@@ -12,7 +12,6 @@ from tests.support import assert_close, assert_relatively_close
 
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 QUICK = ["voxel in a box", "Hill curve with a dose of 0", "breakpoint", "resistors and diodes"]
-QUICK += ["power law with an offset", "saturation"]
 FAMILIES = [
     pytest.param(attempt, family, id=name, marks=[] if name in QUICK else [pytest.mark.slow])
     for attempt, group in [
@@ -26,7 +25,7 @@ FAMILIES = [
 @pytest.mark.parametrize(("attempt", "family"), FAMILIES)
 def test_families(attempt, family):
     with np.errstate(all="ignore"):
-        textbook, ours, false, _ = families.score(attempt(family, range(1000, 1020)))
+        textbook, ours, false, *_ = families.score(attempt(family, range(1000, 1020)))
     assert textbook >= 10
     assert ours >= 0.95 * textbook - 0.5
     assert false == 0
@@ -56,6 +55,7 @@ def test_a_jacobian_that_is_not_finite_where_f_is():
     assert_close(jax.jit(jax.jacrev(fit))(values) @ direction, expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_covariance_at_a_dose_of_zero():
     def hill(dose, low, high, middle, slope):
         return high + (low - high) / (1 + (dose / middle) ** slope)
@@ -123,6 +123,7 @@ def test_sparse_newton_on_a_grid_of_diodes():
         assert solution.steps < 60
 
 
+@pytest.mark.slow
 def test_an_arm_takes_the_steps_of_newtons_method():
     arms = families.try_roots(family_problems.ROOTS["six-joint arm"], range(9))
     assert families.score(arms)[3] < 6

@@ -225,6 +225,7 @@ CALLABLES = {
 
 
 @pytest.mark.parametrize("name", CALLABLES)
+@pytest.mark.slow
 def test_callables_given_to_a_method(name):
     def first_step(p):
         return jk.step(line, jk.init(line, np.zeros(2), CALLABLES[name](p))).x
@@ -252,6 +253,7 @@ class TestVariants(chex.TestCase):
         assert_close([root(1.0), root(5.0)], [1, 5])
 
 
+@pytest.mark.slow
 def test_outside_a_trace_only_the_stages_that_run_are_compiled():
     def F(x, p):
         return jnp.arctan(x - p) + 0 * x**7
@@ -274,7 +276,7 @@ def test_other_generators():
     ("mode", "method"),
     [(jax.debug_nans, None), (jax.debug_nans, jk.accelerated()), (jax.disable_jit, jk.rgfbk())],
 )
-@pytest.mark.slow_except("debug_nans-None", "debug_nans-method1")
+@pytest.mark.slow
 def test_debugging_modes(mode, method):
     def F(x):
         return jnp.arctan(x) - 0.3

@@ -28,7 +28,7 @@ SMALL = {
 
 
 @pytest.mark.parametrize("name", SMALL)
-@pytest.mark.slow_except("nearly parallel", "hidden constant", "equilibrium")
+@pytest.mark.slow_except("nearly parallel", "hidden constant")
 def test_every_unknown_is_right_to_its_own_size(name):
     F, x0, root = SMALL[name]
     assert_relatively_close(jk.solve(F, x0).x, root)
@@ -69,13 +69,14 @@ ZEROS = {
 
 @pytest.mark.parametrize("name", ZEROS)
 @pytest.mark.parametrize("method", [None, RGFBK], ids=["default", "rgfbk"])
+@pytest.mark.slow_except("default-pair", "default-sine", "rgfbk-many")
 def test_roots_with_zeros(name, method):
     F, x0, root = ZEROS[name]
     assert_close(jk.solve(F, x0, method).x, np.array(root))
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(60, "f4"), (6000, "f8")])
-@pytest.mark.slow_except("60-f4")
+@pytest.mark.slow
 def test_a_root_that_fades_below_rounding_level(n, dtype):
     source = (np.arange(n) == n // 2).astype(dtype)
 
@@ -298,7 +299,7 @@ def test_units_in_which_the_squares_of_j_leave_the_range(way):
     ("rows", "unknowns", "by_rows"),
     [(5, 20, False), (300, 600, False), slow(1200, 600, False), slow(1200, 600, True)],
 )
-@pytest.mark.slow_except("5-20-False")
+@pytest.mark.slow
 def test_roots_of_systems_that_are_not_square_in_mixed_units(rows, unknowns, by_rows):
     random = np.random.default_rng(0)
     reads = np.stack([np.arange(rows) % unknowns, random.integers(unknowns, size=rows)], axis=1)

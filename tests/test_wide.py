@@ -148,8 +148,26 @@ def test_the_schur_complement_is_exact(monkeypatch, pair_work):
     assert_close(found(flat, ridge, target), expected, 1e-8)
 
 
+@pytest.mark.parametrize("pair_work", [slow(0), np.inf], ids=["by pairs", "densely"])
+def test_the_schur_complement_survives_points_far_away(monkeypatch, pair_work):
+    """Their depths are hardly determined, and the cameras have a null space."""
+    monkeypatch.setattr(schur, "_PAIR_WORK", pair_work)
+    data, x = scene()
+    x["points"][::3] *= 1e5
+    F, flat = jk.rows(reprojection, data), ravel_pytree(x)[0]
+    system, (residual, jacobian), ridge = system_of(F, x), densely(F, x), jnp.full(len(flat), 1e-11)
+    scales = 1 / jnp.linalg.norm(jacobian, axis=0)
+    inverse = jax.jit(
+        lambda x, t: preconditioner(system.model(x, "blocks").blocks.scaled(scales), ridge)(t)
+    )
+    stacked = np.vstack([jacobian * scales, np.diag(ridge**0.5)])
+    expected = np.linalg.lstsq(stacked, np.r_[residual, 0 * ridge])[0]
+    error = stacked @ (inverse(flat, residual @ jacobian * scales) - expected)
+    assert np.linalg.norm(error) < 1e-6 * np.linalg.norm(stacked @ expected)
+
+
 @pytest.mark.parametrize("most_partners", [512, 3], ids=["all in pairs", "one left to iteration"])
-@pytest.mark.slow_except("one left to iteration")
+@pytest.mark.slow
 def test_bundle_adjustment(monkeypatch, most_partners):
     monkeypatch.setattr(schur, "_PAIR_WORK", 0)
     monkeypatch.setattr(schur, "_MOST_PARTNERS", most_partners)
@@ -158,6 +176,7 @@ def test_bundle_adjustment(monkeypatch, most_partners):
     assert_at_minimum(F, jax.jit(lambda F: jk.least_squares(F, x0, tol=0.01))(F), 0.05)
 
 
+@pytest.mark.slow
 def test_the_general_path_is_still_right():
     (star, night, seen), x0 = gains()
     F = jk.rows(lambda x, row: gain_error(x, row) + 0.001 * x["flux"].sum(), (star, night, seen))
@@ -177,6 +196,7 @@ def test_a_loss_and_bounds_as_in_scipy():
     assert_close(ravel_pytree(jk.least_squares(F, x0, **options).x)[0], expected.x, 1e-3)
 
 
+@pytest.mark.slow
 def test_float32():
     data, x0 = gains(dtype="f")
     F = jk.rows(gain_error, data)
@@ -251,7 +271,7 @@ def test_the_covariance_of_what_the_data_determines(wrap):
 
 
 @pytest.mark.parametrize("form", ["narrow", "rows", "whole"])
-@pytest.mark.slow_except("rows")
+@pytest.mark.slow
 def test_the_covariance_of_a_prediction(form):
     n, random = {"narrow": 3, "rows": 90, "whole": 600}[form], np.random.default_rng(0)
     rows = np.arange(4 * n) % n, random.integers(n, size=4 * n), random.normal(size=4 * n)
@@ -263,6 +283,7 @@ def test_the_covariance_of_a_prediction(form):
     assert_close(jk.covariance(F, x, of=lambda x: x[:2] * x[2]), expected / (3 * n), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_factor_that_would_not_fit_gives_way_to_iteration(monkeypatch):
     monkeypatch.setattr(cholesky, "_ALWAYS_FINE", 0)
     monkeypatch.setattr(cholesky, "_MOST_ENTRIES", 100)
@@ -279,6 +300,7 @@ def test_the_size_of_a_factor_is_foreseen():
     assert 0.7 < cholesky._entries_in_factor(graph) / true < 1.4
 
 
+@pytest.mark.slow
 def test_newton_brings_its_pattern_to_a_fit():
     values = np.random.default_rng(0).normal(size=400)
 
@@ -293,6 +315,7 @@ def test_newton_brings_its_pattern_to_a_fit():
         jk.covariance(F, values, of=3)
 
 
+@pytest.mark.slow
 def test_a_source_with_no_slope_at_the_start():
     random = np.random.default_rng(0)
     ends, true = random.integers(1, 80, (500, 2)), random.uniform(1, 4, 80)
@@ -302,6 +325,7 @@ def test_a_source_with_no_slope_at_the_start():
     assert_close(jk.least_squares(F, np.sign(np.arange(80.0))).x[1:], true[1:])
 
 
+@pytest.mark.slow
 def test_a_complex_filler_for_an_index_out_of_range():
     def f(x, index):
         return x[index] - x.at[index + 1].get(mode="fill", fill_value=1 + 2j) - 1j
@@ -316,6 +340,7 @@ def test_without_qdldl_a_graph_is_fitted_by_iteration(monkeypatch):
     assert_close(np.diff(jk.least_squares(F, np.zeros(77)).x), np.ones(76))
 
 
+@pytest.mark.slow
 def test_a_weighted_network_in_float32_reaches_the_least_norm():
     random, n = np.random.default_rng(0), 3000
     start = np.r_[: n - 1, random.integers(0, n - 9, n // 4)]
