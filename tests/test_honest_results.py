@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkacz as jk
-from tests.support import METHODS, assert_close, assert_fails_soon, quiet_solve, slow
+from tests.support import METHODS, assert_close, assert_fails_soon, quiet_solve
 
 # Each case is a branch of one function, so that a method compiles once for all of them.
 SCALAR = {
@@ -192,8 +192,8 @@ def test_a_row_of_pure_rounding_error_does_not_block_success():
         (2, 2, "batch"),
         (10, 2, "batch"),
         (70, 2, "sparse"),
-        slow(10, 2, "alone"),
-        slow(2, 3, "batch"),
+        (10, 2, "alone"),
+        (2, 3, "batch"),
     ],
 )
 @pytest.mark.slow

@@ -155,7 +155,7 @@ def test_a_singular_start_and_steps_that_leave_the_domain():
     assert_close(jk.solve(logarithm, np.full(N, 9.0), NEWTON).x, np.ones(N))
 
 
-@pytest.mark.parametrize("shape", ["tall", "wide", slow("fixed")])
+@pytest.mark.parametrize("shape", ["tall", "wide", "fixed"])
 @pytest.mark.slow
 def test_other_shapes_and_their_gradients(shape):
     root = np.linspace(1, 2, N)

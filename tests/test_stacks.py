@@ -45,7 +45,7 @@ def test_a_ridge_has_its_closed_form_covariance_and_gradient(m, n):
     assert_close(m * found, m * inverse, 1e-9)
 
 
-@pytest.mark.parametrize("solve", [jk.least_squares, slow(jk.solve)])
+@pytest.mark.parametrize("solve", [jk.least_squares, jk.solve])
 @pytest.mark.slow
 def test_a_part_of_three_rows_is_not_missed(solve):
     """Only they feel the last unknown, and the second part is sampled beside the first."""

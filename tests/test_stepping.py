@@ -99,10 +99,20 @@ def run_to_the_end(case):
     return jax.jit(lambda state: jax.lax.while_loop(lambda s: ~s.done, advance, state))
 
 
+@functools.cache
+def fresh_state(case):
+    F, x0, method, options = STORED[case]
+
+    def init():
+        return jk.init(F, x0, method, key=3, history=300, **options)
+
+    # Only the structure is needed, which takes no compiling; but a pattern is found from values.
+    return init() if case == "sparse" else jax.eval_shape(init)
+
+
 def opened(file):
     """These files are never regenerated: a change that breaks them needs a migration."""
-    F, x0, method, options = STORED[file.stem.split("-")[0]]
-    state = restore(file, jk.init(F, x0, method, key=3, history=300, **options))
+    state = restore(file, fresh_state(file.stem.split("-")[0]))
     with np.load(file) as stored:
         leaves = list(stored.values())
     (history,) = (leaf for leaf in leaves if leaf.shape == (300,))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkacz as jk
-from tests.support import assert_close, assert_relatively_close, quiet_solve, slow
+from tests.support import assert_close, assert_relatively_close, quiet_solve
 
 RGFBK = jk.rgfbk()
 SMALL = {
@@ -297,7 +297,7 @@ def test_units_in_which_the_squares_of_j_leave_the_range(way):
 
 @pytest.mark.parametrize(
     ("rows", "unknowns", "by_rows"),
-    [(5, 20, False), (300, 600, False), slow(1200, 600, False), slow(1200, 600, True)],
+    [(5, 20, False), (300, 600, False), (1200, 600, False), (1200, 600, True)],
 )
 @pytest.mark.slow
 def test_roots_of_systems_that_are_not_square_in_mixed_units(rows, unknowns, by_rows):
