@@ -94,6 +94,13 @@ def test_forms_of_the_key():
     assert run(2**40 + 5) == run(jax.random.key(2**40 + 5)) != run(5)
 
 
+def test_a_restart_before_the_first_step_keeps_the_first_entry_of_the_history():
+    solution = jk.solve(lambda x: x**2 - 3, 0.0, history=100)
+    assert solution.success
+    assert solution.history[0] == 3
+    assert solution.history[solution.steps] == solution.residual_norm
+
+
 def test_tolerances_history_and_step_limit():
     matrix, target, _ = bent_system(12, 8)
 

@@ -95,6 +95,17 @@ def test_a_tiny_source_is_not_taken_for_a_fading_tail():
     assert_relatively_close(solution.x, root)
 
 
+@pytest.mark.parametrize(("large", "dtype"), [(1e6, "f4"), (1e15, "f8")])
+@pytest.mark.slow_except("1000000.0-f4")
+def test_an_unknown_in_large_units_does_not_make_a_tail_of_the_others(large, dtype):
+    def F(x, gap):
+        return jnp.stack([x[0] - large, x[1] - 1, x[1] ** 2 + x[2] ** 2 - gap])
+
+    x0 = np.array([large, 1, 0], dtype)
+    assert not quiet_solve(F, x0, args=0.0).success
+    assert_relatively_close(jk.solve(F, x0, args=5.0).x ** 2, np.array([large**2, 1, 4]))
+
+
 def chain(y, load):
     return y**3 + 2 * y - 0.5 * jnp.roll(y, 1) - load
 

@@ -110,7 +110,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
     if name == "cond" and not mapped[0] and not options.get("branches_platforms"):
         branches = [partial(_spread_results, branch, size) for branch in options["branches"]]
         return lax.switch(values[0], branches, *values[1:])
-    if name == "scan" and not any(mapped[len(values) - 1 :]) and _is_plain(equation):
+    if name == "scan" and _is_plain(equation) and not mapped[-1]:  # the array that it runs over
         return _scan(equation, size, values)
     if name == "while" and equation.outvars and not equation.effects:
         return _while(equation, size, values)
@@ -149,6 +149,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
             *(terms_of(value, options["dimensions"]) for value in spread()[:count]), strict=True
         )
         return reduce(lambda a, b: tuple(_spread_results(options["jaxpr"], size, *a, *b)), terms)
+    # XLA would fuse a written-out sum with several results into each reader; `jointly` stops that.
     if name == "reduce_sum" and shape and is_short(kinds[0].shape, options["axes"], MULTIPLIED_OUT):
         return jointly(reduce(jnp.add, terms_of(values[0], options["axes"])))
     if name == "reduce_sum" and options["axes"] == tuple(range(len(options["axes"]))):
@@ -156,7 +157,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
     if name == "reduce" and shape == ():  # XLA would compute its terms a member at a time
         count = len(equation.outvars)
         return _by_vmap(equation, [*jointly(spread()[:count]), *values[count:]])
-    if name == "dot_general" and math.prod(shape) <= 2 * WRITTEN_OUT**2:
+    if name == "dot_general" and math.prod(shape) <= 2 * WRITTEN_OUT**2:  # about a small JᵀJ
         numbers = options["dimension_numbers"]
         if is_short(kinds[0].shape, numbers[0][0], MULTIPLIED_OUT if all(mapped) else WRITTEN_OUT):
             return jointly(short_product(spread(), numbers, equation.outvars[0].aval))

@@ -71,7 +71,8 @@ def anywhere(condition: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def given(condition: Array) -> Array:
-    """The condition inside its own branch: a constant, unless under `vmap` members differ in it."""
+    """Call it only inside the `dear` branch of `cond(condition, ...)`. There the condition is a
+    constant True, unless under `vmap` members differ in it."""
     return jnp.array(True)
 
 

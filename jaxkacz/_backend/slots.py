@@ -92,9 +92,9 @@ class Tile:
         return [kind.update(shape=kind.shape[sum(span) :]) for kind, span in pairs]
 
 
-def round_slots(least: int) -> int:
-    """Whole SIMD vectors. Long rows of a power of two would compete for the same cache lines."""
-    return 32 * (math.ceil(least / 32) | 1) if least > 64 else 8 * max(math.ceil(least / 8), 1)
+def round_slots(slots: int) -> int:
+    """Up to whole SIMD vectors. Long rows of a power of two would compete for cache lines."""
+    return 32 * (math.ceil(slots / 32) | 1) if slots > 64 else 8 * max(math.ceil(slots / 8), 1)
 
 
 def tile_by_tile(work: Callable[[Leaves], Any], tile: Tile) -> Any:
@@ -109,8 +109,11 @@ def tile_by_tile(work: Callable[[Leaves], Any], tile: Tile) -> Any:
 
 
 def _sized(tile: Tile) -> Tile:
-    """The slowest member holds a whole tile, while each step has an overhead. The sum of the
-    two is least for a tile that grows as the square root of the batch."""
+    """With the number of slots s that wastes least, counted in solves of a mean member.
+
+    The slowest member holds a whole tile, which wastes `_SLOWEST`·s. Each of the count/s fillings
+    has an overhead of `tile.slots`/`_OVERHEADS`. The sum is least where the two are equal.
+    """
     best = math.isqrt(tile.count * tile.slots // (_SLOWEST * _OVERHEADS))
     return replace(tile, slots=min(tile.slots, round_slots(best)))
 
@@ -121,13 +124,13 @@ def _assigned(waiting: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
     return waiting + is_vacant, jnp.where(is_vacant, waiting, member)
 
 
-def _are_more(going: Array, busy: Array) -> Array:
+def _are_more(going: Array, threshold: Array) -> Array:
     count = count_true(going)
     if jax.__version_info__ < (0, 11):
-        return count > busy
+        return count > threshold
     # The same, by a needless sort. XLA fuses a loop without a sort into one kernel, which takes
     # twice as long to compile.
-    return lax.sort(jnp.stack([count, busy]))[1] > busy
+    return lax.sort(jnp.stack([count, threshold]))[1] > threshold
 
 
 class _Slots(NamedTuple):
@@ -172,14 +175,16 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
         going, run, carry = tile.each(
             enter, inputs, members, old.vacant, old.going, old.run, old.carry
         )
-        busy = jnp.where(waiting < count, jnp.int32(tile.slots * _REFILL_SHARE), 0)
+        # Once no member waits, a refill has nothing to bring, so all run to their end.
+        threshold = jnp.where(waiting < count, jnp.int32(tile.slots * _REFILL_SHARE), 0)
         going, carry = lax.while_loop(
-            lambda pair: _are_more(pair[0], busy),
+            lambda pair: _are_more(pair[0], threshold),
             lambda pair: tile.each(advance, inputs, run, *pair),
             (going, carry),
         )
         vacant, run, own = tile.each(leave, inputs, members, going, run, carry)
 
+        # An unfinished member is written too, and again when it ends. That saves a mask.
         def written(every: Array, own: Array) -> Array:
             return every.at[members].set(jnp.moveaxis(own, -1, 0), mode="drop", **_PLAIN)
 

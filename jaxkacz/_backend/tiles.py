@@ -27,7 +27,7 @@ def in_tiles(loop: Loop, slots: int, inputs: Any) -> Any:
         once = jax.jit(lambda leaves, *rest: part(jax.tree.unflatten(structure, leaves), *rest))
 
         def call(*arguments: Any) -> Any:
-            # JAX's cache tells no mesh from an empty one, and would trace the part again.
+            # To JAX's cache an unset mesh differs from an empty one. Setting it saves a trace.
             with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
                 return once(*arguments)
 

@@ -15,7 +15,7 @@ from jaxkacz._systems.build import build_system
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.program import bytes_written
 
-# A tile's Jacobians take at most this much, so that all its arrays stay in cache.
+# A tile's Jacobians take about this much, so that all its arrays stay in cache.
 _TILE_BYTES = 2**18
 # XLA fuses away all but about one in so many of F's intermediate results.
 _FUSED = 4
@@ -36,6 +36,7 @@ def slots_for(system: System) -> int:
 
 def slots_for_plan(system: System, plan: Plan) -> int:
     """Tiles pay where members differ in their steps, and a step is one small dense solve."""
+    # Newton's is the only stage that moves at once and sees all rows.
     is_newton = len(plan.stages) == 1 and plan.stages[0].moves_at_once and not plan.surveys
     return slots_for(system) if is_newton else 0
 

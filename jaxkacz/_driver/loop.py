@@ -82,6 +82,7 @@ class Driver:
         def take_steps(carry: tuple[Packed[Run], Any]) -> tuple[Packed[Run], Any]:
             run, kept = carry[0].value, carry[1]
             loop = InnerLoop(self.system, self.plan, run, index, self._last_step, self.watch)
+            # Without pauses, a kept memory only carries factors out to the derivative.
             start = loop.enter(None if self.pause is None else kept)
             end = strided_loop(loop.proceed, loop.advance, start, loop.stage.stride)
             return pack(loop.leave(end)), None if kept is None else end[1]

@@ -121,8 +121,8 @@ class Stage(ABC):
 class Pace(NamedTuple):
     """The one rule for giving up: ‖F‖ must keep falling by `gain` for each `patience` of effort.
 
-    A fit's ‖F‖ levels off above 0, so its gain is multiplied by the goal's `least_reduction`. So
-    small a share of ‖F‖² is, to a constant factor, also a number of halvings.
+    A fit's ‖F‖ levels off above 0, so its gain is multiplied by the goal's `least_reduction`. That
+    is a share s of ‖F‖², and a fall by a small s is 0.72·s halvings of ‖F‖.
     """
 
     gain: float  # in halvings

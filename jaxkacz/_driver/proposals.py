@@ -31,8 +31,11 @@ def proposal(system: System, plan: Plan, run: Run, is_finite: Array) -> tuple[Ar
     converged = is_finite & (progress.outcome == Outcome.CONVERGED)
     # A stall may be at rounding level. That is looked into if no other stage would do better.
     stalled = attempt.is_last_stage & (progress.outcome == Outcome.STALLED) & ~reached
-    # A stage without safeguards may have left its best point far behind.
-    point = when(stalled & ~attempt.stops_itself, lambda _: best, latest)
+    # A stage without safeguards may have left its best point far behind. But a survey has the worst
+    # rows of the latest point, and is of no use at another.
+    point = latest
+    if not plan.surveys:
+        point = when(stalled & ~attempt.stops_itself, lambda _: best, latest)
     return reached | converged | (stalled & jnp.isfinite(point.norm)), point
 
 

@@ -111,12 +111,13 @@ def _with_verdict(run: Run, verdict: Verdict, success: Array, was_tested: Array)
     is_best = success | (was_tested & (point.norm < progress.best.norm))
     progress = progress._replace(best=select(is_best, point, progress.best))
     failed = was_tested & ~verdict.success
-    # The errors fall about as ‖F‖ does, so the next test waits until they should pass.
-    fall = jnp.clip(0.5 / verdict.shortfall, 1e-3, 0.25)
+    # The errors fall about as ‖F‖ does, so the next test waits until they should pass. Where the
+    # shortfall is NaN, or 0 as for any fit, it waits for a quarter of the norm.
+    fall = jnp.fmin(jnp.maximum(0.5 / verdict.shortfall, 1e-3), 0.25)
     return run._replace(
         progress=progress,
         failures=run.failures + failed.astype(jnp.int32),
-        retest_norm=jnp.where(failed, jnp.fmin(fall, 0.25) * point.norm, run.retest_norm),
+        retest_norm=jnp.where(failed, fall * point.norm, run.retest_norm),
         tested=None if run.tested is None else select(failed, abridged(point.x), run.tested),
     )
 
@@ -162,6 +163,6 @@ def _next_attempt(system: System, plan: Plan, run: Run) -> Run:
 
 def _around(system: System, x0: Array, seed: Array, number: Array) -> Array:
     """Uniformly within 1, 3 or 9 times each unknown's size, in turn."""
-    draws = random_signs(seed, number, x0)
+    draws = random_signs(seed, number, x0)  # their sizes are uniform in [0.5, 1)
     uniform = 2 * draws - jnp.sign(draws)
     return system.box.move(x0, (3 ** (number % 3)).astype(x0.dtype) * uniform * typical(x0))

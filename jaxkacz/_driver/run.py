@@ -40,7 +40,7 @@ class Progress(NamedTuple):
     norm: Array  # at the latest point
     best: Point
     clock: Clock
-    starting: Array  # whether the stage has yet to begin
+    starting: Array  # whether the stage is to begin with a new memory, as it does after any review
     outcome: Array
     passes_left: Array | None  # None without a budget
 
@@ -77,7 +77,7 @@ class Run(NamedTuple):
     from_x0: Array  # whether this attempt began there
     # Of the tests that this attempt has failed:
     failures: Array  # their number
-    retest_norm: Array  # a quarter of the norm at the last one, or less; at first infinite
+    retest_norm: Array  # the norm below which x counts as better than at the last one; or infinite
     tested: Array | None  # x at the last one, `abridged`
     survey: Survey | None
     status: Array
@@ -87,7 +87,9 @@ class Run(NamedTuple):
     def summary(self) -> Summary:
         progress, status = self.progress, jnp.where(self.done, self.status, Status.MAX_STEPS.value)
         norm = jnp.where(jnp.isfinite(progress.best.norm), progress.best.norm, progress.first_norm)
-        return Summary(Point(progress.best.x, norm), progress.steps, status, progress.history)
+        # A restart before the first step has written over the entry of x0.
+        history = progress.history.at[:1].set(progress.first_norm)
+        return Summary(Point(progress.best.x, norm), progress.steps, status, history)
 
     def starting(self, point: Point) -> "Run":
         """With the stage about to begin there."""
@@ -117,7 +119,8 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
     """The run before F has been evaluated."""
     x, zero = system.box.clip(x0), jnp.int32(0)
     unknown, done = jnp.full((), jnp.inf, system.dtype), ~all_of(jnp.isfinite(x))
-    # A stage that estimates cannot tell ‖F(x0)‖, so it stops at once for a survey.
+    # A stage that estimates cannot tell ‖F(x0)‖. So it begins as stalled, which calls for a review;
+    # that surveys all rows, and sets it going.
     stopped = done | plan.attempts[0].estimates
     progress = Progress(
         steps=zero,

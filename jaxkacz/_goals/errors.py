@@ -35,7 +35,7 @@ class Errors(NamedTuple):
     backward: Array  # of the worst equation
     sensitivity: Array  # for each unknown, the largest |Jᵢⱼ|/sᵢ
     forward: Array  # the largest relative error of an unknown, or a lower bound on it
-    profile: Array  # a move in proportion to those errors, of at most x's own size
+    profile: Array  # each unknown's move in the search for noise, in proportion to its error
 
 
 def _is_dense(system: System) -> bool:
@@ -49,13 +49,13 @@ def passes(system: System) -> float:
     return 1 + (2 * _MOST_PROBES + 2) * system.recomputes
 
 
-def estimate(system: System, x: Array, is_part: bool) -> tuple[Operator, Errors]:
-    """J, and the errors. A part of the rows may not determine x, so it is only probed, briefly."""
-    if _is_dense(system) and not is_part:
+def estimate(system: System, x: Array, is_chunk: bool) -> tuple[Operator, Errors]:
+    """J, and the errors. A chunk of rows may not determine x, so it is only probed, briefly."""
+    if _is_dense(system) and not is_chunk:
         J = system.model(x, "matrix")
         return J, _by_solving(system, J)
     J = system.operator(x)
-    return J, _by_probing(system, J, _FEWEST_PROBES if is_part else _MOST_PROBES)
+    return J, _by_probing(system, J, _FEWEST_PROBES if is_chunk else _MOST_PROBES)
 
 
 def sizes_of(system: System, x: Array) -> Array:
@@ -80,8 +80,10 @@ def _by_solving(system: System, J: Operator) -> Errors:
     sensitivity = jnp.max(rows[:, None] * slopes, axis=0)
     columns = reciprocal(sensitivity) / len(rows) ** 0.5
     whole = rows[:, None] * jnp.column_stack([matrix * columns[None], -J.image])
+    # J may be singular. This ridge is far above the ε² of rounding in JᵀJ, and hides little else.
     step = columns * small.least_squares(whole, jnp.full_like(sizes, system.eps**1.5))[0]
     forward = largest(jnp.abs(step) / sizes)
+    # An unknown with no error must be moved too, or its equations would show no noise.
     profile = jnp.where(step == 0, system.magnitudes(J.source), jnp.abs(step) / forward)
     return Errors(terms, 4 * system.eps, _backward(J.image, terms), sensitivity, forward, profile)
 

@@ -4,8 +4,9 @@
    tolerance, or within the rounding error of F;
 2. or else, as on a kink or a plateau, no point of a poll around x has a lower cost.
 
-The poll also catches a saddle on which a symmetry has kept x. Large problems are often singular at
-their minimum, so there the first line does not ask for full rank.
+The poll also looks for a way down from a saddle. But the first line is of first order, so a saddle
+at which J has full rank can pass. Large problems are often singular at their minimum, so there the
+first line does not ask for full rank.
 """
 
 from dataclasses import dataclass
@@ -98,6 +99,7 @@ class Minimum(Goal):
         free = jnp.broadcast_to(system.box.unblocked(x, -gradient), x.shape)
         metric = sample_metric.measure(system, x, free, as_key(jnp.asarray(PROBE_KEY)))
         bound = sample_metric.bound_factor(system) * norm(metric.whiten(gradient))
+        # A slope of exactly 0 is a sign of a saddle; see `_is_regular`.
         is_regular = all_of(~free | (metric.seen & (gradient != 0)))
         return is_regular & (bound <= self.tolerance * size)
 
@@ -113,8 +115,9 @@ class Minimum(Goal):
 
         def examine(old: _Examined) -> _Examined:
             candidate, is_first = poll.look_up(candidates, old.turn), old.turn == 0
-            kinks, is_blind = when(old.turn == 1, begin_poll, (old.kinks, old.is_blind))
-            passes = old.passes + jnp.where(old.turn == 1, 1, 0)
+            poll_begins = old.turn == 1  # finding the kinks takes a pass
+            kinks, is_blind = when(poll_begins, begin_poll, (old.kinks, old.is_blind))
+            passes = old.passes + jnp.where(poll_begins, 1, 0)
             products_left = most_passes - passes - 1 if solver.form == "products" else None
             step, move = poll.direction(model, candidate, kinks, tolerated, products_left)
             passes += step.products if solver.form == "products" else 0
@@ -168,7 +171,8 @@ def _is_near_overflow(model: LinearModel) -> Array:
 
 def _is_regular(model: LinearModel, singular: Array, delta: Array) -> Array:
     """Whether a short step shows a minimum. A descent ends on a saddle or a maximum only if a
-    symmetry keeps it there, and that makes J singular, or some unknown's step exactly 0."""
+    symmetry keeps it there. The usual ones make J singular, as two equal terms of a sum do, or some
+    unknown's step exactly 0."""
     # Large problems are singular as a rule, and have unknowns that no row reads.
     if model.solver.is_dear and not model.system.is_small:
         return any_of(delta != 0)

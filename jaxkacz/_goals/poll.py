@@ -80,7 +80,11 @@ def direction(
     least_reduction: Array,
     most_products: Any,
 ) -> tuple[Step, Array]:
-    """The step that fits the linear model from the nudged point, and the whole move from x."""
+    """The step that fits the linear model from the nudged point, and the whole move from x.
+
+    A mildly damped step undoes all of the nudge that J feels, which leaves its part in the null
+    space. A heavily damped one undoes next to nothing.
+    """
     J, places = model.J, np.arange(len(kinks), dtype=np.int32)
     aside = nudge(model.system, J.source, candidate.nudge, candidate.number)
     model = model._replace(J=J._replace(image=J.image + J.apply(aside)))

@@ -113,7 +113,8 @@ def is_noise(
 
     def widen(old: _Search) -> _Search:
         strays, tangents = lax.map(straying, jnp.stack([old.distance, -old.distance]))
-        # A bound may leave only one side to look at.
+        # A bound may leave only one side to look at. The other counts as infinite, as NaN does, so
+        # the minimum passes over it. The equation then `varies`, as its tangent is not 0.
         strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
         noise, tangent = jnp.maximum(old.noise, strays.min(axis=0)), tangents.max(axis=0)
         follows = _GROWTH * noise < tangent
@@ -151,12 +152,14 @@ def _tails(system: System, J: Operator) -> Array:
 
     Far from a source, as of heat, x may fade below the rounding error of its largest entry, which
     no iteration can resolve. An equation belongs to the tail if it holds with all small unknowns
-    at 0, and so has no source of its own.
+    at 0, and so has no source of its own. The allowance follows from where the tail begins, since a
+    far larger unknown may only be in other units.
     """
     x, sizes = J.source, system.magnitudes(J.source)
-    most = largest(sizes)
-    is_small = sizes < _TAIL * most
+    is_small = sizes < _TAIL * largest(sizes)
+    peak = largest(jnp.where(is_small, sizes, 0)) / _TAIL
     has_no_source = system.residual(system.box.clip(jnp.where(is_small, 0, x))).ravel() == 0
     slopes = J.row_norms(is_small.astype(x.dtype), probes=4)
-    has_faded = any_of(sizes <= 16 * system.eps * most)
-    return jnp.where(has_no_source & has_faded, 64 * system.eps * most * slopes, 0)
+    # If every unknown is above rounding level, all can be resolved, and none gets an allowance.
+    is_below_rounding = any_of(sizes <= 16 * system.eps * peak)
+    return jnp.where(has_no_source & is_below_rounding, 64 * system.eps * peak * slopes, 0)

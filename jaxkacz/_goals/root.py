@@ -4,7 +4,7 @@
    unknown is a small share of that unknown; or else every equation holds to its rounding error;
 2. and F grows away from x as J says, which it does not at a pole.
 
-None of that depends on the units of x or of F.
+None of that depends on the units of x or of F, but for the allowance in `probes._tails`.
 """
 
 from dataclasses import dataclass
@@ -90,7 +90,7 @@ class _Findings(NamedTuple):
     sensitivity: Array
     forward: Array
     at_rounding: Array  # whether every equation holds to its rounding error
-    grows: Array  # whether F grows away from x as J says
+    grows: Array  # whether F has been seen to grow away from x as J says, in every row that counts
     passes: Array
 
 
@@ -104,8 +104,8 @@ def _shortfall(system: System, x: Array, found: errors.Errors | _Findings) -> Ar
     return jnp.maximum(found.backward / tolerances.backward, forward / tolerances.forward)
 
 
-def _examine(system: System, x: Array, evaluations: Array, is_part: bool = False) -> _Findings:
-    J, found = errors.estimate(system, x, is_part)
+def _examine(system: System, x: Array, evaluations: Array, is_chunk: bool = False) -> _Findings:
+    J, found = errors.estimate(system, x, is_chunk)
     excess = jnp.abs(J.image) - found.rounding * found.terms
     at_rounding, spent = all_of(excess <= 0), jnp.zeros((), x.dtype)
     # F may round worse than its terms suggest. That takes evaluations to see, so it comes last.
@@ -140,10 +140,10 @@ def _examine_by_sample(
     def all_rows() -> _Findings:
         yes, left = jnp.array(True), evaluations - few.passes
         nothing = jax.tree.map(jnp.zeros_like, few)._replace(at_rounding=yes, grows=yes)
-        shards = system.fold(lambda part: _examine(part, x, left, is_part=True), merge, nothing)
+        shards = system.fold(lambda rows: _examine(rows, x, left, is_chunk=True), merge, nothing)
         worst = jax.tree.map(lambda leaf: leaf.max(axis=0), shards)
         return worst._replace(
-            forward=few.forward,
+            forward=few.forward,  # a lower bound from any rows holds; these have the worst
             at_rounding=shards.at_rounding.all(),
             grows=shards.grows.all(),
             passes=few.passes + worst.passes,

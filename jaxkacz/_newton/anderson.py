@@ -4,7 +4,7 @@ With r = F(x), and earlier moves sₖ that changed the residual by yₖ, the nex
 
     -Σ cₖsₖ - β (r - Σ cₖyₖ),   where c minimises ‖r - Σ cₖyₖ‖ (Walker and Ni, 2011).
 
-β is the mixing factor. All vectors are scaled, so that no square overflows: the heading is r/‖r‖.
+β is the mixing factor. Residuals are scaled, so that no square overflows: the heading is r/‖r‖.
 
 It remembers two secants. Older ones describe another Jacobian and save few steps, while each costs
 several passes over memory.
@@ -32,7 +32,7 @@ _SLACK = 10.0
 # and above, it crawls.
 _LEAST_INVERSE, _MOST_INVERSE = 2 / 3, 5
 # From this size a step is bound by memory traffic, so all but x is kept in float32. That perturbs
-# the step, and not the residual that it is judged by.
+# the step, and not the residual that it is judged by. A move out of float32's range stalls it.
 _NARROW_FROM = 2**17
 
 
@@ -53,7 +53,7 @@ class _Memory(NamedTuple):
     heading: Array  # the residual at the last point accepted, over its norm
     norm: Array
     least_norm: Array
-    older: _Secant
+    secant: _Secant  # of the move that led to x; the older of two once `move` has been made
     evaluations: Array
     span: Array  # ‖move‖ for the first move; then 0, as only that one is tested for its cosine
     is_contraction: Array  # whether F still behaves as x - G(x) for a contraction G
@@ -96,7 +96,7 @@ class Anderson(Stage):
         return _Memory(x, yes, zero, zero, one, jnp.inf * one, nothing, jnp.int32(0), one, yes)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        base = memory.x - jnp.where(memory.accepted, 0, memory.older.move).astype(system.dtype)
+        base = memory.x - jnp.where(memory.accepted, 0, memory.secant.move).astype(system.dtype)
         x = system.box.move(base, memory.move.astype(system.dtype))
         if system.bounds is not None:
             span = when(memory.span > 0, lambda _: norm(x - base), memory.span)
@@ -109,7 +109,7 @@ class Anderson(Stage):
 
 def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:
     """Take in the residual that the last move led to, and choose the next move."""
-    older, wide, narrow = memory.older, residual.dtype, memory.move.dtype
+    older, wide, narrow = memory.secant, residual.dtype, memory.move.dtype
     is_start, is_first_move = memory.evaluations == 0, memory.evaluations == 1
     unit = jnp.maximum(size, memory.least_norm)  # infinite at the start, for an empty secant
 

@@ -38,12 +38,14 @@ def looks_converged(
     """`rate` is this step's length over that of the one before, or 0 if it is the first."""
     is_whole = trial.accepted & (trial.share >= 1)
     sizes = system.magnitudes(trial.x)
-    # The error after a step is about its length times the factor by which it cut ‖F‖.
+    # The error after a step is about its length times the factor by which it cut ‖F‖. `actual` is
+    # a share of ‖F‖², so its rounding hides any factor below √ε.
     errors = jnp.abs(step.delta) * jnp.sqrt(jnp.clip(1 - trial.actual, system.eps, 1))
     # No error is small beside an unknown whose root is 0, so `proposals.test` tries 0 for it.
     vanishes = (100 * errors > sizes) & (trial.norm <= context.target)
     at_root = all_of((errors <= max(_ROOT_ERROR, 4 * system.eps) * sizes) | vanishes)
-    # Near a root a step removes most of F, as it does not near a minimum or in a curved valley.
+    # Near a root the model removes most of F, as it does not near a minimum. A fit's step must do
+    # so in fact, unlike one in a curved valley. A root's need not, as only rounding may be left.
     at_root &= is_whole & (step.predicted() > 0.5) & (context.goal.is_root | (trial.actual > 0.5))
     if not isinstance(context.goal, Minimum):
         return at_root & (not context.goal.by_norm)

@@ -85,6 +85,7 @@ class Newton(Stage):
         if is_root:
             step = _void_along_null_space(step, strategy, system.eps)
         if any(own.limit < jnp.inf for own in self.strategies):
+            # The predictions are still of the whole step. Such a strategy takes any finite point.
             most = strategy.limit * jnp.maximum(jnp.abs(memory.x), jnp.abs(typical(memory.x0)))
             step = step._replace(delta=jnp.clip(step.delta, -most, most))
         length = step.length * request.norm
@@ -105,6 +106,7 @@ class Newton(Stage):
             rise=jnp.maximum(strategy.rise, trusted_rise),
             evaluations=jnp.where(is_hidden, 1, jnp.floor(allowed - passes)),
         )
+        # Trials are compared with the norm as `system.norm` rounds it, unless rows have weights.
         merit = memory.norm if model.weights is None else request.norm
         corrector = None
         if any(own.corrects for own in self.strategies):
@@ -112,7 +114,8 @@ class Newton(Stage):
             corrector = Corrector(model, request.damping, is_crawling)
         trial = backtrack(model, step, merit, limits, corrector)
 
-        # Adjust the trust region to how well the model did.
+        # Adjust the trust region to how well the model did. If no trial was accepted, `moved` is
+        # the length that would have been tried next, and that becomes the radius.
         moved, predicted = trial.share * length, step.predicted(jnp.minimum(trial.share, 1))
         adjusted = trust_region.next_radius(radius, moved, trial.actual, predicted)
         radius = jnp.where(trial.accepted, jnp.where(is_hidden, radius, adjusted), moved)
@@ -203,6 +206,7 @@ def _overshoots(
     model: LinearModel, request: Request, step: Step, trial: Trial, before: Array, may_look: Array
 ) -> tuple[Array, Array | int]:
     """The unknowns that step across their minimum, as on a kink; and the passes taken to see."""
+    # Scales act only through the damping, so they matter only where that has cut the step short.
     turns_back = trial.accepted & ~step.exact & (step.delta * before < 0)
     if not model.solver.is_dear:  # a stall then costs little, and the goal's test finds the kink
         return turns_back, 0
@@ -214,7 +218,8 @@ def _overshoots(
 
 def _void_along_null_space(step: Step, strategy: Strategy, eps: float) -> Step:
     """Redundant equations make J singular but for rounding. An undamped step may then lower ‖F‖ and
-    yet throw x so far along the null space that F is all rounding there."""
+    yet throw x so far along the null space that F is all rounding there. Such a step gets the
+    length NaN, which `backtrack` does not try."""
     is_void = step.singular & ~strategy.damped & is_far(step.length, step.x_length, eps)
     return step._replace(length=jnp.where(is_void, jnp.nan, step.length))
 

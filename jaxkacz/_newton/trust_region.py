@@ -16,8 +16,8 @@ _POOR, GOOD = 0.25, 0.75
 def relative_scales(columns: Array, x: Array, x0: Array, eps: float) -> Array:
     """Scales under which each unknown moves by a like share of its size.
 
-    A large start says nothing of that size, as for the place of a peak, so it counts as 1 until x
-    has moved further.
+    A large |x| may be only an offset, as the place of a peak on its axis is. So the size is that of
+    the start, but at most 1; or the distance that the unknown has come, if that is more.
     """
     sizes = jnp.maximum(jnp.minimum(jnp.abs(typical(x0)), 1), jnp.abs(x - x0))
     # The cap keeps rounding from hiding a column, whatever the units.
