@@ -144,7 +144,7 @@ def main():
     sizes = (100, 1) if options.quick else (1, 3)
     heads = ["batch", "members", "time (ms)", "speed-up", "the peer's tuning", "over it untuned"]
     heads += ["successes", "no worse", "gradient, in solves", "compile (s)"]
-    rows = [measure(name, *sizes) for name in names[: 1 if options.quick else None]]
+    rows = (measure(name, *sizes) for name in names[: 1 if options.quick else None])
     table("Batches", heads, rows)
 
 

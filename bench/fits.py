@@ -108,7 +108,7 @@ def main():
             "fastest peer",
             "speed-up",
         ],
-        [measure(name, m, not options.alone) for name in CASES if re.search(options.only, name)],
+        (measure(name, m, not options.alone) for name in CASES if re.search(options.only, name)),
     )
     if not options.only:
         table(

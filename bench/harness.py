@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import time
+from itertools import chain
 from pathlib import Path
 
 import jax
@@ -62,13 +63,14 @@ def best_times(runs, rounds=7, rest=0.0):
 
 
 def table(title, heads, rows):
+    """Each row is printed as it comes, so a run that is cut short keeps what it has measured."""
+
     def cell(value):
         if isinstance(value, float):
             return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
         return str(value)
 
-    lines = [heads, ["---"] * len(heads), *rows]
-    print(
-        f"**{title}**\n", *("| " + " | ".join(map(cell, line)) + " |" for line in lines), sep="\n"
-    )
+    print(f"**{title}**\n")
+    for line in chain([heads, ["---"] * len(heads)], rows):
+        print("| " + " | ".join(map(cell, line)) + " |", flush=True)
     print(flush=True)

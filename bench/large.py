@@ -167,10 +167,10 @@ def main():
     )
     warnings.simplefilter("ignore", jk.ConvergenceWarning)
     chosen = partial(re.search, options.only)
-    rows = [compare(*c) for c in cases(options.folder, options.quick).items() if chosen(c[0])]
+    wanted = [case for case in cases(options.folder, options.quick).items() if chosen(case[0])]
     heads = ["problem", "Σr²", "passes", "time (s)", "over L-BFGS-B", "over others", "compile (s)"]
-    if rows:
-        table("Speed-ups; the scans are in float32", heads, rows)
+    if wanted:
+        table("Speed-ups; the scans are in float32", heads, (compare(*case) for case in wanted))
     if chosen("success"):
         heads = ["Σr²", "time (s)", "L-BFGS-B's gradients", "its time (s)", "ours over its"]
         row = to_success(scan_builder(options.folder, options.quick)[0])

@@ -112,7 +112,7 @@ def main():
         heads = ["problem", "n", "steps", "Σr²", "time (ms)", "in evaluations of F"]
         table("Public problems", [*heads, "Ceres's Σr²", "time over Ceres's"], rows)
     heads = ["problem", "rows", "steps", "time (ms)", "in evaluations of F", "bytes for each row"]
-    table("Made here", heads, [row for name in made for row in made_rows(name, shrink, rounds)])
+    table("Made here", heads, (row for name in made for row in made_rows(name, shrink, rounds)))
 
 
 if __name__ == "__main__":
