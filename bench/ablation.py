@@ -142,7 +142,7 @@ def main():
         if re.search(options.only, title):
             with np.errstate(all="ignore"):
                 cases = list(make())[: 1 if options.quick else None]
-            rows = [[name, *count(cases, variant)] for name, variant in variants.items()]
+            rows = ([name, *count(cases, variant)] for name, variant in variants.items())
             total = sum(len(members) for _, members in cases)
             table(f"{title}: {total} members", ["taken out", "solved", "steps"], rows)
 

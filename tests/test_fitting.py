@@ -259,6 +259,31 @@ def test_many_unknowns_need_no_square_matrix(form):
     assert_close(np.sinh(solution.x), values.reshape(20, n).mean(axis=0), 1e-3)
 
 
+@pytest.mark.slow
+def test_exact_rows_are_fitted_on_the_sample():
+    problem = jk.problems.phase_retrieval(40_000, 32)
+    fit = jax.jit(lambda F, x0: jk.least_squares(F, x0, history=50))
+    for seed in range(8):
+        start = problem.x0 + 0.02 * np.random.default_rng(seed).normal(size=32)
+        solution = fit(problem.F, start)
+        assert solution.success
+        assert solution.residual_norm < 1e-11
+        # A pass over all rows gains under a digit, so these eight would take ten or more.
+        assert np.sum((solution.history < 1e-3) & (solution.history > 1e-11)) <= 4
+
+
+@pytest.mark.slow
+def test_a_batch_of_large_fits_holds_one_jacobian_at_a_time():
+    m, n, members = 3000, 100, 64
+
+    def fit(matrix, values):
+        return jk.least_squares(lambda x: jnp.tanh(matrix @ x) - values, jnp.zeros(n)).x
+
+    shapes = (jax.ShapeDtypeStruct(shape, float) for shape in [(m, n), (members, m)])
+    program = jax.jit(jax.vmap(fit, (None, 0))).lower(*shapes).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 8 * m * n * members / 3
+
+
 def test_a_minimum_is_known_where_no_iteration_would_finish():
     # Conjugate gradients need a turn for each link of the chain, which is more than they get.
     random, n = np.random.default_rng(0), 5000

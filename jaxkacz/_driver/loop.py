@@ -49,10 +49,10 @@ class Driver:
             run, memories = carry[0], dict(carry[1])
             for index in sorted(memories):
                 take_steps = partial(self._steps_if_due, index)
-                run, memories[index] = self._sparing_memory(
-                    [index], take_steps, (run, memories[index])
-                )
-            return self._sparing_memory(list(memories), self._review_if_due, run), memories
+                if plan.stages[index].is_bulky(system):  # a batch would hold a large J for each
+                    take_steps = partial(one_at_a_time, take_steps)
+                run, memories[index] = take_steps((run, memories[index]))
+            return self._review_if_due(run), memories
 
         def is_unfinished(carry: tuple[Packed[Run], Memories]) -> Array:
             run, stages = carry[0].value, jnp.array(sorted(memories), jnp.int32)
@@ -66,11 +66,6 @@ class Driver:
     @property
     def _last_step(self) -> Array:
         return self.plan.max_steps if self.pause is None else self.pause
-
-    def _sparing_memory(self, stages: list[int], work: Callable[[Any], Any], carry: Any) -> Any:
-        """Where the work holds a large J, the members of a batch take turns."""
-        is_bulky = any(self.plan.stages[index].is_bulky(self.system) for index in stages)
-        return one_at_a_time(work, carry) if is_bulky else work(carry)
 
     def _review_if_due(self, run: Packed[Run]) -> Packed[Run]:
         is_due = is_review_due(self.system, self.plan, run.value) & ~run.value.done

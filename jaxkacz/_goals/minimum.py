@@ -10,6 +10,7 @@ first line does not ask for full rank.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._backend.control import select, vary, when, while_loop
+from jaxkacz._backend.control import one_at_a_time, select, vary, when, while_loop
 from jaxkacz._goals import poll
 from jaxkacz._goals.goal import Goal, Point, Verdict
 from jaxkacz._linear.operator import PROBE_KEY
@@ -90,7 +91,10 @@ class Minimum(Goal):
             return Verdict(success, degenerate, found.lowest, zero, verdict.passes + found.passes)
 
         affordable = passes - verdict.passes >= system.passes_for_model(self.solver) + 1
-        return when(~verdict.success & affordable, by_all_rows, verdict)
+        conclude = partial(when, ~verdict.success & affordable, by_all_rows)
+        if self.solver.is_bulky and not system.is_small:  # a batch would hold a large J for each
+            return one_at_a_time(conclude, verdict)
+        return conclude(verdict)
 
     def _is_bounded_by_sample(self, system: System, x: Array) -> Array:
         """A sample's JᵀJ is below the whole one. So with the whole gradient it bounds ‖Jδ‖ from
