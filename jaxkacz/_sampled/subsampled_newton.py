@@ -61,10 +61,8 @@ class SubsampledNewton(Stage):
         inner, report = self.newton.step(sample, inner, own)
 
         estimate = report.norm * (system.population / rows.size) ** 0.5
-        is_over = report.outcome != Outcome.GOING
-        if not context.goal.is_root:
-            # A fit to exact data passes only at rounding level, and a sample gets there for less.
-            is_over &= ~(inner.contraction < 0.5)
+        # While steps halve the norm, the data may be exact, and a sample is the cheapest way on.
+        is_over = (report.outcome != Outcome.GOING) & ~(inner.contraction < 0.5)
         is_over |= context.goal.by_norm & (estimate <= context.target / 8)
         assert report.passes is not None
         passes = share * (report.passes + is_first)
