@@ -92,7 +92,7 @@ class Minimum(Goal):
 
         affordable = passes - verdict.passes >= system.passes_for_model(self.solver) + 1
         conclude = partial(when, ~verdict.success & affordable, by_all_rows)
-        if self.solver.is_bulky and not system.is_small:  # a batch would hold a large J for each
+        if system.is_bulky_for(self.solver):
             return one_at_a_time(conclude, verdict)
         return conclude(verdict)
 

@@ -189,7 +189,7 @@ class Newton(Stage):
         return self.solver.form == "blocks"
 
     def is_bulky(self, system: System) -> bool:
-        return self.solver.is_bulky and not system.is_small
+        return system.is_bulky_for(self.solver)
 
     def factored(self, memory: Memory) -> Factored | None:
         return self.solver.factored(memory.solver)

@@ -108,6 +108,10 @@ class System:
         """How often the rows are evaluated for a dense J: without a jvp, for differences."""
         return 1 + self.recomputes if self.modes.forward else 1 + self.unknowns
 
+    def is_bulky_for(self, solver: StepSolver) -> bool:
+        """Whether it would hold a J so large that the members of a batch must take turns."""
+        return solver.is_bulky and not self.is_small
+
     def passes_for_model(self, solver: StepSolver) -> float:
         """The same for J in the solver's form, besides the products that a solve reports."""
         if solver.form == "products":
