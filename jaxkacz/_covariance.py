@@ -13,7 +13,7 @@ from jaxkacz._backend.tiles import by_tiles
 from jaxkacz._blocks.solver import ByBlocks
 from jaxkacz._driver.batches import slots_for
 from jaxkacz._linear import dense, small
-from jaxkacz._linear.cgls import conjugate_gradients
+from jaxkacz._linear.conjugate_gradients import to_all_digits
 from jaxkacz._linear.operator import Linear, reciprocal
 from jaxkacz._numerics.vectors import column_norms, norm, ratio
 from jaxkacz._systems import derivatives
@@ -164,7 +164,7 @@ def _normal_solver(system: System, x: Array, eager: bool) -> tuple[Array, float,
     norms = J.blocks.column_norms() if by_blocks else J.T.row_norms(jnp.ones_like(J.image))
     columns = lax.stop_gradient(reciprocal(norms))
     A = J.scaled(1, columns)
-    iterate = partial(conjugate_gradients, worth=None, max_turns=min(20 * len(x), _MOST_ITERATIONS))
+    iterate = partial(to_all_digits, max_iterations=min(20 * len(x), _MOST_ITERATIONS))
 
     def normal(u: Array) -> Array:
         return A.transpose(A.apply(u)) + ridge * u

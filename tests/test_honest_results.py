@@ -42,6 +42,13 @@ main_methods = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.parametrize("x0", [300.0, 500.0, 650.0])
+def test_a_restart_where_F_underflows_finds_no_root(x0):
+    solution = solve_scalar("fading", x0, None)
+    assert solution.status == jk.Status.STALLED
+    assert solution.residual_norm > 0
+
+
 @every_method
 @pytest.mark.slow_except("rgfbk", "rb_cnk", "nk", "accelerated", "default")
 def test_scalar_equations(method):

@@ -106,6 +106,17 @@ def test_an_unknown_in_large_units_does_not_make_a_tail_of_the_others(large, dty
     assert_relatively_close(jk.solve(F, x0, args=5.0).x ** 2, np.array([large**2, 1, 4]))
 
 
+def test_an_equation_in_large_units_does_not_excuse_a_constant_one():
+    def F(x, unit, constant):
+        return jnp.stack([unit * (x - 1), constant])
+
+    for unit in np.float32([1, 1e8, 1e20]):
+        assert not quiet_solve(F, np.float32(0), args=(unit, np.float32(1e-3))).success
+        rounded = jk.solve(F, np.float32(0), args=(unit, np.float32(1e-8)))
+        assert rounded.success
+        assert_close(rounded.x, 1)
+
+
 def chain(y, load):
     return y**3 + 2 * y - 0.5 * jnp.roll(y, 1) - load
 

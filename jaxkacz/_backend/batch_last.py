@@ -144,7 +144,7 @@ def _apply(equation: Any, size: int, values: list[Any]) -> Any:
     if name in JOINS and is_short(kinds[0].shape, options["axes"]):
         return reduce(JOINS[name].bind, terms_of(values[0], options["axes"]))
     if name == "reduce" and shape == () and is_short(kinds[0].shape, options["dimensions"]):
-        count = len(equation.outvars)
+        count = len(equation.outvars)  # the initial values follow; JAX requires them to be neutral
         terms = zip(
             *(terms_of(value, options["dimensions"]) for value in spread()[:count]), strict=True
         )

@@ -149,10 +149,13 @@ def one_at_a_time(function: Callable[[Any], T], value: Any) -> T:
     return run_by(_in_turns, lambda: function(value))
 
 
-def strided_loop(proceed: Callable[[T], Any], body: Callable[[T], T], start: T, stride: int) -> T:
-    """`while_loop` that, off the CPU, tests its condition on the host once in `stride` passes.
+def packed_loop(
+    proceed: Callable[[T], Any], body: Callable[[T], T], start: T, stride: int = 1
+) -> T:
+    """`while_loop` with its carry `Packed`.
 
-    Passes beyond the last are discarded, so the result does not depend on the stride.
+    Off the CPU, it tests its condition on the host once in `stride` passes. Passes beyond the last
+    are discarded, so the result does not depend on the stride.
     """
     axes = varying_axes(start)
     # Traced once for both forms.

@@ -32,8 +32,9 @@ def offsets(matrix: Array) -> Any:
 def fusion_barrier(values: T) -> T:
     """The same values, computed once. XLA would repeat them within each kernel that reads them.
 
-    It drops a barrier before it fuses, but by then has failed to see through this branch. That
-    would wait for the host on an accelerator.
+    XLA never fuses across a branch, so the values pass through one that changes nothing. The
+    `optimization_barrier`s keep XLA from removing that branch. They would not do alone, as XLA
+    drops them before it fuses. An accelerator gets no branch, since one would wait for the host.
     """
 
     def branch(values: T) -> T:
@@ -55,11 +56,21 @@ def _turned(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
 
 
-def after(earlier: Array, vector: Array) -> Array:
-    """A copy of the vector, made once `earlier`, which has a `fusion_barrier`, is complete.
+def shift_in_place(newest: Array, *older: Array) -> list[Array]:
+    """The same vectors, for a loop that computes `newest` from its carry and then shifts that
+    along: `older[0]` leaves the place that `newest` takes.
 
-    Where a loop shifts its vectors along, XLA finds no such order itself, and copies some twice.
+    XLA does not find an order in which no vector is overwritten before it is read, and so copies
+    some twice. Here `newest` is computed aside, the others are written, and it is written last.
     """
+    aside = fusion_barrier(newest)
+    first, *others = (_after(aside, vector) for vector in older)
+    first = fusion_barrier(first)
+    return [_after(first, aside), first, *others]
+
+
+def _after(earlier: Array, vector: Array) -> Array:
+    """A copy of the vector, which XLA can make only once it has `earlier`."""
     never = (earlier[0] > 1) & (earlier[0] < 0)
     return vector * (~never).astype(vector.dtype)
 

@@ -38,10 +38,10 @@ class Loop(NamedTuple):
         carry = enter(run)
         while proceed(run, carry):
             carry = advance(run, carry)
-        run = leave(run, carry, True)
+        run = leave(run, carry, is_wanted=True)
     return result(run)
 
-    With False in that place the result is not used, so `leave` may skip its work. In slots the
+    Unless it `is_wanted` the result is not used, so `leave` may skip its work. In slots the
     outer loop runs at least once, so `leave` must keep a run that is done at its start done.
     """
 
@@ -93,7 +93,8 @@ class Tile:
 
 
 def round_slots(slots: int) -> int:
-    """Up to whole SIMD vectors. Long rows of a power of two would compete for cache lines."""
+    """Up to whole SIMD vectors. Many slots get an odd multiple of 32, since rows whose length is a
+    power of two would compete for cache lines."""
     return 32 * (math.ceil(slots / 32) | 1) if slots > 64 else 8 * max(math.ceil(slots / 8), 1)
 
 
@@ -118,10 +119,10 @@ def _sized(tile: Tile) -> Tile:
     return replace(tile, slots=min(tile.slots, round_slots(best)))
 
 
-def _assigned(waiting: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
+def _assigned(begun: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
     """Give a vacant slot the next waiting member. A `cumsum` would take a dozen kernels."""
     member, is_vacant = slot
-    return waiting + is_vacant, jnp.where(is_vacant, waiting, member)
+    return begun + is_vacant, jnp.where(is_vacant, begun, member)
 
 
 def _are_more(going: Array, threshold: Array) -> Array:
@@ -134,7 +135,7 @@ def _are_more(going: Array, threshold: Array) -> Array:
 
 
 class _Slots(NamedTuple):
-    waiting: Array  # the first member that has not had a slot
+    begun: Array  # how many members have had a slot, and so the index of the next
     members: Array  # in each slot
     vacant: Array
     going: Array  # whether each is within its inner loop
@@ -161,22 +162,19 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
         return going & loop.proceed(inputs, run, carry), carry
 
     def leave(inputs: Leaves, member: Array, going: Array, run: Any, carry: Any) -> Any:
-        leaves = ~going & (member < count)
-        run = select(leaves, loop.leave(inputs, run, carry, leaves), run)
-        return (
-            (member >= count) | (leaves & loop.is_done(inputs, run)),
-            run,
-            loop.result(inputs, run),
-        )
+        has_stopped = ~going & (member < count)
+        run = select(has_stopped, loop.leave(inputs, run, carry, has_stopped), run)
+        is_vacant = (member >= count) | (has_stopped & loop.is_done(inputs, run))
+        return is_vacant, run, loop.result(inputs, run)
 
     def one_round(old: _Slots) -> _Slots:
-        waiting, members = lax.scan(_assigned, old.waiting, (old.members, old.vacant))
+        begun, members = lax.scan(_assigned, old.begun, (old.members, old.vacant))
         inputs = tile.inputs_of(members)
         going, run, carry = tile.each(
             enter, inputs, members, old.vacant, old.going, old.run, old.carry
         )
         # Once no member waits, a refill has nothing to bring, so all run to their end.
-        threshold = jnp.where(waiting < count, jnp.int32(tile.slots * _REFILL_SHARE), 0)
+        threshold = jnp.where(begun < count, jnp.int32(tile.slots * _REFILL_SHARE), 0)
         going, carry = lax.while_loop(
             lambda pair: _are_more(pair[0], threshold),
             lambda pair: tile.each(advance, inputs, run, *pair),
@@ -190,7 +188,7 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
 
         results = jax.tree.map(written, old.results, own)
         # The count must not run on, lest it overflow.
-        return _Slots(jnp.minimum(waiting, count), members, vacant, going, run, carry, results)
+        return _Slots(jnp.minimum(begun, count), members, vacant, going, run, carry, results)
 
     types = tile.input_types()
     run = jax.eval_shape(loop.begin, types)
@@ -207,6 +205,6 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
     )
 
     def has_work(slots: _Slots) -> Array:
-        return (slots.waiting < count) | (count_true(~slots.vacant) > 0)
+        return (slots.begun < count) | (count_true(~slots.vacant) > 0)
 
     return lax.while_loop(has_work, one_round, start).results

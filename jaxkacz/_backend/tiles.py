@@ -8,14 +8,15 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from jaxkacz._backend.control import OnLeaves, is_placed, run_by, strided_loop
+from jaxkacz._backend.control import OnLeaves, is_placed, packed_loop, run_by
 from jaxkacz._backend.deferred import as_traced, deferred
 from jaxkacz._backend.packing import Packed, pack
 from jaxkacz._backend.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by_tile
 
 T = TypeVar("T")
 
-# So few members gain too little from tiles to pay for compiling them.
+# A batch of no more members than this, which also fits one tile, is left to `vmap`. It would gain
+# too little to pay for compiling the tiles.
 _FEW = 256
 
 
@@ -33,20 +34,26 @@ def in_tiles(loop: Loop, slots: int, inputs: Any) -> Any:
 
         return call
 
+    flat = Loop._make(map(on_leaves, loop))
+
     def alone(leaves: Leaves) -> Any:
         def one_round(packed: Packed[Any]) -> Packed[Any]:
             run = packed.value
-            proceed, advance = partial(own.proceed, leaves, run), partial(own.advance, leaves, run)
-            carry = strided_loop(proceed, advance, own.enter(leaves, run), 1)
-            return pack(own.leave(leaves, run, carry, ~own.is_done(leaves, run)))
+            proceed, advance = (
+                partial(flat.proceed, leaves, run),
+                partial(flat.advance, leaves, run),
+            )
+            carry = packed_loop(proceed, advance, flat.enter(leaves, run))
+            return pack(flat.leave(leaves, run, carry, ~flat.is_done(leaves, run)))
 
         def is_open(packed: Packed[Any]) -> Array:
-            return ~own.is_done(leaves, packed.value)
+            return ~flat.is_done(leaves, packed.value)
 
-        return own.result(leaves, lax.while_loop(is_open, one_round, pack(own.begin(leaves))).value)
+        return flat.result(
+            leaves, lax.while_loop(is_open, one_round, pack(flat.begin(leaves))).value
+        )
 
-    own = Loop._make(map(on_leaves, loop))
-    return _batched(alone, partial(in_slots, own), slots, leaves)
+    return _batched(alone, partial(in_slots, flat), slots, leaves)
 
 
 def by_tiles(function: Callable[[], T], slots: int) -> T:
@@ -88,7 +95,9 @@ def _batched(
         @function.def_vmap
         @as_traced
         def once_more(size: int, batched: Any, leaves: Leaves) -> Any:
-            spans = [(own, *old) for own, old in zip(batched[0], batch.spans, strict=True)]
+            spans = [
+                (is_mapped, *span) for is_mapped, span in zip(batched[0], batch.spans, strict=True)
+            ]
             results = over(Batch((size, *batch.shape), spans))(leaves)
             return results, jax.tree.map(lambda _: True, results)
 

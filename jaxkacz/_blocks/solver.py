@@ -15,13 +15,13 @@ from jaxkacz._blocks import cholesky
 from jaxkacz._blocks.matrix import Blocks, over_width
 from jaxkacz._blocks.preconditioner import preconditioner
 from jaxkacz._blocks.schur import source_to_eliminate
-from jaxkacz._linear.cgls import conjugate_gradients
 from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.conjugate_gradients import Solved, newton_step
 from jaxkacz._linear.operator import Linear, Operator, row_weights
 from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
 from jaxkacz._numerics.vectors import ratio
 
-_MOST_TURNS = 2000
+_MOST_ITERATIONS = 2000
 # With more work than this in a dense Schur complement, a sparse factor is faster.
 _QUICK_WORK = 2**30
 
@@ -58,7 +58,7 @@ class ByBlocks(StepSolver):
     factor fits; else conjugate gradients."""
 
     may_call_host: bool
-    weighs: bool = False  # whether a tactic may weigh the rows; those weights are then its memory
+    weighs: bool = False  # whether a strategy may weigh the rows; the weights are then its memory
 
     form: ClassVar[str] = "blocks"
 
@@ -101,17 +101,17 @@ class ByBlocks(StepSolver):
         return weights, column_sizes(J, J.blocks.weighted(weights).column_norms(), equilibrates)
 
     def solve_normal(
-        self, blocks: Blocks, ridge: Array, targets: Array, iterate: Callable[..., Any]
-    ) -> tuple[Array, Array, Array]:
-        """(JᵀJ + diag(ridge))⁻¹ of each line of `targets`; the iterations; and if it finished.
+        self, blocks: Blocks, ridge: Array, targets: Array, iterate: Callable[..., Solved]
+    ) -> Solved:
+        """(JᵀJ + diag(ridge))⁻¹ of each line of `targets`.
 
-        `iterate(normal, target, inverse)` gives the same three for one target.
+        `iterate(normal, target, inverse)` solves for one target, where there is no factor.
         """
 
-        def by_gradients() -> tuple[Array, Array, Array]:
+        def by_gradients() -> Solved:
             inverse = preconditioner(blocks, ridge)
 
-            def one(target: Array) -> Any:
+            def one(target: Array) -> Solved:
                 return iterate(
                     lambda u: blocks.transpose(blocks.apply(u)) + ridge * u, target, inverse
                 )
@@ -123,7 +123,7 @@ class ByBlocks(StepSolver):
         if not self._factors(blocks):
             return by_gradients()
         found, count = _factored(blocks, ridge, targets), len(targets)
-        direct = found, jnp.zeros(count, jnp.int32), jnp.ones(count, bool)
+        direct = Solved(found, jnp.zeros(count, jnp.int32), jnp.ones(count, bool))
         return cond(~jnp.isfinite(found.sum()), by_gradients, lambda: direct)
 
     def solve(
@@ -133,13 +133,11 @@ class ByBlocks(StepSolver):
         image = J.image if memory is None else memory * J.image
         gradient = blocks.transpose(image) * ratio(-1, size)
 
-        def iterate(normal: Linear, target: Array, inverse: Linear) -> Any:
-            return conjugate_gradients(
-                normal, target, inverse, request.least_reduction, _MOST_TURNS
-            )
+        def iterate(normal: Linear, target: Array, inverse: Linear) -> Solved:
+            return newton_step(normal, target, inverse, _MOST_ITERATIONS, request.least_reduction)
 
-        (found,), (turns,), (finished,) = self.solve_normal(
+        (found,), (iterations,), (finished,) = self.solve_normal(
             blocks, request.ridges, gradient[None], iterate
         )
         exact = finished & (request.damping <= self.least_damping(eps))
-        return memory, Direction(size * request.scales * found, exact, 2 * turns)
+        return memory, Direction(size * request.scales * found, exact, 2 * iterations)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxkacz._backend.control import cond, select, when
 from jaxkacz._driver import budget
-from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
+from jaxkacz._driver.method import Context, Origin, Outcome, Report, Stage, Start
 from jaxkacz._driver.plan import Plan, PlannedAttempt
 from jaxkacz._driver.proposals import has_reached_target
 from jaxkacz._driver.run import Clock, Progress, Run, seed_of
@@ -34,14 +34,16 @@ def has_faded(norm: Array) -> Array:
 
 def is_review_due(system: System, plan: Plan, run: Run, stage: int | None = None) -> Array:
     progress, attempt = run.progress, plan.attempt(run.attempt, stage)
-    # An estimate needs a survey, which is dear. So it must be well within the target, and have had
-    # the effort of a pass, or of four where no other stage would take over from a wrong one.
+    # An estimate needs a survey, which takes a pass. So it must be well within the target, and the
+    # steps must have had the effort of a pass. A survey that finds no gain ends the attempt, and
+    # the last stage has no successor, so that one gets the effort of four.
     is_earned = progress.clock.effort >= jnp.where(attempt.is_last_stage, 4, 1)
     by_estimate = has_reached_target(system, plan, run, 2 * progress.norm) & is_earned
     by_norm = has_reached_target(system, plan, run, progress.norm)
-    # A stage that stops itself knows better when x is near, unless the norm settles the matter.
-    by_norm &= ~attempt.stops_itself | plan.goal.by_norm | (progress.norm == 0)
-    reached = jnp.where(attempt.estimates, by_estimate & ~attempt.stops_itself, by_norm)
+    reached = jnp.where(attempt.estimates, by_estimate, by_norm)
+    # A stage that stops itself knows better when x is near, unless a true norm settles the matter.
+    is_settled = ~attempt.estimates & (plan.goal.by_norm | (progress.norm == 0))
+    reached &= ~attempt.stops_itself | is_settled
     has_stopped = (progress.outcome != Outcome.GOING) | ~jnp.isfinite(progress.norm)
     is_due = ~progress.starting & (reached | has_stopped | (progress.steps >= plan.max_steps))
     return is_due | budget.is_spent(system, plan, progress.passes_left, attempt.stage)
@@ -78,15 +80,18 @@ class InnerLoop:
         """The start, or where the stage has paused if it is not `starting`."""
         progress = self.run.progress
         if self.stage.moves_at_once:
-            progress = when(progress.starting, self._with_start_evaluated, progress)
+            progress = select(progress.starting, self._with_start_evaluated(progress), progress)
         memory = self.first_memory(progress.norm)
         if paused_memory is None:
             return progress, memory
         return progress, cond(self.run.progress.starting, lambda: memory, lambda: paused_memory)
 
     def _with_start_evaluated(self, progress: Progress) -> Progress:
-        is_unknown = jnp.isinf(progress.norm)
+        is_unknown = progress.starting & jnp.isinf(progress.norm)
         norm = when(is_unknown, lambda _: self.system.norm(self.run.x), progress.norm)
+        # A random start is as good as never a root. If F vanishes there, it has underflowed.
+        has_underflowed = is_unknown & (self.attempt.origin == Origin.RANDOM) & has_faded(norm)
+        norm = jnp.where(has_underflowed, jnp.inf, norm)
         best = select(norm < progress.best.norm, Point(self.run.x, norm), progress.best)
         progress = progress.spending(is_unknown).with_norm(norm)
         return progress._replace(best=best, starting=jnp.array(False))
@@ -110,7 +115,8 @@ class InnerLoop:
         progress = progress._replace(steps=jnp.where(report.moved, steps, progress.steps))
         if self.watch:
             self.watch(progress.steps, report.norm, progress.passes_left)
-        if stage.estimates(system):  # a start has its entry already, from a survey
+        if stage.estimates(system):
+            # A start has its entry already, from a survey. An entry beyond the end is dropped.
             entry = jnp.where(progress.starting, len(progress.history), progress.steps)
             progress = progress.with_estimate(entry, report.norm)
         else:

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._backend.control import one_at_a_time, strided_loop, when, while_loop
+from jaxkacz._backend.control import one_at_a_time, packed_loop, when, while_loop
 from jaxkacz._backend.packing import Packed, pack
 from jaxkacz._driver.inner_loop import InnerLoop, is_paused, is_review_due
 from jaxkacz._driver.plan import Plan
@@ -79,7 +79,7 @@ class Driver:
             loop = InnerLoop(self.system, self.plan, run, index, self._last_step, self.watch)
             # Without pauses, a kept memory only carries factors out to the derivative.
             start = loop.enter(None if self.pause is None else kept)
-            end = strided_loop(loop.proceed, loop.advance, start, loop.stage.stride)
+            end = packed_loop(loop.proceed, loop.advance, start, loop.stage.stride)
             return pack(loop.leave(end)), None if kept is None else end[1]
 
         run = carry[0].value

@@ -25,7 +25,7 @@ class PlannedAttempt(NamedTuple):
     origin: Any
     strategy: Any
     second_opinion: Any
-    is_last_stage: Any
+    is_last_stage: Any  # whether no other stage follows, though more attempts of this one may
     estimates: Any
     stops_itself: Any
     gain: Any

@@ -14,6 +14,10 @@ from jaxkacz._numerics.vectors import any_of, largest
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
 
+# Once F is small, an unknown that still moves by this share of its size is heading for 0. Any other
+# has many correct digits by then.
+UNSETTLED = 0.01
+
 
 def has_reached_target(system: System, plan: Plan, run: Run, norm: Array) -> Array:
     """Whether the norm calls for a test. A fit's does so only if it is 0."""
@@ -53,7 +57,8 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
     """
     goal, left = plan.goal, run.progress.passes_left
     left = jnp.full_like(point.norm, jnp.inf) if left is None else left.astype(point.norm.dtype)
-    # Under `vmap` all members are tested together. With no budget, the others ask for nothing dear.
+    # Under `vmap` all members are tested together. Those that propose nothing get 0 passes, so
+    # that they ask for nothing dear.
     left = jnp.where(given(is_proposed), left, 0)
     if goal.by_norm:
         return goal.test(system, point, run.survey, left)
@@ -94,10 +99,10 @@ def _with_zeros(system: System, run: Run, x: Array, is_small: Array) -> Array:
     """With 0 for the unknowns that seem to be heading there.
 
     They are the ones lost in rounding beside the largest. Once F `is_small`, they are also the ones
-    that have moved by a hundredth of their size since the last test: any other has settled by then.
+    that have not settled since the last test.
     """
     assert run.tested is not None
     sizes, moves = system.magnitudes(x), jnp.abs(x - restored(run.tested, x.dtype))
     is_lost = sizes < 16 * system.eps * largest(sizes)
-    still_moves = is_small & (run.failures > 0) & (sizes < 100 * moves)
+    still_moves = is_small & (run.failures > 0) & (moves > UNSETTLED * sizes)
     return system.box.clip(jnp.where(is_lost | still_moves, 0, x))

@@ -23,7 +23,7 @@ _MOST_FAILURES = 8
 
 
 def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) -> Run:
-    """Unless it `is_wanted`, as for a member of a batch that goes on, it skips the test."""
+    """A member of a batch that needs no review yet has `is_wanted` false, which skips the test."""
     if plan.surveys:
         run = when(_needs_survey(plan, run), partial(_surveyed, system, plan), run)
     if plan.max_passes is not None:  # the budget may not have allowed one step
@@ -64,7 +64,7 @@ def _resumption(plan: Plan, run: Run, point: Point, verdict: Verdict) -> tuple[A
     may_resume &= ~has_faded(point.norm)
     # The test's lower point may lie far off, on a plateau. So the stage goes on from its own point,
     # unless it has tried that and ‖F‖ has not fallen much since.
-    has_fallen = point.norm < run.retest_norm
+    has_fallen = point.norm < run.retest_norm  # which is infinite at the first failure
     return may_resume & (stopped_too_soon | found_lower), select(has_fallen, point, verdict.point)
 
 
@@ -87,7 +87,9 @@ def _surveyed(system: System, plan: Plan, run: Run) -> Run:
         (norm < 0.5 * progress.best.norm) & (progress.outcome == Outcome.GOING),
     )
     goes_on = jnp.isinf(progress.first_norm) | found_missed_rows | has_gained
-    confirmed = progress._replace(clock=Clock.start(norm), outcome=Outcome.of(stalled=~goes_on))
+    confirmed = progress._replace(
+        clock=Clock.start(norm.dtype), outcome=Outcome.of(stalled=~goes_on)
+    )
     progress = select(attempt.estimates, confirmed, progress)
     return run._replace(progress=progress.with_norm(norm).spending(1), survey=survey)
 
@@ -99,9 +101,10 @@ def _with_start_evaluated(system: System, run: Run) -> Run:
 def _with_best(run: Run) -> tuple[Run, Array]:
     """With the latest point if it is the best; and whether x and F are both finite there."""
     progress, latest = run.progress, Point(run.x, run.progress.norm)
-    broken, spoilt = totals((), [~jnp.isfinite(point.x) for point in (latest, progress.best)])
-    is_finite = jnp.isfinite(latest.norm) & ~broken
-    best = select(spoilt, Point(run.x0, progress.first_norm), progress.best)
+    not_finite = [~jnp.isfinite(point.x) for point in (latest, progress.best)]
+    is_latest_broken, is_best_broken = totals((), maxima=not_finite)
+    is_finite = jnp.isfinite(latest.norm) & ~is_latest_broken
+    best = select(is_best_broken, Point(run.x0, progress.first_norm), progress.best)
     best = select(is_finite & (latest.norm < best.norm), latest, best)
     return run._replace(progress=progress._replace(best=best)), is_finite
 

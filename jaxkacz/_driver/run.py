@@ -26,8 +26,8 @@ class Clock(NamedTuple):
     effort: Array  # in all
 
     @classmethod
-    def start(cls, like: Array) -> "Clock":
-        zero = jnp.zeros_like(like)
+    def start(cls, dtype: Any) -> "Clock":
+        zero = jnp.zeros((), dtype)
         return cls(zero + jnp.inf, zero, zero)
 
 
@@ -77,7 +77,8 @@ class Run(NamedTuple):
     from_x0: Array  # whether this attempt began there
     # Of the tests that this attempt has failed:
     failures: Array  # their number
-    retest_norm: Array  # the norm below which x counts as better than at the last one; or infinite
+    # The norm below which x has made progress since the last one, and so is worth another; or ∞.
+    retest_norm: Array
     tested: Array | None  # x at the last one, `abridged`
     survey: Survey | None
     status: Array
@@ -95,7 +96,7 @@ class Run(NamedTuple):
         """With the stage about to begin there."""
         progress = self.progress._replace(
             norm=point.norm,
-            clock=Clock.start(point.norm),
+            clock=Clock.start(point.norm.dtype),
             starting=jnp.array(True),
             outcome=jnp.int32(Outcome.GOING),
         )
@@ -128,7 +129,7 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
         first_norm=unknown,
         norm=unknown,
         best=Point(x, unknown),
-        clock=Clock.start(unknown),
+        clock=Clock.start(system.dtype),
         starting=~stopped,
         outcome=Outcome.of(stalled=stopped),
         passes_left=budget.at_start(system, plan),

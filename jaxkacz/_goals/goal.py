@@ -36,7 +36,7 @@ class Goal(ABC):
 
     @abstractmethod
     def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
-        """The only source of success. It knows nothing of the run that led to the point.
+        """The only source of success but F = 0. It knows nothing of the run that led here.
 
         `survey` has the rows with the largest residuals at the point, where rows are sampled. If
         the test cannot be sure within so many `passes`, its answer is no.

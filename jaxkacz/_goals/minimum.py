@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._backend.control import one_at_a_time, select, vary, when, while_loop
+from jaxkacz._backend.control import one_at_a_time, packed_loop, select, vary, when
 from jaxkacz._goals import poll
 from jaxkacz._goals.goal import Goal, Point, Verdict
 from jaxkacz._linear.operator import PROBE_KEY
@@ -40,7 +40,7 @@ class _Examined(NamedTuple):
     turn: Array  # of the candidates so far
     needed: Array  # how many there must be
     is_stationary: Array  # whether the Gauss-Newton step would gain next to nothing
-    is_regular: Array  # whether J has full rank
+    is_regular: Array  # whether that shows a minimum; see `_is_regular`
     is_blind: Array  # whether the budget, a NaN in J or overflow may have hidden a lower point
     kinks: Array  # of `poll.kinks`, from the second candidate on
     lowest: Point
@@ -162,15 +162,16 @@ class Minimum(Goal):
         start = _Examined(
             jnp.int32(0), jnp.int32(1), no, no, no, jnp.zeros(x.shape, bool), point, passes
         )
-        return while_loop(goes_on, examine, vary(start, system.form.varying))
+        return packed_loop(goes_on, examine, vary(start, system.form.varying))
 
 
 def _is_near_overflow(model: LinearModel) -> Array:
     """Whether a term of F is about to overflow, as exp(bt) does where a tiny factor hides it; or
     the square of an unknown, as it does in the derivative of a quotient."""
-    J, eps, largest = model.J, model.system.eps, jnp.finfo(model.system.dtype).max
-    is_huge = any_of(jnp.abs(J.source) > largest**0.5 * eps**0.25)
-    return is_huge | (J.entries is not None and any_of(jnp.abs(J.entries) > largest * eps))
+    J, eps, limit = model.J, model.system.eps, jnp.finfo(model.system.dtype).max
+    # The factors in ε are margins: a descent stalls some way short of the limit.
+    is_huge = any_of(jnp.abs(J.source) > (limit * eps**0.5) ** 0.5)
+    return is_huge | (J.entries is not None and any_of(jnp.abs(J.entries) > limit * eps))
 
 
 def _is_regular(model: LinearModel, singular: Array, delta: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxkacz._backend.control import while_loop
 from jaxkacz._goals.goal import Point
@@ -29,31 +29,38 @@ MARGIN = 0.01
 LENGTHS = 4
 # With this damping a step is a short one down the gradient.
 _HEAVY = 1e4
-_NONE, _KINKS = -1, -2
+# Which unknowns a candidate holds.
+_NONE, _KINKS, _ONE, _ALL_BUT_ONE = range(4)
 
 
 class Candidate(NamedTuple):
     damping: Any
-    nudge: Any  # its size, as a share of each unknown's
-    held: Any  # the index of an unknown, `_NONE` or `_KINKS`; or n + an index, for all but that one
-    number: Any  # of the random direction
+    holds: Any = _NONE
+    unknown: Any = 0  # the index of that one
+    nudge: Any = 0.0  # its size, as a share of each unknown's
+    number: Any = 0  # of its random direction
 
 
 def candidates(system: System, solver: StepSolver) -> Candidate:
     """All of them, as columns. The first is the Gauss-Newton step. Dear solves get fewer."""
     least, mild, is_cheap = solver.least_damping(system.eps), system.eps**0.5, not solver.is_dear
     dampings = np.geomspace(mild, _HEAVY, 5 if is_cheap else 3)
+    unknowns = range(system.unknowns if is_cheap else 0)
+    # Each nudge has a random direction of its own, which is tried both ways.
+    nudges = list(enumerate([_HEAVY, mild, mild] if is_cheap else [_HEAVY, mild]))[::-1]
     rows = [
-        (least, 0, _NONE),
-        *((damping, 0, held) for damping in dampings for held in (_NONE, _KINKS)),
-        *((system.eps, 0, held) for held in range(2 * system.unknowns if is_cheap else 0)),
-        *((mild, nudge, _NONE) for nudge in (2 if is_cheap else 1) * [0.1, -0.1]),
-        *((_HEAVY, nudge, _NONE) for nudge in (0.1, -0.1)),
+        Candidate(least),
+        *(Candidate(damping, holds) for damping in dampings for holds in (_NONE, _KINKS)),
+        *(Candidate(system.eps, holds, j) for holds in (_ONE, _ALL_BUT_ONE) for j in unknowns),
+        *(
+            Candidate(damping, nudge=size, number=k)
+            for k, damping in nudges
+            for size in (0.1, -0.1)
+        ),
     ]
-    damping, nudge, held = np.array(rows, system.dtype).T
-    # The nudges come last, in pairs that go both ways along one direction.
-    direction = np.arange(len(rows), dtype=np.int32)[::-1] // 2
-    return Candidate(damping, nudge, held.astype(np.int32), direction)
+    dtypes: list[Any] = [system.dtype, np.int32, np.int32, system.dtype, np.int32]
+    columns = zip(zip(*rows, strict=True), dtypes, strict=True)
+    return Candidate._make(np.array(column, dtype) for column, dtype in columns)
 
 
 def look_up(candidates: Candidate, index: Array) -> Candidate:
@@ -85,13 +92,13 @@ def direction(
     A mildly damped step undoes all of the nudge that J feels, which leaves its part in the null
     space. A heavily damped one undoes next to nothing.
     """
-    J, places = model.J, np.arange(len(kinks), dtype=np.int32)
+    J, places = model.J, jnp.arange(len(kinks), dtype=np.int32)
     aside = nudge(model.system, J.source, candidate.nudge, candidate.number)
     model = model._replace(J=J._replace(image=J.image + J.apply(aside)))
     request = model.request(is_root=False, damping=candidate.damping)
-    held, n = candidate.held, len(places)
-    free = jnp.where(held < n, places != held, places == held - n)
-    free = request.free & jnp.where(held == _KINKS, ~kinks, free)
+    is_the_one = places == candidate.unknown
+    held = lax.select_n(candidate.holds, jnp.zeros_like(kinks), kinks, is_the_one, ~is_the_one)
+    free = request.free & ~held
     limits = {"least_reduction": least_reduction, "most_products": most_products}
     _, step = model.solve(request._replace(free=free, **limits))
     return step, aside + step.delta

@@ -21,6 +21,11 @@ _GROWTH = 8
 _CLOSER = 16
 # A few samples underrate the noise, so a residual may be this many times the largest one seen.
 _NOISE_MARGIN = 16
+# The search for noise begins with moves of this many ε. Moves up to the second size change only
+# the last two or three digits of x, which is too little for F's curvature to show.
+_SHORTEST, _SHORT = 16, 256
+# A constant equation may be this many ε, as after a few operations on numbers of order 1.
+_CONSTANT_NOISE = 16
 # An unknown below this share of the largest may belong to a tail.
 _TAIL = 1e-3
 
@@ -102,8 +107,6 @@ def is_noise(
     follow its tangent. Beside a jump it strays on one side only, and the lesser side counts.
     """
     excess = when(most_evaluations >= 1, lambda excess: excess - _tails(system, J), excess)
-    # An equation that does not depend on x at all has no scale but that of the others.
-    constant_noise, shortest = system.eps * largest(errors.terms), 16 * system.eps
 
     def straying(distance: Array) -> tuple[Array, Array]:
         residual, tangent = _change(system, J, errors.profile, distance)
@@ -114,13 +117,14 @@ def is_noise(
     def widen(old: _Search) -> _Search:
         strays, tangents = lax.map(straying, jnp.stack([old.distance, -old.distance]))
         # A bound may leave only one side to look at. The other counts as infinite, as NaN does, so
-        # the minimum passes over it. The equation then `varies`, as its tangent is not 0.
+        # the minimum passes over it. That also makes the equation count as one that `varies`.
         strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
         noise, tangent = jnp.maximum(old.noise, strays.min(axis=0)), tangents.max(axis=0)
         follows = _GROWTH * noise < tangent
         # At a multiple root F never follows its flat tangent. But over the shortest moves it
         # strays by noise alone. No tangent confirms that, so it gets only a small margin.
-        is_noisy = (old.distance <= 16 * shortest) & (excess <= 2 * noise) & jnp.isfinite(noise)
+        is_short = old.distance <= _SHORT * system.eps
+        is_noisy = is_short & (excess <= 2 * noise) & jnp.isfinite(noise)
         measured = old.measured | follows | is_noisy
         noise = jnp.where(old.measured, old.noise, noise)
         varies = old.varies | (strays.max(axis=0) > 0)
@@ -134,15 +138,17 @@ def is_noise(
         allowed = (search.distance < _FARTHEST) & (search.evaluations + 2 <= most_evaluations)
         return allowed & any_of(open_) & ~any_of(open_ & search.measured)
 
-    one = jnp.ones((), system.dtype)
     start = _Search(
-        shortest * one,
-        jnp.zeros_like(excess),
-        excess <= 0,
-        jnp.zeros_like(excess, bool),
-        one,
+        distance=jnp.asarray(_SHORTEST * system.eps, system.dtype),
+        noise=jnp.zeros_like(excess),
+        measured=excess <= 0,
+        varies=jnp.zeros_like(excess, bool),
+        evaluations=jnp.ones((), system.dtype),  # that of `_tails`
     )
     end = while_loop(goes_on, widen, vary(start, system.form.varying))
+    # An equation that does not depend on x, as 0.1 + 0.2 - 0.3, has no scale of its own. It must be
+    # rounding error both beside the other equations and beside 1, as those may be in large units.
+    constant_noise = system.eps * jnp.minimum(largest(errors.terms), _CONSTANT_NOISE)
     is_constant = ~end.measured & ~end.varies & (end.distance >= _FARTHEST)
     return all_of(is_explained(end) | (is_constant & (excess <= constant_noise))), end.evaluations
 
@@ -150,16 +156,18 @@ def is_noise(
 def _tails(system: System, J: Operator) -> Array:
     """The residual to allow in each equation of a tail, and 0 in the others.
 
-    Far from a source, as of heat, x may fade below the rounding error of its largest entry, which
-    no iteration can resolve. An equation belongs to the tail if it holds with all small unknowns
-    at 0, and so has no source of its own. The allowance follows from where the tail begins, since a
-    far larger unknown may only be in other units.
+    Far from a source, as of heat, x fades. An iteration leaves errors of some ε times the peak in
+    every unknown, so it never gets the tail right to its own digits. An equation belongs to the
+    tail if it holds with all small unknowns at 0, and so has no source of its own. It is allowed
+    the residual that such errors in the small unknowns would cause.
     """
     x, sizes = J.source, system.magnitudes(J.source)
     is_small = sizes < _TAIL * largest(sizes)
+    # The largest unknown may only be in other units. So the peak is inferred from the tail's first
+    # entry: about the largest unknown if x fades smoothly, and far less if there is a gap.
     peak = largest(jnp.where(is_small, sizes, 0)) / _TAIL
     has_no_source = system.residual(system.box.clip(jnp.where(is_small, 0, x))).ravel() == 0
     slopes = J.row_norms(is_small.astype(x.dtype), probes=4)
-    # If every unknown is above rounding level, all can be resolved, and none gets an allowance.
+    # Unknowns of mixed sizes are no tail, unless they fade all the way to rounding level.
     is_below_rounding = any_of(sizes <= 16 * system.eps * peak)
     return jnp.where(has_no_source & is_below_rounding, 64 * system.eps * peak * slopes, 0)

@@ -4,7 +4,8 @@
    unknown is a small share of that unknown; or else every equation holds to its rounding error;
 2. and F grows away from x as J says, which it does not at a pole.
 
-None of that depends on the units of x or of F, but for the allowance in `probes._tails`.
+None of that depends on the units of x or of F, but for two allowances in `probes.is_noise`:
+for tails, and for constant equations.
 """
 
 from dataclasses import dataclass
@@ -107,12 +108,13 @@ def _shortfall(system: System, x: Array, found: errors.Errors | _Findings) -> Ar
 def _examine(system: System, x: Array, evaluations: Array, is_chunk: bool = False) -> _Findings:
     J, found = errors.estimate(system, x, is_chunk)
     excess = jnp.abs(J.image) - found.rounding * found.terms
-    at_rounding, spent = all_of(excess <= 0), jnp.zeros((), x.dtype)
+    is_within_terms = all_of(excess <= 0)
+    spare = evaluations - probes.LEAST_EVALUATIONS
     # F may round worse than its terms suggest. That takes evaluations to see, so it comes last.
     at_rounding, spent = cond(
-        ~at_rounding & ~(_shortfall(system, x, found) <= 1) & (evaluations > 2),
-        lambda: probes.is_noise(system, J, excess, found, evaluations - 2),
-        lambda: (at_rounding, spent),
+        ~is_within_terms & ~(_shortfall(system, x, found) <= 1) & (spare > 0),
+        lambda: probes.is_noise(system, J, excess, found, spare),
+        lambda: (is_within_terms, jnp.zeros((), x.dtype)),
     )
     distance = 100 * Tolerances.at(system.eps).backward
     grows, more = probes.grows_with_tangent(system, J, distance, evaluations - spent)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._backend.control import cond, vary, varying_axes, when, while_loop
-from jaxkacz._linear.cgls import damped_least_squares
 from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.conjugate_gradients import newton_step
 from jaxkacz._linear.operator import (
     PROBES,
     Operator,
@@ -30,12 +30,20 @@ from jaxkacz._numerics.vectors import ratio
 _SLOWEST = 0.9
 # Rows of one kind differ by less than this, even on a stretched grid.
 _SAME_UNITS = 1e6
+_MOST_ITERATIONS = 2000
 
 
 class _Memory(NamedTuple):
     scales: Any  # they outlast a step only if the factors do
     weights: Array
     factors: Any
+
+
+class _Attempt(NamedTuple):
+    again: Array
+    renews: Array  # whether the next attempt factors J anew
+    factors: Any
+    found: Refined
 
 
 def _weights(rows: Array, equilibrates: Array | bool = True) -> Array:
@@ -115,21 +123,7 @@ class Iterated(StepSolver):
         least = request.damping <= self.least_damping(eps)
 
         def by_gradients() -> tuple[_Memory, Direction]:
-            scaled = J.scaled(memory.weights, request.scales)
-            inverse = self.rough.normal_inverse(J, request.columns) if self.rough else None
-            unit = memory.weights * J.image * ratio(-1, request.norm)
-            radius = request.radius / request.norm if request.is_root else None
-            found, iterations, finished = damped_least_squares(
-                scaled,
-                unit,
-                request.ridge,
-                request.least_reduction,
-                radius,
-                inverse,
-                request.most_products,
-            )
-            step = request.norm * request.scales * found
-            return memory, Direction(step, finished, 2 * iterations, change=J.apply(step))
+            return memory, self._by_gradients(J, memory.weights, request)
 
         if self.rough is None:
             _, found = by_gradients()
@@ -141,6 +135,24 @@ class Iterated(StepSolver):
         exact = least & found.exact & (request.shift < 1e-6)
         memory = memory if self._keeps else memory._replace(scales=None)
         return memory, found._replace(exact=exact)
+
+    def _by_gradients(self, J: Operator, weights: Array, request: Request) -> Direction:
+        """In units where F and each column of J have a norm of at most 1."""
+        A, ridge = J.scaled(weights, request.scales), request.ridge
+        inverse = self.rough.normal_inverse(J, request.columns) if self.rough else None
+        limit: Array | int = min(4 * min(J.source.size, J.image.size) + 20, _MOST_ITERATIONS)
+        if request.most_products is not None:
+            limit = jnp.minimum(limit, request.most_products // 2).astype(jnp.int32)
+        found, iterations, finished = newton_step(
+            lambda u: A.transpose(A.apply(u)) + ridge * u,
+            A.transpose(weights * J.image * ratio(-1, request.norm)),
+            inverse or (lambda gradient: gradient / (1 + ridge) if ridge.ndim else gradient),
+            limit,
+            request.least_reduction,
+            request.radius / request.norm if request.is_root else None,
+        )
+        step = request.norm * request.scales * found
+        return Direction(step, finished, 2 * iterations, change=J.apply(step))
 
     def _directly(
         self, rough: LinearSolver, J: Operator, memory: _Memory, request: Request
@@ -160,26 +172,22 @@ class Iterated(StepSolver):
             limits = tolerance, rough.applications, slowest, altered
             return accelerate(J, apply, -J.image, _weights(memory.scales.rows), *limits)
 
-        def attempt(carry: tuple[Array, Array, Any, Refined]) -> tuple[Array, Array, Any, Refined]:
-            _, renew, factors, _ = carry
+        def attempt(last: _Attempt) -> _Attempt:
             factors = when(
-                renew, lambda _: rough.factor(J, scales, request.shift, damping), factors
+                last.renews, lambda _: rough.factor(J, scales, request.shift, damping), last.factors
             )
-            old = ~renew & rough.ages
-            found = refined(factors, jnp.where(old, _SLOWEST, 1).astype(J.source.dtype))
-            return old & (found.left > tolerance), jnp.array(True), factors, found
+            are_old = ~last.renews & rough.ages
+            found = refined(factors, jnp.where(are_old, _SLOWEST, 1).astype(J.source.dtype))
+            return _Attempt(are_old & (found.left > tolerance), jnp.array(True), factors, found)
 
         if rough.keeps:
-            zeros = map(jnp.zeros_like, (J.source, J.image, tolerance, jnp.int32(0)))
-            start = (
-                jnp.array(True),
-                altered | ~(request.contraction < rough.stale_beyond),
-                memory.factors,
-                Refined._make(zeros),
+            nothing = Refined._make(
+                map(jnp.zeros_like, (J.source, J.image, tolerance, jnp.int32(0)))
             )
-            factors, found = while_loop(
-                lambda c: c[0], attempt, vary(start, varying_axes(J.image))
-            )[2:]
+            is_stale = altered | ~(request.contraction < rough.stale_beyond)
+            start = _Attempt(jnp.array(True), is_stale, memory.factors, nothing)
+            start = vary(start, varying_axes(J.image))
+            _, _, factors, found = while_loop(lambda last: last.again, attempt, start)
         else:
             factors, found = None, refined(scales, 1.0)
         step, change, left, products = found

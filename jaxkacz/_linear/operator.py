@@ -23,7 +23,8 @@ _TAME = 1e3
 
 
 def probe_vector(number: ArrayLike, like: Array) -> Array:
-    """Random signs that are the same at every call, so an estimate changes only as A does."""
+    """Random numbers of either sign, with sizes in [0.5, 1). They are the same at every call, so an
+    estimate changes only as A does."""
     key = as_key(jnp.asarray(PROBE_KEY))
     return vary(random_signs(key, number, like), varying_axes(like))
 

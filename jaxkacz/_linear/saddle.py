@@ -18,8 +18,9 @@ from jaxkacz._backend.control import one_at_a_time, vary, varying_axes, when, wh
 from jaxkacz._backend.lapack import lu, solve_lu, solve_triangular
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
+from jaxkacz._linear.conjugate_gradients import conjugate_gradients
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
-from jaxkacz._numerics.vectors import all_of, column_norms, norm, ratio
+from jaxkacz._numerics.vectors import all_of, column_norms, inner, norm, ratio
 
 _CG_LIMIT = 20_000
 _ACCEPTED = 1e-2
@@ -101,11 +102,16 @@ def _by_gradients(problem: Saddle, eps: float, first: Array) -> tuple[Linear, Ar
         size = norm(columns * gradient)
         target, limit = ratio(columns * gradient, size), min(8 * gradient.size + 50, _CG_LIMIT)
         rough = problem.preconditioner
-        M = None if rough is None else lambda g: rough(g / columns) / columns
         # J in blocks often has a null space, along which CG drifts if it chases rounding errors.
         floor = 0 if rough is None else ratio(eps**0.625 * norm(columns * first), size)
         aim = jnp.clip(floor, eps**0.5, _ACCEPTED / 2)
-        found, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=aim, maxiter=limit, M=M)
+        found = conjugate_gradients(
+            normal,
+            target,
+            lambda g: g if rough is None else rough(g / columns) / columns,
+            limit,
+            lambda at: inner(at.residual, at.residual) <= aim**2,
+        ).solution
         # A solve that stops short gives a small correction, which would pass for a small error.
         return jnp.where(norm(normal(found) - target) <= _ACCEPTED, columns * size * found, jnp.nan)
 

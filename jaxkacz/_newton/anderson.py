@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._backend.control import cond, when
-from jaxkacz._backend.fusion import after, fusion_barrier
+from jaxkacz._backend.control import when
+from jaxkacz._backend.fusion import fusion_barrier, shift_in_place
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._numerics.vectors import inners, norm, quick_norm, ratio, totals
 from jaxkacz._systems.system import System
@@ -59,7 +59,15 @@ class _Memory(NamedTuple):
     is_contraction: Array  # whether F still behaves as x - G(x) for a contraction G
 
 
-def _first_length(x: Array, residual: Array, eps: float) -> Array:
+class _Observed(NamedTuple):
+    secant: _Secant  # of the last move
+    heading: Array
+    projection: Array  # the product of that secant's change with its move
+    overlap: Array  # and with the older secant's change
+    older_along: Array  # the product of the older secant's change with the heading
+
+
+def _first_mixing(x: Array, residual: Array, eps: float) -> Array:
     """Nothing is known of F's scale yet: take all of r, if that is on the scale of x."""
     reach, most = totals((), [jnp.maximum(jnp.abs(x), 1), jnp.abs(residual)])
     return ratio(jnp.clip(most, eps**0.5 * reach, reach), most)
@@ -70,12 +78,13 @@ def _fit(newer: _Secant, older: _Secant, overlap: Array, before: Array) -> tuple
 
     `overlap` is their product, and `before` that of the older one with the heading.
     """
-    overlap, along = ratio(overlap, newer.square), ratio(newer.along, newer.square)
+    # The multiples of the newer change that come closest to the older one, and to the heading.
+    to_older, to_heading = ratio(overlap, newer.square), ratio(newer.along, newer.square)
     # Gram-Schmidt on the inner products; the ridge keeps parallel changes harmless.
     ridge = float(jnp.finfo(older.change.dtype).eps) ** 0.6
-    across = older.square * (1 + ridge) - overlap**2 * newer.square
-    second = ratio(before - overlap * along * newer.square, across)
-    return along - overlap * second, second
+    across = older.square * (1 + ridge) - to_older**2 * newer.square
+    second = ratio(before - to_older * to_heading * newer.square, across)
+    return to_heading - to_older * second, second
 
 
 @jax.tree_util.register_static
@@ -103,75 +112,86 @@ class Anderson(Stage):
             memory = memory._replace(move=(x - base).astype(memory.move.dtype), span=span)
         residual = fusion_barrier(system.residual(x).ravel())
         size = quick_norm(residual)
-        memory, stalled = _learn(memory._replace(x=x), residual, size, system.eps)
-        return memory, Report(size, outcome=Outcome.of(stalled=stalled & self.is_on_trial))
+        is_start, is_first_move = memory.evaluations == 0, memory.evaluations == 1
+
+        # Take in what the last move has shown.
+        accepted = size < jnp.where(is_first_move, 1, _SLACK) * memory.least_norm
+        seen = _observe(memory, residual, size, accepted)
+        kept_norm, newer = jnp.where(accepted, size, memory.norm), seen.secant
+
+        # The secant estimates 1/J along the move (Barzilai and Borwein). A contraction does best
+        # with the whole residual, and other systems with that multiple of it.
+        inverse = ratio(seen.projection, newer.square) / newer.unit
+        is_in_range = (inverse > _LEAST_INVERSE) & ~(is_first_move & (inverse > _MOST_INVERSE))
+        is_contraction = is_start | (memory.is_contraction & is_in_range)
+        mixing = jnp.where(is_contraction, 1, inverse)
+        mixing = when(is_start, lambda _: _first_mixing(x, residual, system.eps), mixing)
+
+        # A contraction gains from a plain step anyway, and one secant from far off overshoots.
+        is_plain = is_contraction & is_first_move
+        move = _next_move(seen, memory.secant, kept_norm, mixing, is_plain)
+        if move.size >= _NARROW_FROM:
+            move, last_move, change = shift_in_place(move, newer.move, newer.change)
+            newer = newer._replace(move=last_move, change=change)
+
+        pays = jnp.abs(seen.projection) > _LEAST_COSINE * memory.span * jnp.sqrt(newer.square)
+        following = _Memory(
+            x=x,
+            accepted=accepted,
+            move=move,
+            heading=seen.heading,
+            norm=kept_norm,
+            least_norm=jnp.minimum(size, memory.least_norm),
+            secant=newer,
+            evaluations=memory.evaluations + 1,
+            span=jnp.where(is_start, mixing * size, 0),
+            is_contraction=is_contraction,
+        )
+        outcome = Outcome.of(stalled=~is_start & ~pays & self.is_on_trial)
+        return following, Report(size, outcome=outcome)
 
 
-def _learn(memory: _Memory, residual: Array, size: Array, eps: float) -> tuple[_Memory, Array]:
-    """Take in the residual that the last move led to, and choose the next move."""
+def _observe(memory: _Memory, residual: Array, size: Array, accepted: Array) -> _Observed:
+    """The secant of the last move, which led to this residual of this norm."""
     older, wide, narrow = memory.secant, residual.dtype, memory.move.dtype
-    is_start, is_first_move = memory.evaluations == 0, memory.evaluations == 1
     unit = jnp.maximum(size, memory.least_norm)  # infinite at the start, for an empty secant
-
-    accept = size < jnp.where(is_first_move, 1, _SLACK) * memory.least_norm
-    kept_norm = jnp.where(accept, size, memory.norm)
-    new_share, old_share = size / unit, memory.norm / unit
-    change = (residual * ratio(1, unit)).astype(narrow) - old_share.astype(narrow) * memory.heading
+    # In that unit the change is new·h' - old·h, where h' and h are the headings after and before.
+    new, old = size / unit, memory.norm / unit
+    change = (residual * ratio(1, unit)).astype(narrow) - old.astype(narrow) * memory.heading
     products = inners((change, change), (change, memory.move), (change, older.change))
     square, projection, overlap = (product.astype(wide) for product in products)
     # This changes no value. It makes XLA read the old heading before it writes the new one over it.
-    accept &= ~(square < 0)
-    heading = jnp.where(accept, (residual * ratio(1, size)).astype(narrow), memory.heading)
-    # The change is new_share·h' - old_share·h for the unit headings h' and h. Its products with the
-    # heading that is kept follow from that and its own square, with no pass over memory.
-    difference = (new_share - old_share) * (new_share + old_share)
+    accepted &= ~(square < 0)
+    heading = jnp.where(accepted, (residual * ratio(1, size)).astype(narrow), memory.heading)
+
+    # The products with the heading that is kept need no pass over memory. Both headings have unit
+    # length, so the law of cosines gives change·h' and change·h; and h' = (change + old·h) / new.
+    difference = (new - old) * (new + old)
     along = jnp.where(
-        accept, ratio(difference + square, 2 * new_share), ratio(difference - square, 2 * old_share)
+        accepted, ratio(difference + square, 2 * new), ratio(difference - square, 2 * old)
     )
-    older_along = jnp.where(
-        accept, ratio(overlap + old_share * older.along, new_share), older.along
-    )
+    older_along = jnp.where(accepted, ratio(overlap + old * older.along, new), older.along)
     newer = _Secant(memory.move, change, unit, square, along)
-    first_length = cond(
-        is_start, lambda: _first_length(memory.x, residual, eps), lambda: jnp.ones((), wide)
-    )
+    return _Observed(newer, heading, projection, overlap, older_along)
 
-    # The secant estimates 1/J along the move (Barzilai and Borwein). A contraction does best
-    # with the whole residual, and other systems with that multiple of it.
-    inverse = ratio(projection, square) / unit
-    is_in_range = (inverse > _LEAST_INVERSE) & ~(is_first_move & (inverse > _MOST_INVERSE))
-    is_contraction = is_start | (memory.is_contraction & is_in_range)
-    mixing = jnp.where(is_contraction, first_length, inverse)
-    pays = jnp.abs(projection) > _LEAST_COSINE * memory.span * jnp.sqrt(square)
 
-    a, b = _fit(newer, older, overlap, older_along)
-    # A contraction gains from a plain step anyway, and one secant from far off tends to overshoot.
-    a = jnp.where(is_contraction & is_first_move, 0, a)
-    # The module's formula, with r = kept_norm·heading and each yₖ = unit·change.
-    factors = kept_norm / jnp.stack([newer.unit, older.unit, 1 / mixing])
-    coefficients = jnp.stack(
-        [-a * factors[0], -b * factors[1], a * factors[2], b * factors[2], -factors[2]]
-    )
-    vectors = newer.move, older.move, newer.change, older.change, heading
-    move = reduce(jnp.add, map(jnp.multiply, jnp.unstack(coefficients.astype(narrow)), vectors))
-    if move.size >= _NARROW_FROM:  # order the writes, so that XLA updates the vectors in place
-        move = fusion_barrier(move)
-        newer = newer._replace(
-            move=fusion_barrier(after(move, newer.move)), change=after(move, change)
-        )
-        move = after(newer.move, move)
-
-    least, span = jnp.minimum(size, memory.least_norm), jnp.where(is_start, mixing * size, 0)
-    learned = _Memory(
-        memory.x,
-        accept,
-        move,
-        heading,
-        kept_norm,
-        least,
-        newer,
-        memory.evaluations + 1,
-        span,
-        is_contraction,
-    )
-    return learned, ~is_start & ~pays
+def _next_move(
+    seen: _Observed, older: _Secant, size: Array, mixing: Array, is_plain: Array
+) -> Array:
+    """The module's formula, with r = size·heading and each yₖ = unit·change."""
+    newer = seen.secant
+    a, b = _fit(newer, older, seen.overlap, seen.older_along)
+    a = jnp.where(is_plain, 0, a)
+    # So c is a·size/unit for the newer secant, and b·size/unit for the older.
+    length = mixing * size
+    terms = [
+        (-a * (size / newer.unit), newer.move),
+        (-b * (size / older.unit), older.move),
+        (a * length, newer.change),
+        (b * length, older.change),
+        (-length, seen.heading),
+    ]
+    factors, vectors = zip(*terms, strict=True)
+    # Stacked, the factors are computed once, and not for each entry of the vectors.
+    narrow = jnp.unstack(jnp.stack(factors).astype(seen.heading.dtype))
+    return reduce(jnp.add, map(jnp.multiply, narrow, vectors))

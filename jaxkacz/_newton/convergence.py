@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._driver.method import Context
+from jaxkacz._driver.proposals import UNSETTLED
 from jaxkacz._goals.goal import Goal
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._newton.line_search import Trial
@@ -42,7 +43,7 @@ def looks_converged(
     # a share of ‖F‖², so its rounding hides any factor below √ε.
     errors = jnp.abs(step.delta) * jnp.sqrt(jnp.clip(1 - trial.actual, system.eps, 1))
     # No error is small beside an unknown whose root is 0, so `proposals.test` tries 0 for it.
-    vanishes = (100 * errors > sizes) & (trial.norm <= context.target)
+    vanishes = (errors > UNSETTLED * sizes) & (trial.norm <= context.target)
     at_root = all_of((errors <= max(_ROOT_ERROR, 4 * system.eps) * sizes) | vanishes)
     # Near a root the model removes most of F, as it does not near a minimum. A fit's step must do
     # so in fact, unlike one in a curved valley. A root's need not, as only rounding may be left.
@@ -56,8 +57,11 @@ def looks_converged(
     )
     # Where the model has predicted the reduction to within the aim, F is as good as linear, and
     # one step has solved the fit.
-    aim = context.goal.aim(system) * (1 - trial.actual)
+    aim = context.goal.aim(system) * (1 - trial.actual)  # the goal's is a share of the new ‖F‖²
     is_linear = jnp.abs(trial.actual - step.predicted()) < aim
     # A cost that falls faster than its tangent is concave: x is leaving a maximum.
     is_convex = trial.actual <= 2 * (trial.share * step.slope + noise(step, system.eps))
-    return at_root | (is_whole & step.exact & is_convex & ((expected <= aim) | is_linear))
+    # Damping dies away over several steps. A dear solver does not wait for that, once the damping
+    # makes up little of the slope.
+    is_undamped = step.exact | (context.goal.solver.is_dear & (step.curvature > 0.9 * step.slope))
+    return at_root | (is_whole & is_undamped & is_convex & ((expected <= aim) | is_linear))

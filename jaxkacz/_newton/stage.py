@@ -50,9 +50,9 @@ class Memory(NamedTuple):
     scales: Array
     radius: Array
     damping: Array
-    # Of the last step that was taken:
+    # Of the last step that was accepted, as it was before any backtracking:
     delta: Array
-    length: Array  # in scaled columns; infinite if there was none
+    length: Array  # ‖Dδ‖, in the units of F as the radius is; infinite if there was none
     contraction: Array  # the factor by which ‖F‖ fell; infinite if there was none
     relaxation: Array  # the multiple of it that would have been best
 
@@ -69,26 +69,46 @@ class Newton(Stage):
     def init(self, system: System, start: Start) -> Memory:
         zero, solver = jnp.zeros((), system.dtype), self.solver.blank(start.x, system.equations)
         zeros, unknown = jnp.zeros_like(start.x), zero + jnp.inf
-        region, last_step = (zeros, zero, zero), (zeros, unknown, unknown, zero + 1)
-        return Memory(start.x, start.norm, start.x0, start.strategy, solver, *region, *last_step)
+        return Memory(
+            x=start.x,
+            norm=start.norm,
+            x0=start.x0,
+            strategy=start.strategy,
+            solver=solver,
+            scales=zeros,
+            radius=zero,
+            damping=zero,
+            delta=zeros,
+            length=unknown,
+            contraction=unknown,
+            relaxation=zero + 1,
+        )
 
     def step(self, system: System, memory: Memory, context: Context) -> tuple[Memory, Report]:
         strategy = strategies.look_up(self.strategies, memory.strategy, system.dtype)
         is_first, is_root = memory.radius == 0, context.goal.is_root
 
         # Solve the linear model for a step.
-        flags = is_first, strategy.damped, strategy.equilibrates
-        model = LinearModel.at(system, self.solver, memory.x, memory.solver, *flags)
+        model = LinearModel.at(
+            system,
+            self.solver,
+            memory.x,
+            memory.solver,
+            is_first,
+            strategy.damped,
+            strategy.equilibrates,
+        )
         model = model._replace(columns=self._scales(model, memory, strategy))
         request = self._request(model, memory, strategy, context)
         solver_memory, step = model.solve(request)
         if is_root:
             step = _void_along_null_space(step, strategy, system.eps)
         if any(own.limit < jnp.inf for own in self.strategies):
-            # The predictions are still of the whole step. Such a strategy takes any finite point.
+            # The predictions remain those of the whole step. That is harmless, as the one strategy
+            # with a limit lets ‖F‖ rise freely.
             most = strategy.limit * jnp.maximum(jnp.abs(memory.x), jnp.abs(typical(memory.x0)))
             step = step._replace(delta=jnp.clip(step.delta, -most, most))
-        length = step.length * request.norm
+        length = step.length * request.norm  # a `Step` has its lengths as shares of ‖F‖
 
         # Go as far along it as the trust region and F allow.
         radius = jnp.where(is_first, _first_radius(strategy, step) * request.norm, memory.radius)
@@ -96,11 +116,12 @@ class Newton(Stage):
         shrinks = length < 0.8 * memory.length
         # Where the norm cannot judge a step, shrinking steps show that the iteration converges.
         trusted_rise = jnp.where(is_hidden & shrinks, 1 + convergence.noise(step, system.eps), 1)
-        longest = jnp.fmin(radius / length, jnp.where(step.exact, memory.relaxation, 1))
+        # Only a step that the damping has not shortened is over-relaxed.
+        relaxation = jnp.where(step.exact, memory.relaxation, 1)
         passes = self._passes_to_solve(system, step)
         allowed = jnp.asarray(context.passes_allowed).astype(passes.dtype)
         limits = Limits(
-            longest=longest,
+            longest=jnp.fmin(radius / length, relaxation),
             shortest=jnp.where(strategy.damped, jnp.where(is_first, _SHORTEST_FIRST, _SHORTEST), 0),
             sufficient=SUFFICIENT_FOR_ROOT if is_root else SUFFICIENT_FOR_FIT,
             rise=jnp.maximum(strategy.rise, trusted_rise),
@@ -144,6 +165,7 @@ class Newton(Stage):
         rate = ratio(length, memory.length)
         converged = convergence.looks_converged(system, context, step, trial, rate)
         # Steps that are too small to judge, and have stopped shrinking, are rounding error.
+        # Accepted or not, they call for a test.
         is_at_rounding = is_hidden & (trial.evaluations > 0) & ~(trial.accepted & shrinks)
         outcome = Outcome.of(converged=converged | is_at_rounding, stalled=trial.hopeless)
         is_converging = (shrinks & step.exact) | (following.relaxation > 1)

@@ -20,7 +20,8 @@ def relative_scales(columns: Array, x: Array, x0: Array, eps: float) -> Array:
     the start, but at most 1; or the distance that the unknown has come, if that is more.
     """
     sizes = jnp.maximum(jnp.minimum(jnp.abs(typical(x0)), 1), jnp.abs(x - x0))
-    # The cap keeps rounding from hiding a column, whatever the units.
+    # The linear solver divides each column by its scale, and loses one that is then at rounding
+    # level. The cap keeps each at least ε^¼ long, so that its square still has half the digits.
     return jnp.minimum(jnp.max(columns * sizes) / sizes, columns * eps**-0.25)
 
 

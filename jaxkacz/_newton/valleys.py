@@ -14,7 +14,7 @@ from jaxkacz._backend.control import select, when
 from jaxkacz._goals.goal import Point
 from jaxkacz._systems.linear_model import LinearModel
 
-# Most fits end within this many steps, and gain nothing from a corrector.
+# Most fits end within this many steps, over all attempts, and gain nothing from a corrector.
 PLAIN_STEPS = 8
 # The corrector's damping over the predictor's. Anything from 10 to 10⁴ does about as well.
 _MORE_DAMPING = 100

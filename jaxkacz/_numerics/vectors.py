@@ -43,7 +43,7 @@ def _is_joint(sums: Sequence[Array], maxima: Sequence[Array]) -> bool:
 
 
 def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, ...]:
-    """The sums of some arrays and the maxima of others, which are all of one size.
+    """The sums of some arrays and the maxima of others that are not negative, all of one size.
 
     XLA gives each reduction several kernels and a copy of its operand. A joint one takes one kernel
     and no memory, but is summed in order, and would be gathered from shards.
