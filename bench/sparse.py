@@ -159,15 +159,12 @@ def main():
     names = [name for name in CASES if re.search(options.only, name)][
         : 1 if options.quick else None
     ]
-    rows = [measure(name, CASES[name]()) for name in names]
-    mean = float(np.exp(np.nanmean(np.log([row[4] for row in rows]))))
+    rows = (measure(name, CASES[name]()) for name in names)
     heads = ["system", "n", "steps", "time (ms)", "speed-up", "gradient, in solves"]
-    table(
-        f"Against textbook sparse Newton (nan: it failed); geometric mean {mean:.2f}", heads, rows
-    )
+    table("Against textbook sparse Newton (nan: it failed)", heads, rows)
     if not options.only:
         heads = ["system", "status", "steps", "time (s)", "in evaluations of F"]
-        table("The default method", heads, [by_default(name, CASES[name]()) for name in names[2:]])
+        table("The default method", heads, (by_default(name, CASES[name]()) for name in names[2:]))
         sides = [30] if options.quick else [316, 1000]
         table(
             "Finding and colouring Bratu's pattern",

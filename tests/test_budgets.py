@@ -7,7 +7,7 @@ import pytest
 
 import jaxkacz as jk
 from jaxkacz._systems import by_rows
-from tests.support import count_compilations, noisy_line, quiet_fit, quiet_solve, slow
+from tests.support import count_compilations, noisy_line, quiet_fit, quiet_solve
 
 
 class Counted:
@@ -55,8 +55,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", [c if i < 4 else slow(c) for i, c in enumerate(CASES)])
-@pytest.mark.slow_except("small fit", "tall fit", "rgfbk")
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow_except("small fit", "rgfbk")
 def test_the_budget_is_kept_with_one_compilation(case):
     solve, m, n, options = CASES[case]
     rows, x0 = Counted(m, n), np.zeros(n)

@@ -47,7 +47,7 @@ def test_a_line_and_its_covariance():
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy", "arctan"])
-@pytest.mark.slow_except("linear", "huber", "cauchy")
+@pytest.mark.slow_except("linear", "cauchy")
 def test_outliers_and_bounds_as_in_scipy(loss):
     values = VALUES + 30 * (np.arange(200) % 10 == 0)
     for upper in (np.inf, 1.9):
@@ -298,6 +298,7 @@ def test_a_minimum_is_known_where_no_iteration_would_finish():
     assert_close(fit.x, exact)
 
 
+@pytest.mark.slow
 def test_columns_may_be_lists_or_anything_like_an_array():
     class Column:
         def __array__(self, dtype=None, copy=None):

@@ -14,6 +14,7 @@ def fold(x, load, scale=1.0):
     return (x / scale) ** 3 - x / scale - load
 
 
+@pytest.mark.slow
 def test_local_fails_soon_past_a_fold_where_the_default_jumps():
     left = np.roots([1, 0, -1, -0.38]).real.min()
     stays = quiet_solve(fold, left, jk.local(), args=0.39)

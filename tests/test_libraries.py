@@ -96,14 +96,13 @@ SECOND_ORDER = {"least_squares", "covariance"}
 
 
 def table():
-    """Every model meets every call. CI takes two of each model, and between them all the rest."""
+    """Every model meets every call. The ways of calling take turns."""
     for (i, model), (j, call) in itertools.product(enumerate(MODELS), enumerate(CALLS)):
         way = list(WAYS)[(i + j) % len(WAYS)]
         if way == "grad" and call in SECOND_ORDER and "diffrax" in model:
             way = "jit"
-        chosen = (j - 2 * i) % len(CALLS)
-        marks = [pytest.mark.slow] * (chosen > 1) + [pytest.mark.smoke] * (chosen == 0 and i < 3)
-        yield pytest.param(model, call, way, marks=marks)
+        is_smoke = j == 2 * i % len(CALLS) and i < 3
+        yield pytest.param(model, call, way, marks=[pytest.mark.smoke] * is_smoke)
 
 
 @pytest.mark.parametrize(("model", "call", "way"), list(table()))
@@ -113,7 +112,6 @@ def table():
     "odeint-covariance-vmap",
     "diffrax forward-covariance-eager",
     "optimistix-default-jit",
-    "batch of loops-newton-eager",
     "batch of loops-least_squares-jit",
 )
 def test_table(model, call, way):

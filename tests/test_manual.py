@@ -10,11 +10,10 @@ import pytest
 from matplotlib import pyplot
 
 import jaxkacz as jk
-from tests.support import assert_close, slow
+from tests.support import assert_close
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_PAGES = ["fitting", "full-size", "large", "programs", "sparse", "stacks", "time-stepping"]
 
 
 def examples(page):
@@ -29,11 +28,8 @@ def run(blocks, name):
     return namespace
 
 
-@pytest.mark.parametrize(
-    "page",
-    [slow(page) if page.stem in SLOW_PAGES else page for page in filter(examples, PAGES)],
-    ids=lambda page: page.name,
-)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow_except("README.md", "choosing.md", "method.md", "migrating.md", "paper.md")
 def test_examples(page):
     assert run(examples(page), page.name)["jk"] is jk
 

@@ -47,7 +47,7 @@ def test_default_hands_over_soon_where_rgfbk_is_slow():
 
 
 @pytest.mark.parametrize("m", [50, 500])
-@pytest.mark.slow_except("500")
+@pytest.mark.slow_except("50")
 def test_default_is_rgfbk_alone_where_that_does_well(m):
     problem = jk.problems.h_equation(m)
     alone = solve_problem(problem, jk.rgfbk(), history=300)

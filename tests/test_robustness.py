@@ -56,7 +56,7 @@ def test_least_squares_point_when_there_is_no_root(method):
 
 
 @pytest.mark.parametrize("shape", [(40, 40), (15, 60), (60, 15)])
-@pytest.mark.slow_except("shape1", "shape2")
+@pytest.mark.slow_except("shape1")
 def test_random_systems_of_any_shape(shape):
     for seed in range(10):
         matrix, target, _ = bent_system(*shape, seed)
@@ -106,6 +106,7 @@ def test_fallback_goes_on_from_the_best_point_with_one_history():
     assert history[both.steps] == both.residual_norm
 
 
+@pytest.mark.slow
 def test_fallback_tries_x0_when_the_best_point_is_a_trap():
     def F(x):  # ‖F‖ has a local minimum at x = 1, and the one root is near -2.1
         return x**3 - 3 * x + 3
@@ -192,6 +193,7 @@ def test_a_large_singular_system_with_a_minimum_that_is_no_root():
         np.testing.assert_allclose(np.abs(solution.x[:-1]), 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_with_no_root_it_ends_at_the_least_squares_point_in_any_units():
     solve = jax.jit(lambda A, b: jk.solve(lambda x: A @ x - b, jnp.zeros(4)))
     random = np.random.default_rng(0)

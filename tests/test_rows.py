@@ -129,6 +129,7 @@ def test_memory_stays_far_below_the_data_or_the_kernel():
 
 
 @pytest.mark.parametrize("complex", [False, True])
+@pytest.mark.slow_except("True")
 def test_phase_retrieval(complex):
     problem = jk.problems.phase_retrieval(5000, 16, complex=complex)
     x = solve_problem(problem, jk.rgfbk()).x

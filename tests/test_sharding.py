@@ -39,7 +39,7 @@ def largest_message(program):
 
 @both_modes
 @pytest.mark.parametrize("form", ["whole", "rows"])
-@pytest.mark.slow_except("whole-AxisType.Auto", "rows-AxisType.Explicit")
+@pytest.mark.slow_except("rows-AxisType.Explicit")
 def test_sharded_data_is_never_gathered(mode, form):
     *data, root = bent_system(M, N)
 

@@ -23,7 +23,7 @@ def square(x, p):
 
 
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.slow_except("rgfbk", "md_bsnk", "default")
+@pytest.mark.slow_except("md_bsnk", "default")
 def test_contract_of_every_method(name):
     """By rows, in float32, bounded, jitted and batched, with no silent promotion."""
     matrix, target, root = jax.tree.map(np.float32, bent_system(1100, 3))

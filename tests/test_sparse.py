@@ -109,6 +109,7 @@ def test_errors_that_name_the_way_out():
         jk.solve(rod, np.zeros(N), jk.newton(sparsity=tridiagonal(N - 1)))
 
 
+@pytest.mark.slow
 def test_power_flow_finds_its_operating_point():
     problem = sparse_systems.power_flow(300)
     solution = solve_problem(problem, NEWTON)

@@ -70,6 +70,7 @@ def test_multiple_roots_and_a_root_at_zero_count_once(power, dtype):
     assert sorted(map(tuple, np.round(found.x, 1))) == [(-2, -2), (-2, 0), (1, 0), (1, 1)]
 
 
+@pytest.mark.slow
 def test_close_roots_stay_apart():
     found = jk.distinct(from_all(lambda x: (x - 1) * (x - 1.001), starts_in(0, 2, 64), jk.local()))
     assert_close(np.sort(found.x), np.array([1, 1.001]), 1e-6)
@@ -85,6 +86,7 @@ def test_bratus_problem_has_two_solutions():
     assert_relatively_close(np.sort(found.x.max(axis=1)), [0.1405, 4.0915], 2e-3)
 
 
+@pytest.mark.slow
 def test_an_arm_has_two_poses_whatever_the_turns():
     def F(angles):
         turned = jnp.cumsum(angles)

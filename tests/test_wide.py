@@ -334,6 +334,7 @@ def test_a_complex_filler_for_an_index_out_of_range():
     assert_close(fit.x, 1 + 2j + 1j * np.arange(40, 0, -1))
 
 
+@pytest.mark.slow
 def test_without_qdldl_a_graph_is_fitted_by_iteration(monkeypatch):
     monkeypatch.setattr(cholesky, "qdldl", None)
     F = jk.rows(lambda x, i: x[i + 1] - x[i] - 1, np.arange(76))
