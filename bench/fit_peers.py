@@ -16,6 +16,7 @@ from jax import lax
 import jaxkacz as jk
 from bench.harness import seconds
 from bench.peers import optimistix_stepper
+from bench.scipy_peers import lbfgsb
 
 
 @jax.jit
@@ -56,14 +57,7 @@ def peers(F, x0):
         )
 
     def lbfgs(visit):
-        options = {"maxcor": 30, "ftol": 0, "gtol": 0}
-        scipy.optimize.minimize(
-            lambda x: jax.device_get(slope(visit(x), F)),
-            x0,
-            jac=True,
-            method="L-BFGS-B",
-            options=options,
-        )
+        lbfgsb(lambda x: jax.device_get(slope(visit(x), F)), x0, memory=30)
 
     begin, advance = optimistix_stepper(optimistix.LevenbergMarquardt(0, 0), lambda x, F: F(x))
 

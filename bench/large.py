@@ -18,13 +18,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from matplotlib import pyplot
 
 import jaxkacz as jk
 from bench import large_peers as peers
 from bench import large_problems as problems
 from bench.harness import best_times, seconds, start, table
+from bench.scipy_peers import lbfgsb
 
 PICTURES = Path(__file__).parent.parent / "build" / "pictures"
 BUDGETS = [1, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8, 10, 12, 15, 20, 30, 50]
@@ -96,11 +96,8 @@ def by_lbfgsb(F, x0, gradients, target=0.0):
             raise StopIteration
         return float(value), gradient.astype(float)
 
-    options = {"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
     with contextlib.suppress(StopIteration):
-        scipy.optimize.minimize(
-            evaluate, np.asarray(vector, float), jac=True, method="L-BFGS-B", options=options
-        )
+        lbfgsb(evaluate, np.asarray(vector, float), memory=10)
     return costs, times
 
 
@@ -127,10 +124,12 @@ def compare(name, case):
     compiling, _ = seconds(partial(ours, 1))
     passes = next((p for p in BUDGETS if ours(p).residual_norm ** 2 <= target), None)
     own = best_times({name: partial(ours, passes)}, 3, 0.2)[name] if passes else np.inf
+    if np.isfinite(theirs):  # once more, after ours, so that drift does not count against it
+        theirs = min(theirs, by_lbfgsb(F, x0, case.gradients, target)[1][-1])
     if case.image:
         PICTURES.mkdir(parents=True, exist_ok=True)
         pyplot.imsave(PICTURES / f"{name}.png", case.image(ours(10).x), cmap="gray")
-    rivals, limit = [], max(theirs / 5, 5 * min(own, theirs))
+    rivals, limit = [], theirs  # a slower rival is not the strongest peer
     for rival, peer, settings in case.rivals:
         best = limit
         for setting in settings:

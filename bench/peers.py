@@ -22,6 +22,7 @@ import scipy.optimize
 from jax import lax
 
 from bench.harness import seconds
+from bench.scipy_peers import lbfgsb, one_blas_thread
 
 with warnings.catch_warnings(action="ignore"):  # it announces that it is no longer maintained
     import jaxopt
@@ -39,7 +40,7 @@ def _check(x, square, tolerance, deadline):
 
 
 def _interrupted(solve):
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), one_blas_thread():
         try:
             with contextlib.suppress(ValueError, ArithmeticError, np.linalg.LinAlgError):
                 solve()
@@ -57,8 +58,7 @@ def scipy_root(method, dense=False, **options):
 
             def residual(x):
                 values = np.asarray(function(x, args))
-                # Not BLAS, whose idle threads would spin against XLA's.
-                _check(x, np.einsum("i,i", values, values), tolerance, deadline)
+                _check(x, values @ values, tolerance, deadline)
                 return np.array(values) if dense else values
 
             extra = {"jac": lambda x: np.array(jacobian(x, args))} if dense else {}
@@ -73,7 +73,6 @@ def scipy_root(method, dense=False, **options):
 def scipy_lbfgs(memory):
     def configure(F):
         function = jax.jit(jax.value_and_grad(lambda x, a: jnp.sum(F(x, a) ** 2) / 2))
-        options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
 
         def run(x0, args, tolerance, limit):
             deadline = time.perf_counter() + limit
@@ -83,8 +82,7 @@ def scipy_lbfgs(memory):
                 _check(x, 2 * float(value), tolerance, deadline)
                 return float(value), np.asarray(gradient)
 
-            solve = partial(scipy.optimize.minimize, objective, np.array(x0), jac=True)
-            return _interrupted(lambda: solve(method="L-BFGS-B", options=options))
+            return _interrupted(partial(lbfgsb, objective, np.array(x0), memory))
 
         return lambda *case: partial(run, *case)
 

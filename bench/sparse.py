@@ -1,8 +1,8 @@
 """`jk.newton` against textbook sparse Newton and SciPy's `newton_krylov`; gradients; patterns."""
 
 import re
-import sys
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 import jaxkacz as jk
 from bench import sparse_systems as systems
 from bench.harness import best_times, compiled, seconds, start, table
+from bench.scipy_peers import one_blas_thread
 from jaxkacz._linear import superlu
 from jaxkacz._linear.pattern import Pattern
 
@@ -101,7 +102,7 @@ def measure(name, problem):
         del runs["textbook"]
     times = best_times(runs, 30 if x0.size < 5000 else 8)
     theirs = times.get("textbook", np.nan)
-    row = [
+    return [
         name,
         f"{x0.size:,}",
         int(solution.steps),
@@ -109,8 +110,6 @@ def measure(name, problem):
         theirs / times["ours"],
         times["gradient"] / times["ours"],
     ]
-    print(row, file=sys.stderr)
-    return row
 
 
 def by_default(name, problem):
@@ -142,12 +141,14 @@ def preconditioned(side):
     M = jax.jit(lambda r: inverse(None, r.reshape(side, side)).ravel())
     operator = LinearOperator((side**2, side**2), lambda r: np.array(M(r)), dtype=float)
     options = {"inner_M": operator, "f_tol": tolerance, "tol_norm": np.linalg.norm}
-    runs = {"ours": run} | {
-        inner: lambda inner=inner: scipy.optimize.newton_krylov(
-            lambda x: np.array(F(x)), np.zeros(side**2), method=inner, **options
-        )
-        for inner in ("lgmres", "gmres")
-    }
+
+    def newton_krylov(inner):
+        with one_blas_thread():
+            return scipy.optimize.newton_krylov(
+                lambda x: np.array(F(x)), np.zeros(side**2), method=inner, **options
+            )
+
+    runs = {"ours": run} | {inner: partial(newton_krylov, inner) for inner in ("lgmres", "gmres")}
     assert run().success
     times = best_times(runs, 2)
     theirs = min(times["lgmres"], times["gmres"])
