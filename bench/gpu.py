@@ -20,6 +20,7 @@ from bench.harness import best_times, compiled, table
 
 # Compiling takes most of the time, so a part that would begin after so many seconds is left out.
 CHECKS_END, TIMINGS_END = 240, 420
+PARTS = ["float32", "float64", "timings"]
 
 
 def broyden(x):
@@ -169,12 +170,46 @@ def large_cases(has_gpu):
     ]
 
 
+def table_until(deadline, title, heads, jobs):
+    """Each job gives a row. One that would begin after the deadline is left out."""
+    rows = [job() for job in jobs if time.perf_counter() < deadline]
+    left_out = len(jobs) - len(rows)
+    table(title + (f" ({left_out} left out for time)" if left_out else ""), heads, rows)
+    return rows
+
+
+def checks_pass(dtypes, deadline):
+    def checked(name, dtype):
+        return [name, dtype, *check(*by_dtype[dtype][name])]
+
+    by_dtype = {dtype: paths(dtype) for dtype in dtypes}
+    jobs = [partial(checked, name, dtype) for name in by_dtype[dtypes[0]] for dtype in dtypes]
+    heads = ["path", "dtype", "difference", "verdict"]
+    return all(row[-1] == "ok" for row in table_until(deadline, "Against the CPU", heads, jobs))
+
+
+def print_timings(has_gpu, deadline):
+    sizes = (
+        [(10**6, 1), (10**7, 1), (10**8, 1), (1000, 1024)] if has_gpu else [(10**4, 1), (100, 64)]
+    )
+    heads = ["m", "seeds", "bare step (ms)", "RGFBK step (ms)", "in bare steps"]
+    table_until(deadline, "RGFBK, float32", heads, [partial(step_cost, *size) for size in sizes])
+    jobs = [partial(batch_of_fits, 100_000 if has_gpu else 1000)]
+    table_until(deadline, "A batch of fits, float32", ["fits", "successes", "time (ms)"], jobs)
+    heads = ["problem", "Σr²", "passes", "time (ms)", "speed-up"]
+    jobs = [partial(against_lbfgs, *case) for case in large_cases(has_gpu)]
+    table_until(deadline, "Against Optax's L-BFGS", heads, jobs)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--no-limit", action="store_true", help="leave nothing out for lack of time"
     )
-    limited, begun = not parser.parse_args().no_limit, time.perf_counter()
+    parser.add_argument("--only", choices=PARTS, help="the checks in one precision, or the timings")
+    options, begun = parser.parse_args(), time.perf_counter()
+    parts = [options.only] if options.only else PARTS
+    origin = np.inf if options.no_limit else begun
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jk.ConvergenceWarning)
     device = jax.devices()[0]
@@ -182,35 +217,12 @@ def main():
     print(f"Device: {device.platform} ({device.device_kind}); JAX {jax.__version__}.")
     print("" if has_gpu else "There is no GPU here, so these are small sizes on the CPU.\n")
 
-    def in_time(end, title, heads, jobs):
-        rows = [job() for job in jobs if not limited or time.perf_counter() < begun + end]
-        left_out = len(jobs) - len(rows)
-        table(title + (f" ({left_out} left out for time)" if left_out else ""), heads, rows)
-        return rows
-
-    def checked(name, dtype, path):
-        return [name, dtype, *check(*path)]
-
-    kinds = {dtype: paths(dtype) for dtype in ("float32", "float64")}
-    jobs = [
-        partial(checked, n, dtype, own[n]) for n in kinds["float32"] for dtype, own in kinds.items()
-    ]
-    checks = in_time(
-        CHECKS_END, "Against the CPU", ["path", "dtype", "difference", "verdict"], jobs
-    )
-
-    sizes = (
-        [(10**6, 1), (10**7, 1), (10**8, 1), (1000, 1024)] if has_gpu else [(10**4, 1), (100, 64)]
-    )
-    heads = ["m", "seeds", "bare step (ms)", "RGFBK step (ms)", "in bare steps"]
-    in_time(TIMINGS_END, "RGFBK, float32", heads, [partial(step_cost, *size) for size in sizes])
-    jobs = [partial(batch_of_fits, 100_000 if has_gpu else 1000)]
-    in_time(TIMINGS_END, "A batch of fits, float32", ["fits", "successes", "time (ms)"], jobs)
-    heads = ["problem", "Σr²", "passes", "time (ms)", "speed-up"]
-    jobs = [partial(against_lbfgs, *case) for case in large_cases(has_gpu)]
-    in_time(TIMINGS_END, "Against Optax's L-BFGS", heads, jobs)
+    dtypes = [part for part in parts if part != "timings"]
+    passed = not dtypes or checks_pass(dtypes, origin + CHECKS_END)
+    if "timings" in parts:
+        print_timings(has_gpu, origin + TIMINGS_END)
     print(f"It took {time.perf_counter() - begun:.0f} s.")
-    sys.exit(any(row[-1] != "ok" for row in checks))
+    sys.exit(not passed)
 
 
 if __name__ == "__main__":

@@ -138,13 +138,22 @@ def test_a_fit_to_four_gigabytes_needs_little_memory(n):
 
 
 @pytest.mark.slow
-def test_the_gpu_benchmark_runs_on_the_cpu(monkeypatch):
+@pytest.mark.parametrize(
+    ("part", "last_row"),
+    [
+        ("float32", "a network | float32"),
+        ("float64", "a network | float64"),
+        ("timings", "phase retrieval"),
+    ],
+)
+def test_the_gpu_benchmark_runs_on_the_cpu(part, last_row, monkeypatch):
+    """In parts, since the whole takes longer than a test may."""
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    command = [sys.executable, "-m", "bench.gpu"]
+    command = [sys.executable, "-m", "bench.gpu", "--only", part]
     done = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "There is no GPU" in done.stdout
-    assert "phase retrieval" in done.stdout
+    assert last_row in done.stdout
 
 
 @pytest.mark.parametrize("dtype", [slow("float32"), slow("float64")])
