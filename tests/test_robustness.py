@@ -73,13 +73,20 @@ def test_contractions_take_few_steps():
 
 
 def test_more_garbow_hillstrom():
-    solved = 0
-    for problem in jk.problems.more_garbow_hillstrom().values():
+    def is_solved(F, x0):
+        solution = quiet_solve(F, x0, atol=1e-6)
+        assert solution.success == (np.linalg.norm(F(solution.x)) <= 1e-6)
+        return bool(solution.success)
+
+    for name, problem in jk.problems.more_garbow_hillstrom().items():
         for scale in (1, 10, 100):
-            solution = quiet_solve(problem.F, scale * problem.x0, atol=1e-6)
-            assert solution.success == (np.linalg.norm(problem.F(solution.x)) <= 1e-6)
-            solved += bool(solution.success)
-    assert solved == 39
+            start = scale * problem.x0
+            if (name, scale) == ("chebyquad", 100):
+                # Its path is chaotic, so one run's outcome depends on the processor's rounding.
+                nudges = 1 + 1e-14 * np.random.default_rng(0).normal(size=(200, len(start)))
+                assert sum(is_solved(problem.F, start * nudge) for nudge in nudges) >= 110
+            else:
+                assert is_solved(problem.F, start), (name, scale)
 
 
 @pytest.mark.optimised
