@@ -7,7 +7,13 @@ import pytest
 from jax import lax
 
 import jaxkacz as jk
-from tests.support import assert_close, assert_relatively_close, quiet_solve, slow
+from tests.support import (
+    assert_close,
+    assert_fails_soon,
+    assert_relatively_close,
+    quiet_solve,
+    slow,
+)
 
 
 def fold(x, load, scale=1.0):
@@ -72,6 +78,83 @@ def test_an_equilibrium_layer_and_its_derivative(sign):
 
     found, expected = (jax.jit(jax.value_and_grad(f))(given) for f in (by_anderson, unrolled))
     assert_close(found, expected, 1e-3)
+
+
+def value_iteration(random):
+    moves = np.eye(20)[np.clip(np.arange(20) + np.array([[-1], [0], [1]]), 0, 19)]
+    chances = 0.8 * moves + 0.1 * moves[0] + 0.1 * moves[2]
+    rewards = random.uniform(size=(20, 3, 20))
+    return lambda v, reward: jnp.max(reward + 0.99 * chances @ v, axis=0), 20, rewards
+
+
+def shortest_paths(random):
+    """Its residual does not fall until the values have spread along the whole chain."""
+    return lambda v, cost: cost + jnp.r_[0, v[:-1]], 200, random.uniform(1, 2, (20, 200))
+
+
+def layers(weights, random):
+    given = weights, random.normal(0.3, 1, (20, 50))
+    return lambda z, own: jax.nn.relu(own[0] @ z + own[1]), 50, given
+
+
+def max_norm_layer(random):
+    weights = random.normal(size=(20, 50, 50)) ** 8
+    return layers(0.99 * weights / weights.sum(2, keepdims=True), random)
+
+
+def feed_forward_layer(random):
+    return layers(np.tril(random.normal(0, 0.5, (20, 50, 50)), -1), random)
+
+
+def rotating_layer(random):
+    given = (
+        0.99 * np.linalg.qr(random.normal(size=(20, 50, 50)))[0],
+        random.normal(0, 0.02, (20, 50)),
+    )
+    return lambda z, own: jnp.tanh(own[0] @ z + own[1]), 50, given
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        value_iteration,
+        *map(slow, [shortest_paths, max_norm_layer, feed_forward_layer, rotating_layer]),
+    ],
+)
+def test_anderson_converges_about_as_soon_as_plain_iteration(family):
+    g, n, members = family(np.random.default_rng(0))
+
+    def both(sign, own):
+        x, steps = lax.while_loop(
+            lambda carry: jnp.linalg.norm(g(carry[0], own) - carry[0]) > 1e-8,
+            lambda carry: (g(carry[0], own), carry[1] + 1),
+            (np.zeros(n), 0),
+        )
+        F = lambda x: sign * (g(x, own) - x)  # noqa: E731
+        return x, steps, jk.solve(F, np.zeros(n), jk.anderson(), atol=1e-8)
+
+    run = jax.jit(jax.vmap(both, (None, 0)))
+    for sign in (1.0, -1.0):
+        x, steps, found = run(sign, members)
+        assert found.success.all()
+        assert_close(found.x, x)
+        assert (found.steps <= 1.5 * steps + 20).all()
+
+
+def test_anderson_leaves_a_bound_and_survives_a_nan():
+    def solve(sign, bounds):
+        F = lambda x: sign * (jnp.sqrt(x) + 2 - x)  # noqa: E731
+        return jk.solve(F, np.full(3, 0.01), jk.anderson(), bounds=bounds)
+
+    for sign in (1.0, -1.0):
+        for lower in (0.01, -np.inf):
+            found = solve(sign, (lower, None))
+            assert_close(found.x, np.full(3, 4.0))
+            assert found.steps < 30
+
+
+def test_anderson_gives_up_where_there_is_no_fixed_point():
+    assert_fails_soon(quiet_solve(lambda x: x * x + 1, np.full(3, 0.3), jk.anderson()))
 
 
 @pytest.mark.parametrize(

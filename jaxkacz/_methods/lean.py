@@ -18,7 +18,7 @@ from jaxkacz._methods.newton_attempts import (
     step_solver,
 )
 from jaxkacz._methods.newton_method import NewtonMethod
-from jaxkacz._newton.anderson import Anderson
+from jaxkacz._newton.fixed_point import FixedPoint
 from jaxkacz._systems.system import System
 
 # Near its root, Newton's method does not take this many steps to gain a tenth.
@@ -66,7 +66,7 @@ class AndersonMethod(Method):
                 "jk.anderson() needs F(x) = g(x) - x, with as many equations as unknowns; got "
                 f"{system.equations} equations and {system.unknowns} unknowns."
             )
-        return twice(Anderson(is_on_trial=False))
+        return twice(FixedPoint())
 
 
 def local(method: Method | None = None) -> Method:
@@ -84,8 +84,10 @@ def local(method: Method | None = None) -> Method:
 
 
 def anderson() -> Method:
-    """Anderson acceleration and nothing else, for a fixed point: F(x) = g(x) - x, or its negative.
+    """Anderson acceleration, for a fixed point: F(x) = g(x) - x, or its negative.
 
-    Its steps need no derivative, and it keeps a few copies of x. Use it for equilibrium layers.
+    Where that does not pay it takes plain steps x ← g(x), and so converges about as soon as they
+    do, or sooner. Its steps need no derivative, and it keeps a few copies of x. Use it for
+    equilibrium layers and value iteration.
     """
     return AndersonMethod()

@@ -67,10 +67,15 @@ class _Observed(NamedTuple):
     older_along: Array  # the product of the older secant's change with the heading
 
 
-def _first_mixing(x: Array, residual: Array, eps: float) -> Array:
-    """Nothing is known of F's scale yet: take all of r, if that is on the scale of x."""
+def _first_mixing(system: System, x: Array, residual: Array) -> Array:
+    """Nothing is known of F's scale yet: take all of r, if that is on the scale of x. Nor is its
+    sign, so the move goes the way in which the bounds block less of it."""
     reach, most = totals((), [jnp.maximum(jnp.abs(x), 1), jnp.abs(residual)])
-    return ratio(jnp.clip(most, eps**0.5 * reach, reach), most)
+    mixing = ratio(jnp.clip(most, system.eps**0.5 * reach, reach), most)
+    if system.bounds is None:
+        return mixing
+    back, ahead = (system.box.unblocked(x, way * residual) * residual for way in (-1, 1))
+    return jnp.where(norm(back) < norm(ahead), -mixing, mixing)
 
 
 def _fit(newer: _Secant, older: _Secant, overlap: Array, before: Array) -> tuple[Array, Array]:
@@ -97,7 +102,9 @@ class Anderson(Stage):
     stride: ClassVar[int] = 2
 
     def init(self, system: System, start: Start) -> _Memory:
-        x = start.x
+        return self.beginning_at(start.x)
+
+    def beginning_at(self, x: Array) -> _Memory:
         zero = jnp.zeros_like(x, jnp.float32 if x.size >= _NARROW_FROM else x.dtype)
         one = jnp.ones((), x.dtype)
         nothing = _Secant(zero, zero, one, 0 * one, 0 * one)
@@ -125,7 +132,7 @@ class Anderson(Stage):
         is_in_range = (inverse > _LEAST_INVERSE) & ~(is_first_move & (inverse > _MOST_INVERSE))
         is_contraction = is_start | (memory.is_contraction & is_in_range)
         mixing = jnp.where(is_contraction, 1, inverse)
-        mixing = when(is_start, lambda _: _first_mixing(x, residual, system.eps), mixing)
+        mixing = when(is_start, lambda _: _first_mixing(system, x, residual), mixing)
 
         # A contraction gains from a plain step anyway, and one secant from far off overshoots.
         is_plain = is_contraction & is_first_move
@@ -144,7 +151,7 @@ class Anderson(Stage):
             least_norm=jnp.minimum(size, memory.least_norm),
             secant=newer,
             evaluations=memory.evaluations + 1,
-            span=jnp.where(is_start, mixing * size, 0),
+            span=jnp.where(is_start, jnp.abs(mixing) * size, 0),
             is_contraction=is_contraction,
         )
         outcome = Outcome.of(stalled=~is_start & ~pays & self.is_on_trial)
