@@ -29,7 +29,8 @@ from jaxkacz._starts.best import best
 from jaxkacz._starts.distinct import distinct
 from jaxkacz._starts.race import race
 from jaxkacz._state import State
-from jaxkacz._stepping import finish, init, step
+from jaxkacz._stepping import finish, init, init_least_squares, step
+from jaxkacz._systems.poisson import poisson_residual
 from jaxkacz._systems.rows import rows
 from jaxkacz._systems.stack import stack
 
@@ -48,6 +49,7 @@ __all__ = [
     "fallback",
     "finish",
     "init",
+    "init_least_squares",
     "kaczmarz",
     "kaczmarz_step",
     "least_squares",
@@ -61,6 +63,7 @@ __all__ = [
     "nrk",
     "nurk",
     "plot",
+    "poisson_residual",
     "problems",
     "race",
     "rb_cnk",

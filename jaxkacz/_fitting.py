@@ -8,18 +8,18 @@ from jax.typing import ArrayLike
 
 from jaxkacz._checks import read_count
 from jaxkacz._driver.method import Method
-from jaxkacz._driver.plan import make_plan
+from jaxkacz._driver.plan import Plan, make_plan
 from jaxkacz._driver.solution import Solution
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._linear import dense
 from jaxkacz._methods.lean import Local
 from jaxkacz._methods.newton_method import NewtonMethod
 from jaxkacz._methods.polyalgorithms import fitting_attempts
-from jaxkacz._options import prepare, read_passes, read_settings, read_tolerance
+from jaxkacz._options import Fit, Settings, prepare, read_fit, read_settings
 from jaxkacz._running import reported, run_plan
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_args, read_function
-from jaxkacz._systems.losses import read_losses
+from jaxkacz._systems.system import System
 from jaxkacz._systems.unknowns import read_start
 
 _DEFAULT_TOLERANCE = 1e-3
@@ -62,20 +62,37 @@ def least_squares(
     Returns:
         A `Solution`. Its `residual_norm` is the plain ‖F‖, whatever the loss.
     """
+    start = read_start(x0)
+    settings = read_settings(start, key, None, None, max_steps, bounds)
+    fit = read_fit(F, tol, loss, f_scale, max_passes)
+    system, method = read_fit_problem(F, start, method, settings, fit, args, bool(has_aux))
+    plan = plan_for_fit(system, method, settings, fit, args)
+    history = read_count("history", history, 0)
+    return reported(
+        run_plan(system.F, start, settings.bounds, plan, history, bool(progress)), system.F
+    )
+
+
+def read_fit_problem(
+    F: Any, start: Any, method: Any, settings: Settings, fit: Fit, args: Any, has_aux: bool
+) -> tuple[System, Method | None]:
+    """The system with its losses, and the method with what it has learnt of that."""
     if method is not None and not isinstance(method, NewtonMethod | Local):
         raise TypeError(
             "`method` takes None, jk.newton(...) or jk.local(...): the other methods seek a root, "
             f"and do not find a least-squares point. Got {method!r}."
         )
-    start, tol, robust = read_start(x0), read_tolerance("tol", tol), read_losses(F, loss, f_scale)
-    settings = read_settings(start, key, None, None, max_steps, bounds)
-    captured = read_function(F, start, args, bool(has_aux), (settings, tol, robust))
-    system = build_system(captured.with_losses(robust), settings.bounds)
-    solver = None
+    captured = read_function(F, start, args, has_aux, (settings, fit))
     if method is not None:  # a loss leaves J's pattern as it is
-        plain = build_system(captured, settings.bounds)
-        prepared: Any = prepare(method, plain, F, start, args, bool(has_aux))
-        solver = prepared.solver(plain, read_args(args), is_root=False)
+        method = prepare(method, build_system(captured, settings.bounds), F, start, args, has_aux)
+    return build_system(captured.with_losses(fit.losses), settings.bounds), method
+
+
+def plan_for_fit(system: System, method: Any, settings: Settings, fit: Fit, args: Any) -> Plan:
+    solver, tol = None, fit.tol
+    if method is not None:
+        plain = build_system(system.F.with_losses(), settings.bounds)
+        solver = method.solver(plain, read_args(args), is_root=False)
     freedom = max(system.equations - system.unknowns, 1)
     precision = (_DEFAULT_TOLERANCE if tol is None else tol) / freedom**0.5
     if isinstance(precision, jax.Array):
@@ -86,9 +103,5 @@ def least_squares(
     attempts, solver = fitting_attempts(system, precision, solver)
     if isinstance(method, Local):
         attempts = method.attempts_for_fit(system, solver)
-    goal, max_passes = Minimum(solver, precision, aim), read_passes(max_passes)
-    plan = make_plan(system, attempts, goal, settings.key, settings.max_steps, max_passes)
-    history = read_count("history", history, 0)
-    return reported(
-        run_plan(system.F, start, settings.bounds, plan, history, bool(progress)), system.F
-    )
+    goal = Minimum(solver, precision, aim)
+    return make_plan(system, attempts, goal, settings.key, settings.max_steps, fit.max_passes)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxkacz._checks import check_number, read_key
@@ -16,6 +17,7 @@ from jaxkacz._methods.polyalgorithms import Default
 from jaxkacz._sparsity.remembered import remembered_pattern
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_args, read_function
+from jaxkacz._systems.losses import Loss, read_losses
 from jaxkacz._systems.system import System
 from jaxkacz._systems.unknowns import read_bounds
 
@@ -33,6 +35,14 @@ class Settings(NamedTuple):
     bounds: Any
 
 
+class Fit(NamedTuple):
+    """The options that only a fit has."""
+
+    tol: Any
+    losses: list[Loss | None]  # one for each part of a stack
+    max_passes: Any
+
+
 def _read_method(method: Any) -> Method:
     if method is None:
         return _DEFAULT_METHOD
@@ -42,11 +52,10 @@ def _read_method(method: Any) -> Method:
 
 def read_steps(name: str, steps: Any) -> Any:
     check_number(name, steps, lambda n: n >= 0 and n == np.floor(n), "a whole number, at least 0")
-    return (
-        steps.astype(np.int32)
-        if isinstance(steps, jax.Array)
-        else np.int32(min(steps, _MOST_STEPS))
-    )
+    if not isinstance(steps, jax.Array):
+        return np.int32(min(np.asarray(steps).item(), _MOST_STEPS))
+    fits = steps.astype(np.float32) < _MOST_STEPS
+    return jnp.where(fits, steps.astype(np.int32), _MOST_STEPS)
 
 
 def read_tolerance(name: str, value: Any) -> Any:
@@ -73,6 +82,10 @@ def read_settings(
         read_steps("max_steps", max_steps),
         read_bounds(bounds, start),
     )
+
+
+def read_fit(F: Any, tol: Any, loss: Any, f_scale: Any, max_passes: Any) -> Fit:
+    return Fit(read_tolerance("tol", tol), read_losses(F, loss, f_scale), read_passes(max_passes))
 
 
 def read_problem(

@@ -12,14 +12,20 @@ from jax.sharding import PartitionSpec
 
 from jaxkacz._driver.batches import slots_for_plan, tiled
 from jaxkacz._driver.loop import Driver, Memories, blank_memories
+from jaxkacz._driver.method import Stage
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.progress_bar import Bar
 from jaxkacz._driver.run import Run, Summary, begin
 from jaxkacz._driver.solution import ConvergenceWarning, Purpose, Solution, Status
 from jaxkacz._implicit import differentiable
 from jaxkacz._linear.checked import Factored, SquareSolve
+from jaxkacz._linear.iterated import Iterated
+from jaxkacz._linear.sparse import SparseLU
+from jaxkacz._methods.newton_method import Preconditioned
+from jaxkacz._newton.stage import Newton
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF
+from jaxkacz._systems.losses import as_table
 from jaxkacz._systems.mesh import in_auto_mode
 from jaxkacz._tracing.capture import compiled, is_eager
 
@@ -117,8 +123,18 @@ def conclude(
         history = jnp.where(known, history, jnp.nan if padding else norm)
     x, success = system.unflatten(x), status == Status.CONVERGED.value
     aux, purpose = system.aux(x), Purpose(plan.goal.is_root)
-    solution = Solution(x, norm, steps, status, success, aux, history, purpose, cost_norm)
+    losses = as_table([part.F.loss for part in system.parts], system.dtype)
+    private = purpose, cost_norm, losses, jnp.array(any(map(_is_full_newton, plan.stages)))
+    solution = Solution(x, norm, steps, status, success, aux, history, *private)
     return solution, next(filter(None, kept), None)
+
+
+def _is_full_newton(stage: Stage) -> bool:
+    """Whether it factors J or has a preconditioner, as the stage of `jk.newton` does."""
+    if not isinstance(stage, Newton):
+        return False
+    solver = stage.solver
+    return not isinstance(solver, Iterated) or isinstance(solver.rough, SparseLU | Preconditioned)
 
 
 def with_derivative(F: CapturedF, bounds: Any, result: Result, plan: Plan) -> Solution:

@@ -1,11 +1,12 @@
 """`State`, and the leaves that users store of it.
 
 Users unflatten stored leaves into the structure of a new state, so their number may never change
-for given arguments. They are: the format number, x, some slots, the settings, and the method's
-leaves. Format 1 used every slot. Later ones have `Saved` in the first ones and zeros in the rest,
-and differ only in what its `memory` means.
+for given arguments. They are: the format number, x, some slots, the settings, the method's
+leaves, and a fit's own options. Format 1 used every slot. Later ones have `Saved` in the first ones
+and zeros in the rest, and differ only in what its `memory` means.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,19 +16,21 @@ import numpy as np
 from jax import Array
 
 from jaxkacz._backend.control import select
+from jaxkacz._checks import resolve_size
 from jaxkacz._driver.loop import Memories, blank_memories
-from jaxkacz._driver.method import Fallback, Method
+from jaxkacz._driver.method import Fallback
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import Run, begin
 from jaxkacz._driver.solution import Status, is_readable
 from jaxkacz._goals.goal import Point
 from jaxkacz._kaczmarz.stage import Kaczmarz
-from jaxkacz._methods.polyalgorithms import SAMPLED_STEPS, Accelerated, Default
+from jaxkacz._methods.polyalgorithms import Accelerated, Default
 from jaxkacz._numerics.vectors import from_finite, to_finite
-from jaxkacz._options import Settings
+from jaxkacz._options import Fit, Settings
+from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
 
-FORMAT = 9
+FORMAT = 10
 
 
 class Saved(NamedTuple):
@@ -114,6 +117,12 @@ def load(system: System, plan: Plan, saved: Saved) -> tuple[Run, Memories]:
     return _with_named(run, saved[:-2]), memories
 
 
+class Options(NamedTuple):
+    settings: Settings
+    method: Any  # None only for a fit
+    fit: Fit | None  # None for a root
+
+
 class _Shape(NamedTuple):
     has_aux: bool
     audited: bool  # whether format 1 had six more slots, for methods that sample
@@ -122,7 +131,7 @@ class _Shape(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class State:
-    """A paused solve, from `init` or `step`: a pytree whose leaves are plain arrays.
+    """A paused solve or fit: a pytree whose leaves are plain arrays.
 
     Attributes:
         x: The current iterate, with the structure of `x0`.
@@ -133,8 +142,13 @@ class State:
     _saved: Saved
     _spare: tuple[Any, ...]
     _settings: Settings
-    _method: Method
+    _method: Any
+    _fit: Fit | None
     _shape: _Shape
+
+    @property
+    def _options(self) -> Options:
+        return Options(self._settings, self._method, self._fit)
 
     @property
     def _has_aux(self) -> bool:
@@ -142,7 +156,7 @@ class State:
 
     @property
     def residual_norm(self) -> Array:
-        """The norm at `x`; an estimate if the step evaluated only a sample of `jk.rows`."""
+        """The norm at `x`, with a fit's loss; an estimate if the step saw only a sample of rows."""
         return self._saved.norm
 
     @property
@@ -164,23 +178,33 @@ class State:
         return f"State(steps={self.steps}, residual_norm={self.residual_norm}, done={self.done})"
 
 
-def _slots_in_format_1(method: Method, system: System) -> tuple[int, bool]:
-    """How many slots the method's stages took, and whether one of them sampled."""
+def _sample_in_format_1(system: System, size: int | float | None = None) -> float:
+    """The share of the rows that a Kaczmarz step evaluated."""
+    if not isinstance(system, RowSystem):
+        return 1
+    count = max(1, min(3 * system.rows // 4, max(8 * system.unknowns, 256)))
+    if size is not None:
+        count = resolve_size("sample_size", size, system.rows, "m, the number of rows")
+    return math.ceil(count / system.shards) * system.shards / system.rows
+
+
+def _slots_in_format_1(method: Any, system: System) -> tuple[int, bool]:
+    """How many slots the method's stages took, and whether one of them sampled.
+
+    These are the rules of that release, whatever the methods do today. They must never change.
+    """
     if isinstance(method, Kaczmarz):
         x = jax.eval_shape(
             system.form.unknowns.unflatten, jax.ShapeDtypeStruct((system.unknowns,), system.dtype)
         )
         state = () if method.transform is None else jax.eval_shape(method.transform.init, x)
-        return 5 + len(jax.tree.leaves(state)), method.sampler.is_partial(system)
-    if isinstance(method, Accelerated):
-        sampled = system.separable and 4 * SAMPLED_STEPS.sampler.count(system) <= system.rows
-        square = system.equations == system.unknowns
-        return 5 * sampled + 12 * square + 10 + 4 * (square and system.unknowns > 64) + 8, sampled
-    parts = (method.first, Accelerated()) if isinstance(method, Default) else ()
-    found = [
-        _slots_in_format_1(part, system)
-        for part in (method.methods if isinstance(method, Fallback) else parts)
-    ]
+        return 5 + len(jax.tree.leaves(state)), _sample_in_format_1(system, method.sampler.size) < 1
+    if isinstance(method, Accelerated | Default):
+        share, square = _sample_in_format_1(system), system.equations == system.unknowns
+        slots = 18 + 5 * (share <= 0.25) + 12 * square + 4 * (square and system.unknowns > 64)
+        return (slots + 5, share < 1) if isinstance(method, Default) else (slots, share <= 0.25)
+    parts = method.methods if isinstance(method, Fallback) else ()
+    found = [_slots_in_format_1(part, system) for part in parts]
     return sum(slots for slots, _ in found), any(sampled for _, sampled in found)
 
 
@@ -189,21 +213,20 @@ def _zeros(count: int, shape: tuple[int, ...]) -> tuple[Array, ...]:
     return tuple(jnp.unstack(jnp.zeros((count, *shape), jnp.int32)))
 
 
-def new_state(
-    x: Any, saved: Saved, settings: Settings, method: Method, has_aux: bool, system: System
-) -> State:
-    slots, audited = _slots_in_format_1(method, system)
+def new_state(x: Any, saved: Saved, options: Options, has_aux: bool, system: System) -> State:
+    slots, audited = _slots_in_format_1(options.method, system)
     count = 20 + 6 * audited + slots - len(jax.tree.leaves(saved))
     shape = _Shape(has_aux, audited, tuple((vector.size, vector.dtype) for vector in saved.memory))
-    return State(jnp.int32(FORMAT), x, saved, _zeros(count, ()), settings, method, shape)
+    return State(jnp.int32(FORMAT), x, saved, _zeros(count, ()), *options, shape)
 
 
 def check_state(state: Any) -> None:
     if not isinstance(state, State):
         raise TypeError(
-            f"`state` takes what jk.init or jk.step returned; got {type(state).__name__}."
+            "`state` takes what jk.init, jk.init_least_squares or jk.step returned; got "
+            f"{type(state).__name__}."
         )
-    if is_readable(state._format) and state._format != FORMAT:
+    if is_readable(state._format) and np.any(np.asarray(state._format) != FORMAT):
         raise ValueError(f"`state` has format {state._format}; this release reads 1 to {FORMAT}.")
 
 
@@ -243,14 +266,14 @@ def _migrated(number: Any, saved: Saved, spare: tuple[Any, ...], shape: _Shape) 
     return jnp.where(number < FORMAT, FORMAT, number), saved, _zeros(len(spare), number.shape)
 
 
-_CHILDREN = "_format", "x", "_saved", "_spare", "_settings", "_method"
+_CHILDREN = "_format", "x", "_saved", "_spare", "_settings", "_method", "_fit"
 
 
 def _unflatten(shape: _Shape, children: Any) -> State:
-    number, x, saved, spare, settings, method = children
+    number, x, saved, spare, settings, method, fit = children
     if isinstance(saved, Saved) and isinstance(saved.memory, tuple) and isinstance(spare, tuple):
         number, saved, spare = _migrated(number, saved, spare, shape)
-    return State(number, x, saved, spare, settings, method, shape)
+    return State(number, x, saved, spare, settings, method, fit, shape)
 
 
 jax.tree_util.register_pytree_with_keys(

@@ -132,3 +132,11 @@ def test_bad_input():
         jk.least_squares(ridge(1), 1.0, loss=("huber",))
     with pytest.raises(TypeError, match="has_aux"):
         jk.least_squares(F, 1.0, has_aux=True)
+
+
+@pytest.mark.parametrize("size", [20, slow(1.0)])
+def test_damped_projections_solve_a_stack(size):
+    matrix = np.random.default_rng(0).normal(size=(500, 3))
+    F = jk.stack(jk.rows(linear_row, (matrix, matrix @ [1, 2, 3])), lambda x: x.sum() - 6)
+    method = jk.kaczmarz(jk.selections.everything, jk.updates.damped(), sample_size=size)
+    assert_close(jk.solve(F, np.zeros(3), method).x, np.array([1.0, 2, 3]))

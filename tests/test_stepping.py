@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import jaxkacz as jk
-from tests.support import assert_close, bent_row, bent_system, quiet_solve, slow
+from tests.support import assert_close, bent_row, bent_system, quiet_fit, quiet_solve, slow
 
 ROSENBROCK = jk.problems.more_garbow_hillstrom()["rosenbrock"]
 CASES = {
@@ -71,6 +71,77 @@ def test_in_the_users_own_jitted_and_batched_loop():
 
     newton = [[1, 3 / 2, 17 / 12, 577 / 408], [1, 1, 1, 1]]
     assert_close(jax.jit(jax.vmap(run))(np.array([2.0, 1.0])), np.array(newton), 1e-12)
+
+
+def cubic(x, p):
+    return x**3 + x - p
+
+
+def test_a_state_that_a_jitted_function_closes_over():
+    state = jk.init(cubic, 3.0, jk.local(), args=2.0)
+    assert jax.jit(lambda k: jk.step(cubic, state, args=2.0, steps=k))(3).steps == 3
+    assert jax.jit(lambda: jk.finish(cubic, state, args=2.0))().status == jk.Status.MAX_STEPS
+
+
+@pytest.mark.parametrize(
+    "begin",
+    [
+        functools.partial(jk.init, method=jk.local()),
+        slow(functools.partial(jk.init, method=jk.rgfbk(), atol=1e-6)),
+        slow(functools.partial(jk.init_least_squares, max_passes=100)),
+    ],
+)
+def test_an_ended_state_is_no_success_for_other_args(begin):
+    state = jk.step(cubic, begin(cubic, 3.0, args=2.0), args=2.0, steps=2**40)
+    assert jk.finish(cubic, state, args=2.0).success
+    for p in (12.0, 2.01, np.nan):
+        assert not jk.finish(cubic, state, args=p).success
+    assert_close(jk.finish(cubic, state, args=12.0).residual_norm, 10.0)
+
+
+def test_a_step_limit_beyond_32_bits_is_none():
+    for limit in (jnp.int64(2**32), jnp.uint32(2**31), jnp.float32(jnp.inf), np.float32(2**31)):
+        assert jk.solve(cubic, 3.0, jk.local(), args=2.0, max_steps=limit).success
+
+
+def noisy_rows(m, n):
+    matrix, target, _ = bent_system(m, n)
+    return jk.rows(bent_row, (matrix, target + np.random.default_rng(1).normal(0, 0.1 / m**0.5, m)))
+
+
+FITS = {
+    "small": (lambda: noisy_rows(30, 3), 3, {"loss": "huber", "f_scale": 0.01, "bounds": (-1, 1)}),
+    "local": (lambda: noisy_rows(30, 3), 3, {"method": jk.local(), "tol": 1e-2}),
+    "samples": (lambda: noisy_rows(70_000, 4), 4, {}),
+    "budget": (lambda: noisy_rows(2100, 520), 520, {"max_passes": 12}),
+}
+
+
+@pytest.mark.parametrize("case", FITS)
+@pytest.mark.slow_except("local")
+def test_pausing_and_storing_change_no_fit(case):
+    F, x0, options = FITS[case][0](), np.zeros(FITS[case][1]), FITS[case][2] | {"history": 300}
+    state = fresh = jk.init_least_squares(F, x0, **options)
+    assert state.steps == 0
+    assert_close(jk.finish(F, jk.step(F, fresh, steps=2)), quiet_fit(F, x0, max_steps=2, **options))
+    while not state.done:
+        file = io.BytesIO()
+        np.savez(file, *jax.tree.leaves(jk.step(F, state)))
+        file.seek(0)
+        state = restore(file, fresh)
+    assert_close(jk.finish(F, state), jk.finish(F, jk.step(F, fresh, steps=10_000)), 0)
+    fit = quiet_fit(F, x0, **options)
+    assert jk.finish(F, state).status == fit.status
+    assert_close(jk.finish(F, state).x, fit.x, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_finished_fit_has_the_derivative_of_its_minimum():
+    def mean(values):
+        F = lambda x: jnp.exp(x) - values  # noqa: E731
+        return jnp.exp(jk.finish(F, jk.step(F, jk.init_least_squares(F, 0.0), steps=99)).x)
+
+    assert_close(jax.jit(jax.grad(mean))(np.arange(4.0)), np.full(4, 0.25))
 
 
 STATES = Path(__file__).parent / "states"

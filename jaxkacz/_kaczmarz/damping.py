@@ -14,6 +14,7 @@ from jaxkacz._kaczmarz.sample import Sample
 from jaxkacz._kaczmarz.updates import Update
 from jaxkacz._linear.cgls import least_squares
 from jaxkacz._numerics.vectors import norm, per_row, ratio
+from jaxkacz._systems.stacked import StackSystem
 
 # A sample of up to this many equations, and entries of J, is factored.
 MOST_EQUATIONS, MOST_ENTRIES = 1024, 2**24
@@ -88,7 +89,8 @@ class Damped:
         free = system.box.unblocked(sample.x, -sample.pullback(residual))
         equations = sample.size * system.width
         is_small = equations <= MOST_EQUATIONS and equations * system.unknowns <= MOST_ENTRIES
-        is_small &= sample._indices is not None or not system.sharded
+        is_stack = isinstance(system, StackSystem)  # whose `subset` cannot pick single equations
+        is_small &= sample._indices is not None or not (system.sharded or is_stack)
         projector = (_by_factoring if is_small else _by_iterating)(sample, block, free)
         one = jnp.ones((), sample.x.dtype)
         if self.damping is not None:
@@ -113,7 +115,7 @@ def damped(damping: float | None = None) -> Update:
     """Project on all of the block's rows at once, with damping: -Jᵀ(JJᵀ + λI)⁻¹r.
 
     It suits rows that are too alike for `averaged`, such as a neural network's. A sample of up to
-    1024 equations is factored, and a larger one is solved by CGLS.
+    1024 equations is factored. A larger one, or one of a stack, is solved by CGLS.
 
     Args:
         damping: λ over the mean of the diagonal of JJᵀ. None takes the least of 1e-4, 1e-2, 1 and

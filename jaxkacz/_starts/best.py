@@ -1,5 +1,6 @@
 """`best`."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,7 +18,15 @@ def read_batch(solutions: Any) -> Solution:
             f"`solutions` takes a Solution from vmap, or a list of them; got {solutions!r}."
         )
     flat = [member._flattened() for member in members]
-    return flat[0] if len(flat) == 1 else jax.tree.map(lambda *each: jnp.concatenate(each), *flat)
+    if len(flat) == 1:
+        return flat[0]
+    parts = max(own._losses.shape[1] for own in flat)  # their stacks may differ
+
+    def padded(own: Solution) -> Solution:
+        missing = parts - own._losses.shape[1]
+        return replace(own, _losses=jnp.pad(own._losses, ((0, 0), (0, missing), (0, 0))))
+
+    return jax.tree.map(lambda *each: jnp.concatenate(each), *map(padded, flat))
 
 
 def ranking(batch: Solution) -> Array:

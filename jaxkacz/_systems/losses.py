@@ -18,7 +18,6 @@ from jaxkacz._checks import check_number
 from jaxkacz._systems.stack import Stack
 
 
-
 def _over_z(rho: Callable[[Array], Array], series: Callable[[Array], Array]) -> Any:
     """ρ(z)/z, by its series near 0, where the quotient's derivatives would cancel."""
 

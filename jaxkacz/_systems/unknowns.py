@@ -27,19 +27,23 @@ def lists_to_arrays(tree: Any) -> Any:
 def read_start(x0: Any, name: str = "x0") -> Any:
     """`x0` as a pytree of real or complex arrays with definite dtypes."""
 
-    def convert(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array):
-            given, leaf = leaf, as_numbers(name, leaf)
-            if leaf.dtype.kind in "OSUMm":
-                raise TypeError(
-                    f"`{name}` takes numbers, arrays or a pytree of them; got {given!r}."
+    def convert(path: Any, given: Any) -> Any:
+        leaf = given if isinstance(given, jax.Array) else as_numbers(name, given)
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.extended) or leaf.dtype.kind in "OSUMm":
+            got = f"got {given!r}."
+            if path:
+                got = (
+                    f"{name}{jax.tree_util.keystr(path)} is {given!r}. Pass only the unknowns: "
+                    "split a module with eqx.partition(module, eqx.is_inexact_array), and call "
+                    "eqx.combine inside F."
                 )
+            raise TypeError(f"`{name}` takes numbers, arrays or a pytree of them; {got}")
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if inexact else float)
         settled = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
         return leaf if settled else leaf.astype(dtype)
 
-    start = jax.tree.map(convert, lists_to_arrays(x0))
+    start = jax.tree.map_with_path(convert, lists_to_arrays(x0))
     if Layout.of(start).size == 0:
         raise ValueError(f"`{name}` is empty; it takes at least one number.")
     return start
