@@ -61,8 +61,9 @@ def _main(arguments: Sequence[str] | None = None) -> int:
         solution = jax.block_until_ready(program(*inputs))
         ended = time.perf_counter()
 
+        platform = solution.status.device.platform
         print(f"problem   {options.problem}, m = {options.size}")
-        print(f"method    {options.method}, seed {options.seed}, on {jax.default_backend()}")
+        print(f"method    {options.method}, seed {options.seed}, on {platform}")
         print(f"status    {jk.Status(int(solution.status)).name}")
         print(f"steps     {int(solution.steps)}")
         print(f"residual  {float(solution.residual_norm):.3e}")

@@ -73,7 +73,7 @@ def covariance(
     )
 
 
-@compiled
+@partial(compiled, differentiable=True)
 def _covariance(F: CapturedF, x: Any, of: Captured | None, *, absolute: bool, eager: bool) -> Array:
     def compute(F: CapturedF, x: Any, of: Captured | None) -> Array:
         system = build_system(F)

@@ -127,7 +127,7 @@ def with_derivative(F: CapturedF, bounds: Any, result: Result, plan: Plan) -> So
     if is_eager():
         return solution
     # A rule that reads a tracer cannot be differentiated from behind `jit`.
-    attach = _attach if F.first_order.is_open else compiled(_attach)
+    attach = _attach if F.first_order.is_open else compiled(_attach, differentiable=True)
     if attach is _attach:
         F = F.opened
     how: dict[str, Any] = {"is_root": plan.goal.is_root, "square_solve": plan.derivative_solve}

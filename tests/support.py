@@ -16,7 +16,7 @@ METHODS = {name: getattr(jk, name)() for name in [*PRESETS, "accelerated"]} | {"
 
 
 def slow(*values):
-    """A case that CI leaves out, as it runs one of the same kind."""
+    """A case that the quick tests leave out, as they have one of the same kind."""
     return pytest.param(*values, marks=pytest.mark.slow)
 
 

@@ -78,7 +78,7 @@ def test_the_budget_is_kept_with_one_compilation(case):
 
 @pytest.mark.slow
 def test_rows_in_chunks_are_evaluated_again_by_each_product_and_that_counts(monkeypatch):
-    monkeypatch.setattr(by_rows, "_AT_ONCE_BYTES", 2**12)
+    monkeypatch.setattr(by_rows, "at_once_bytes", lambda: 2**12)
     rows = Counted(1500, 520)
     for budget in (3, 70, 110, 150):
         _, passes = rows.passes(lambda b=budget: quiet_fit(rows.F, np.zeros(520), max_passes=b))

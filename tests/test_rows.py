@@ -111,8 +111,8 @@ def test_chunks_change_nothing(monkeypatch):
         return jk.solve(F, np.zeros(4), jk.rgfbk(101), history=50)
 
     expected = run()
-    for name, value in [("_AT_ONCE_BYTES", 500), ("_CPU_CHUNK_BYTES", 500), ("_GROUP", 150)]:
-        monkeypatch.setattr(by_rows, name, value)
+    for name, value in [("at_once_bytes", 500), ("_chunk_bytes", 500), ("_group", 150)]:
+        monkeypatch.setattr(by_rows, name, lambda value=value: value)
     assert_close(run(), expected, 1e-10)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxkacz as jk
+from jaxkacz._backend import device
 from tests.support import assert_close, assert_relatively_close, slow
 
 
@@ -133,10 +134,10 @@ def test_the_cost_of_a_root_is_its_squared_norm(batch):
 
 
 @pytest.fixture(params=["cpu", "gpu"])
-def race(request, monkeypatch):
+def race(request):
     """Of x³ - x - λ, whose left branch has ended at λ = 1; by the schedule of each device."""
-    monkeypatch.setattr(jax, "default_backend", lambda: request.param)
-    return lambda starts, load: jk.race(lambda x: x**3 - x - load, starts, jk.local())
+    with device.for_cpu(request.param == "cpu"):
+        yield lambda starts, load: jk.race(lambda x: x**3 - x - load, starts, jk.local())
 
 
 def test_a_race_gives_a_success_or_the_best_failure_and_has_a_derivative(race):

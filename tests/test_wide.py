@@ -137,7 +137,7 @@ def scene(seed=0):
 @pytest.mark.slow_except("densely")
 def test_the_schur_complement_is_exact(monkeypatch, pair_work):
     monkeypatch.setattr(schur, "_PAIR_WORK", pair_work)
-    monkeypatch.setattr(schur, "_PAIRS_AT_ONCE", 32)
+    monkeypatch.setattr(schur, "_CPU_PAIRS", 32)
     data, x = scene()
     F = jk.rows(lambda x, row: reprojection(x, row) * x["zoom"] + x["shift"], data)
     x |= {"zoom": 1.1, "shift": np.array([0.1, 0.2])}

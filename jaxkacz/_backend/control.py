@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
+from jaxkacz._backend.device import by_device
 from jaxkacz._backend.marks import marked
 from jaxkacz._backend.packing import Packed, pack
 
@@ -168,5 +169,5 @@ def packed_loop(
         return lax.fori_loop(0, stride, lambda _, c: select(going(c), advance(c), c), packed)
 
     plain, bursts = (partial(lax.while_loop, going, step) for step in (advance, burst))
-    loop = plain if stride == 1 else partial(lax.platform_dependent, cpu=plain, default=bursts)
+    loop = plain if stride == 1 else partial(by_device, cpu=plain, accelerator=bursts)
     return loop(pack(vary(start, axes))).value

@@ -1,5 +1,6 @@
 """Steer how XLA groups work into kernels. Each of these gives back the values that it takes."""
 
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxkacz._backend.device import by_device
 from jaxkacz._backend.marks import marked
 
 T = TypeVar("T")
@@ -41,7 +43,7 @@ def fusion_barrier(values: T) -> T:
         always = lax.optimization_barrier(jnp.int32(0))
         return lax.switch(always, [lambda: values, lambda: lax.optimization_barrier(values)])
 
-    return lax.platform_dependent(values, cpu=branch, default=lambda values: values)
+    return by_device(values, cpu=branch, accelerator=lambda values: values)
 
 
 @jax.custom_jvp
@@ -87,10 +89,12 @@ def materialise(*values: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def second_of(pairs: list[Array]) -> list[Array]:
-    """The second line of each array, by one kernel: only a reduction can have several results."""
-    zeros = [np.zeros((), pair.dtype) for pair in pairs]
-    return lax.reduce(pairs, zeros, lambda _, second: second, (0,))
+def _as_sums(arrays: list[Array]) -> list[Array]:
+    """Each array plus zero, by one kernel: only a reduction can have several results."""
+    zeros = [np.array(-0.0).astype(array.dtype) for array in arrays]  # x + 0 would lose x = -0
+    is_first = lax.broadcast_in_dim(np.array([True, False]), (2, *arrays[0].shape), (0,))
+    pairs = [jnp.where(is_first, a[None], zero) for a, zero in zip(arrays, zeros, strict=True)]
+    return lax.reduce(pairs, zeros, partial(jax.tree.map, jnp.add), (0,))
 
 
 def jointly(tree: Any) -> Any:
@@ -98,8 +102,7 @@ def jointly(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     for size in dict.fromkeys(leaf.size for leaf in leaves if leaf.size):
         places = [place for place, leaf in enumerate(leaves) if leaf.size == size]
-        alike = (lax.reshape(leaves[place], leaves[places[0]].shape) for place in places)
-        held = second_of([lax.broadcast(leaf, (2,)) for leaf in alike])
+        held = _as_sums([lax.reshape(leaves[place], leaves[places[0]].shape) for place in places])
         for place, leaf in zip(places, held, strict=True):
             leaves[place] = lax.reshape(leaf, leaves[place].shape)
     return jax.tree.unflatten(structure, leaves)

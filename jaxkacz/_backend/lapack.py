@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy import linalg
 
 from jaxkacz._backend.control import vary, varying_axes
+from jaxkacz._backend.device import by_device
 from jaxkacz._backend.fusion import offsets
 
 # jaxlib's limit is 200,000 operations, and it counts at most two for each of our units of work.
@@ -57,9 +58,7 @@ def _in_groups(
 
 
 def _safely(function: Callable[..., Any], work: int, *operands: Array) -> Any:
-    if jax.default_backend() != "cpu":
-        return function(*operands)
-    return _in_groups(function, work)(*operands)
+    return by_device(*operands, cpu=_in_groups(function, work), accelerator=function)
 
 
 def _cubic(matrix: Array) -> int:

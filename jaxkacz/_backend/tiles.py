@@ -9,7 +9,7 @@ import jax
 from jax import Array, lax
 
 from jaxkacz._backend.control import OnLeaves, is_placed, packed_loop, run_by
-from jaxkacz._backend.deferred import as_traced, deferred
+from jaxkacz._backend.device import as_traced, by_device, deferred, for_cpu
 from jaxkacz._backend.packing import Packed, pack
 from jaxkacz._backend.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by_tile
 
@@ -77,7 +77,9 @@ def _batched(
         # A batch that may be split between devices must stay where it is.
         placed = is_placed(leaves) or not jax.sharding.get_abstract_mesh().empty
         is_symbolic = any(map(jax.export.is_symbolic_dim, batch.shape))
-        if placed or is_symbolic or math.prod(batch.shape) <= min(slots, _FEW):
+        # An accelerator is filled only by the whole batch.
+        is_whole = placed or is_symbolic or for_cpu.value is False
+        if is_whole or math.prod(batch.shape) <= min(slots, _FEW):
             return plain(leaves)
 
         @jax.jit
@@ -85,9 +87,8 @@ def _batched(
             results = tiled(Tile(batch, slots, leaves))
             return jax.tree.map(lambda leaf: leaf.reshape(*batch.shape, *leaf.shape[1:]), results)
 
-        # An accelerator is filled only by the whole batch.
         whole = partial(deferred, plain, on_cpu.eval_shape(leaves))
-        return lax.platform_dependent(leaves, cpu=on_cpu, default=whole)
+        return by_device(leaves, cpu=on_cpu, accelerator=whole)
 
     def over(batch: Batch) -> Callable[[Leaves], Any]:
         function = jax.custom_batching.custom_vmap(partial(run, batch))

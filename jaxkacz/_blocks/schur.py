@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxkacz._backend import lapack
+from jaxkacz._backend import device, lapack
 from jaxkacz._backend.control import cond
 from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._blocks.groups import by_groups, cross, inverse_factors, solve_groups
@@ -20,7 +20,8 @@ _MOST_KEPT, _MOST_ENTRIES, _MOST_WORK = 2048, 2**25, 2**33
 _PAIR_WORK = 50
 # A group with more rows is left to conjugate gradients, since its pairs grow with their square.
 _MOST_PARTNERS = 512
-_PAIRS_AT_ONCE = 1024
+# On the CPU they stay in cache. An accelerator waits for the host after each lot.
+_CPU_PAIRS, _ACCELERATOR_PAIRS = 2**10, 2**17
 
 
 def _work(parts: list[Part], index: int) -> tuple[float, float]:
@@ -85,10 +86,8 @@ def _by_pairs(gone: Part, factors: Array, kept: list[Part]) -> Array:
     partners = jnp.where(light[order], jnp.cumsum(sizes, dtype=jnp.int32)[owners[order]] - rows, 1)
     ends = jnp.cumsum(partners, dtype=jnp.int32)
     G = jnp.where(light[:, None, None], G, 0)
-    identity, lanes = (
-        jnp.eye(G.shape[1], dtype=G.dtype)[None],
-        jnp.arange(_PAIRS_AT_ONCE, dtype="i"),
-    )
+    at_once = _CPU_PAIRS if device.is_cpu() else min(_ACCELERATOR_PAIRS, 4 * len(rows))
+    identity, lanes = jnp.eye(G.shape[1], dtype=G.dtype)[None], jnp.arange(at_once, dtype="i")
 
     def add(carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
         done, first, totals = carry

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxkacz._backend.control import cond, select, when
+from jaxkacz._backend.device import by_device
 from jaxkacz._driver import budget
 from jaxkacz._driver.method import Context, Origin, Outcome, Report, Stage, Start
 from jaxkacz._driver.plan import Plan, PlannedAttempt
@@ -150,7 +151,7 @@ def _better(point: Point, progress: Progress) -> Point:
     if point.x.size < _LARGE:
         return select(point.norm < best.norm, point, best)
     is_better = point.norm < jnp.where(point.norm < 0.98 * progress.norm, 0.5, 1) * best.norm
-    return lax.platform_dependent(
+    return by_device(
         cpu=lambda: when(is_better, lambda _: point, best),
-        default=lambda: select(is_better, point, best),
+        accelerator=lambda: select(is_better, point, best),
     )

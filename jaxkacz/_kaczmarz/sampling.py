@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxkacz._backend.control import cond
+from jaxkacz._backend.device import by_device
 from jaxkacz._checks import resolve_size
 from jaxkacz._kaczmarz.sample import Sample
 from jaxkacz._numerics.permutation import PAIRWISE_UP_TO, permute, scatter
@@ -103,7 +104,7 @@ class Sampler:
         if count == rows:
             drawn = jnp.ones(rows, bool)
         elif self.exact and not system.sharded and rows > PAIRWISE_UP_TO:
-            drawn = lax.platform_dependent(cpu=mask_apart, default=mask)
+            drawn = by_device(cpu=mask_apart, accelerator=mask)
         else:
             drawn = mask()
         at = system.linearize(x)
@@ -116,11 +117,11 @@ def with_suspects(indices: Array, suspects: Array) -> Array:
 
 def _cycle_start(step: Array, count: int, rows: int) -> Array:
     """step · count mod rows, by doubling, since the product may not fit in 32 bits."""
-    start, term = jnp.zeros_like(step), step % rows
+    start, term = jnp.zeros_like(step, jnp.uint32), (step % rows).astype(jnp.uint32)
     for bit in range(count.bit_length()):
         start = (start + term) % rows if count >> bit & 1 else start
         term = 2 * term % rows
-    return start
+    return start.astype(jnp.int32)
 
 
 def _evaluate(system: RowSystem, x: Array, indices: Array) -> Sample:

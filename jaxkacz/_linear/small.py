@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxkacz._backend import lapack
 from jaxkacz._backend.batch_last import batch_last
 from jaxkacz._backend.control import cond, is_placed, select, vary, varying_axes
-from jaxkacz._backend.deferred import as_traced
+from jaxkacz._backend.device import as_traced, by_device
 from jaxkacz._backend.fusion import materialise
 from jaxkacz._backend.marks import marked
 from jaxkacz._linear.singular import has_lost_pivot, is_lost
@@ -33,13 +33,16 @@ def _in_batches(alone: Callable[..., Any], together: Callable[..., Any]) -> Call
     """`alone`, but under `vmap` and for few unknowns `together`. Neither has a derivative."""
 
     def over_batch(size: int, batched: list[bool], *operands: Array) -> Any:
-        pairs = list(zip(operands, batched, strict=True))
-        if is_placed(operands) or jax.default_backend() != "cpu":
-            results = jax.vmap(together, [0 if own else None for own in batched])(*operands)
-        else:
+        plain = jax.vmap(together, [0 if own else None for own in batched])
+
+        def innermost(*operands: Array) -> Any:
+            pairs = zip(operands, batched, strict=True)
             last = (jnp.moveaxis(a, 0, -1) if own else a for a, own in pairs)
             results = batch_last(together, size, tuple(batched), *last)
-            results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+
+        cpu = plain if is_placed(operands) else innermost
+        results = by_device(*operands, cpu=cpu, accelerator=plain)
         return results, jax.tree.map(lambda _: True, results)
 
     @marked
@@ -145,7 +148,8 @@ def _substituted(rows: Array) -> Array:
 
 def _by_lu(whole: Array) -> tuple[Array, Array]:
     """Elimination carries b along, so the order of the rows need not be known."""
-    both = lapack.lu(whole)[0]
+    # A GPU factors a batch in one call only if the matrices are square.
+    both = lapack.lu(jnp.pad(whole, ((0, 1), (0, 0))))[0][:-1]
     return _substituted(both), has_lost_pivot(both[:, :-1])
 
 

@@ -18,7 +18,7 @@ from jaxkacz._linear import dense, small
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator, positive, reciprocal
 from jaxkacz._linear.singular import is_lost
-from jaxkacz._numerics.vectors import column_norms, ratio
+from jaxkacz._numerics.vectors import column_norms, ratio, typical
 
 
 class Request(NamedTuple):
@@ -155,7 +155,7 @@ class Dense(StepSolver):
             return weights, column_sizes(J, column_norms(weights[:, None] * J.matrix()))
         if self.shape == "square":  # a column has few large entries, and their sum cannot overflow
             sums = jnp.abs(J.matrix()).sum(axis=0)
-            return None, jnp.where(sums > 0, sums, 1)
+            return None, typical(sums)
         return None, column_sizes(J, column_norms(J.matrix()))
 
     def solve(
@@ -189,7 +189,7 @@ class Dense(StepSolver):
             faint = jnp.finfo(matrix.dtype).tiny ** 0.5  # or unknowns at 0 would give no scale
             terms = Operator.of(jnp.abs(matrix), J.source, J.image).apply(jnp.abs(J.source) + faint)
             sizes = terms + jnp.abs(J.image)
-            return whole / jnp.where(sizes > 0, sizes, 1)[:, None]
+            return whole / typical(sizes)[:, None]
 
         step, singular = small.solve(cond(request.damped, normal, plain))
         return None, Direction(request.scales * step, least, singular=singular)

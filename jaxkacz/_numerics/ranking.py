@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxkacz._backend.control import select, vary, varying_axes, when, while_loop
+from jaxkacz._backend.device import by_device
 from jaxkacz._numerics.permutation import PAIRWISE_UP_TO, distinct, distinct_bits, holders, permute
 
 _ABSENT = np.int32(-1)
@@ -158,8 +159,11 @@ def largest(scores: Array, eligible: Array, count: int, key: Array, sharded: boo
     if keys.size <= PAIRWISE_UP_TO and not sharded:
         return _by_pairs(count, keys, key)
     # On a GPU `top_k` sorts, and a search of unknown length waits for the host at every pass.
-    return lax.platform_dependent(
-        keys, key, cpu=partial(_by_searching, count, sharded), default=partial(_by_digits, count)
+    return by_device(
+        keys,
+        key,
+        cpu=partial(_by_searching, count, sharded),
+        accelerator=partial(_by_digits, count),
     )
 
 

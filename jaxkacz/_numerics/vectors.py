@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxkacz._backend.control import cond, is_placed, when
+from jaxkacz._backend.device import by_device
 
 T = TypeVar("T")
 
@@ -25,15 +26,20 @@ def inner(a: Array, b: Array) -> Array:
     return jnp.vdot(a, b)
 
 
+def is_zero(value: ArrayLike) -> Array:
+    """A subnormal number counts as 0, since 1 over it is infinite. A CPU does that by itself."""
+    return jnp.abs(value) < jnp.finfo(jnp.result_type(value, float)).tiny
+
+
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """The quotient, or 0 where the denominator is 0. NaN passes through."""
-    empty = jnp.equal(denominator, 0)
+    empty = is_zero(denominator)
     return jnp.where(empty, 0, jnp.divide(numerator, jnp.where(empty, 1, denominator)))
 
 
 def typical(x: Array) -> Array:
     """Each entry as a guide to its own scale. A zero says nothing of that, and counts as 1."""
-    return jnp.where(x == 0, 1, x)
+    return jnp.where(is_zero(x), 1, x)
 
 
 def _is_joint(sums: Sequence[Array], maxima: Sequence[Array]) -> bool:
@@ -139,7 +145,7 @@ def quick_norm(vector: Array) -> Array:
     if vector.size < _BRANCH_FROM:
         return norm(vector)
     # On an accelerator a branch waits for the host.
-    return lax.platform_dependent(vector, cpu=_by_branching, default=_by_stacking)
+    return by_device(vector, cpu=_by_branching, accelerator=_by_stacking)
 
 
 def to_finite(tree: T) -> T:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxkacz._backend import device
 from jaxkacz._backend.fusion import fusion_barrier
 from jaxkacz._kaczmarz.damping import MOST_ENTRIES
 from jaxkacz._numerics.permutation import permute, subkey
+from jaxkacz._systems.by_rows import at_once_bytes
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.program import bytes_written
 
@@ -50,8 +52,9 @@ def averaged_block(system: System) -> int:
     first = jnp.zeros((system.shards, 1), jnp.int32)
     fixed = bytes_written(jax.make_jaxpr(system.subset(first).residual)(system.origin))
     fixed += _COPIES_OF_X * system.unknowns * system.dtype.itemsize
-    least = _CPU_BLOCK_BYTES if jax.default_backend() == "cpu" else _DEVICE_BLOCK_BYTES
-    count = max(least * system.shards, fixed) / system.row_bytes
+    least = _CPU_BLOCK_BYTES if device.is_cpu() else _DEVICE_BLOCK_BYTES
+    # A block that is evaluated in chunks would be evaluated again for its gradient.
+    count = min(max(least * system.shards, fixed), at_once_bytes() // 2) / system.row_bytes
     return system.in_equal_shares(max(min(count, system.population / _FEWEST_BLOCKS), _FEWEST_ROWS))
 
 

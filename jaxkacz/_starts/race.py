@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxkacz._backend import device
 from jaxkacz._backend.control import select, while_loop
 from jaxkacz._checks import read_count
 from jaxkacz._driver.method import Method
@@ -67,16 +68,12 @@ def race(
     system, method = read_problem(F, first, method, settings, args, bool(has_aux))
     plan = plan_for_root(system, method, settings, args, read_passes(max_passes))
     options = {"history": read_count("history", history, 0), "progress": bool(progress)}
-    schedule = _in_order if jax.default_backend() == "cpu" else _all_at_once
     given = system.F.first_order, starts, settings.bounds, plan
-    result = compiled(_race)(*given, schedule=schedule, padding=padding(), **options)
+    result = compiled(_race)(*given, padding=padding(), **options)
     return reported(with_derivative(system.F, settings.bounds, result, plan), system.F)
 
 
-def _race(
-    F: CapturedF, starts: Any, bounds: Any, plan: Plan, *, schedule: Any, **options: Any
-) -> Result:
-    F, starts, bounds, plan = lax.stop_gradient((F, starts, bounds, plan))
+def _race(F: CapturedF, starts: Any, bounds: Any, plan: Plan, **options: Any) -> Result:
     count = len(jax.tree.leaves(starts)[0])
     keys = jax.random.split(seed_of(plan), count)
 
@@ -88,6 +85,7 @@ def _race(
 
     zero = jnp.int32(0)
     blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(zero, zero))
+    schedule = _in_order if device.is_cpu() else _all_at_once
     return schedule(attempt, count, plan.max_steps, blank)
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxkacz._backend import device
 from jaxkacz._backend.control import vary
 from jaxkacz._linear import dense
 from jaxkacz._numerics.vectors import norm, per_row, row_magnitudes
@@ -25,12 +26,6 @@ from jaxkacz._tracing.program import bytes_written
 
 T = TypeVar("T")
 
-# Rows are evaluated at once up to this many bytes of intermediate values, and beyond it in
-# chunks: on the CPU, small enough to stay in cache.
-_AT_ONCE_BYTES = 2**25
-_CPU_CHUNK_BYTES = 2**20
-# A survey holds this many residuals at a time.
-_GROUP = 2**17
 # XLA's CPU loops are several times slower unless they divide evenly among threads.
 _ROUND = 96
 # Smaller samples save no time.
@@ -45,8 +40,19 @@ def _cover(total: int, parts: int) -> tuple[int, Array]:
     return size, jnp.minimum(jnp.arange(-(-total // size), dtype=jnp.int32) * size, total - size)
 
 
+def at_once_bytes() -> int:
+    """Rows are evaluated at once up to this many bytes of intermediate values."""
+    return 2**25 if device.is_cpu() else 2**30
+
+
 def _chunk_bytes() -> int:
-    return _CPU_CHUNK_BYTES if jax.default_backend() == "cpu" else _AT_ONCE_BYTES
+    """Beyond that they go in chunks, which stay in a CPU's cache, or fill an accelerator."""
+    return 2**20 if device.is_cpu() else 2**28
+
+
+def _group() -> int:
+    """The number of residuals that a pass over light rows holds at a time."""
+    return at_once_bytes() // 256
 
 
 class RowSystem(System):
@@ -109,7 +115,7 @@ class RowSystem(System):
         """Rows to take at a time. The whole gradient that they write must not outweigh them."""
         budget = max(_chunk_bytes(), 8 * self.unknowns * self.dtype.itemsize)
         # Scalar operations are fused and write little, and threads need a long run of them.
-        light = _GROUP // 2 if self.row_bytes <= 2 * _AT_ONCE_BYTES // _GROUP else 1
+        light = _group() // 2 if self.row_bytes <= 2 * at_once_bytes() // _group() else 1
         return max(budget // self.row_bytes, light)
 
     @cached_property
@@ -117,10 +123,10 @@ class RowSystem(System):
         """Whether all rows at once take little memory beside the data. Chunks must copy it."""
         data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.F.data))
         needed = self._cost(lambda x: self._by_shard(x, self.F.data))
-        return needed <= max(_AT_ONCE_BYTES * self.shards, data // 8)
+        return needed <= max(at_once_bytes() * self.shards, data // 8)
 
     def recomputes_for(self, count: int) -> bool:
-        in_chunks = count // self.shards * self.row_bytes > _AT_ONCE_BYTES
+        in_chunks = count // self.shards * self.row_bytes > at_once_bytes()
         in_chunks &= count < self.rows or not self._fits_whole
         return in_chunks or super().recomputes_for(count)
 
@@ -134,7 +140,7 @@ class RowSystem(System):
         def evaluate(x: Array, start: Any, size: int) -> Array:
             return self._by_shard(x, fetch(start, size))
 
-        if count * self.row_bytes <= _AT_ONCE_BYTES:
+        if count * self.row_bytes <= at_once_bytes():
             return evaluate(x, 0, count)
         size, starts = _cover(count, -(-count // self.part_size))
         # The vjp evaluates each chunk again, since keeping them all is what chunks avoid.
@@ -199,7 +205,7 @@ class RowSystem(System):
             return super().row_norms(x, at, indices)
         data = self.F.data if indices is None else self._gather(indices)
         each = self.row_bytes + self.unknowns * self.width * self.dtype.itemsize
-        batch = max(1, _CPU_CHUNK_BYTES // each)
+        batch = max(1, _chunk_bytes() // each)
         return lax.map(lambda row: norm(self._row_jacobian(x, row)[0]), data, batch_size=batch)
 
     def fold(
@@ -237,7 +243,7 @@ class RowSystem(System):
             residual, jacobian = part.jacobian(x)
             return jnp.column_stack([jacobian, residual])
 
-        if self.shard_rows * each <= _AT_ONCE_BYTES // 4 or self.form.explicit_specs is not None:
+        if self.shard_rows * each <= at_once_bytes() // 4 or self.form.explicit_specs is not None:
             return super().triangle(x)
         # Each device has one member of the batch over shards, which must not be taken in groups.
         factor: Any = partial(jnp.linalg.qr, mode="r") if self.sharded else dense.triangle
@@ -253,7 +259,7 @@ class RowSystem(System):
         return survey.blank(self.shards, self.sample_size, self.dtype)
 
     def survey(self, x: Array, estimate: Array, known: Any) -> tuple[Array, Survey, Array]:
-        groups = -(-self.shard_rows // max(2 * known.suspects.shape[1], _GROUP))
+        groups = -(-self.shard_rows // max(2 * known.suspects.shape[1], _group()))
         size, starts = _cover(self.shard_rows, 1 if self._fits_whole else groups)
 
         def sizes(start: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxkacz._systems.index_check import warn_of_clamped_indices
 from jaxkacz._systems.layout import Layout
 from jaxkacz._systems.losses import Loss
 from jaxkacz._systems.mesh import explicit_mesh, pieces, specs
-from jaxkacz._systems.rows import Rows, count_rows
+from jaxkacz._systems.rows import Rows, check_size, count_rows
 from jaxkacz._systems.stack import Stack
 from jaxkacz._tracing.capture import is_eager, to_first_order
 from jaxkacz._tracing.program import Captured
@@ -62,6 +62,13 @@ class CapturedFunction:
         return jax.vmap(partial(self.function, x))(vary(self.data, self.form.varying))
 
     @property
+    def equations(self) -> int:
+        """The number of real ones."""
+        layout, rows = self.form.residual, 1 if self.data is None else count_rows(self.data)
+        numbers = rows * layout.size if self.picked is None else len(self.picked)
+        return numbers * (1 + layout.is_complex)
+
+    @property
     def first_order(self) -> "CapturedFunction":
         """For the solver's loop, which takes only first derivatives in x."""
         return replace(self, function=to_first_order(self.function, len(self.form.unknowns.shapes)))
@@ -101,15 +108,11 @@ class CapturedStack:
 
     @classmethod
     def of(cls, parts: list[CapturedFunction], nesting: Any = None) -> "CapturedStack":
-        def equations(part: CapturedFunction) -> int:
-            layout, rows = part.form.residual, 1 if part.data is None else count_rows(part.data)
-            numbers = rows * layout.size if part.picked is None else len(part.picked)
-            return numbers * (1 + layout.is_complex)
-
         dtypes = frozenset().union(*(part.form.dtypes for part in parts))
         parts = [replace(part, form=part.form._replace(dtypes=dtypes)) for part in parts]
+        equations = sum(part.equations for part in parts)
         form = parts[0].form._replace(
-            residual=Layout.of(jax.ShapeDtypeStruct((sum(map(equations, parts)),), np.float32)),
+            residual=Layout.of(jax.ShapeDtypeStruct((equations,), np.float32)),
             shards=max(part.form.shards for part in parts),
         )
         return cls(parts, form, nesting)
@@ -208,6 +211,7 @@ def read_function(F: Any, start: Any, args: Any, has_aux: bool, options: Any = N
     parts, found = read(varying)
     if not found <= varying:
         parts, _ = read(varying | found)
+    check_size(sum(part.equations for part in parts), "residuals")
     for part in parts:
         if is_eager() and mesh is None and part.form.shards == 1:
             # Without its rules, a new trace of the same F compiles nothing here.

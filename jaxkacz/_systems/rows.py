@@ -12,6 +12,9 @@ import numpy as np
 from jaxkacz._systems.gaps import as_numbers
 from jaxkacz._systems.unknowns import lists_to_arrays
 
+# Rows and residuals are numbered in 32 bits, with room for a block to run past the end.
+MOST_RESIDUALS = 2 * 10**9
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,14 @@ def count_rows(data: Any) -> int:
     return lengths.pop()
 
 
+def check_size(count: int, of: str) -> None:
+    if count > MOST_RESIDUALS:
+        raise ValueError(
+            f"There are {count:,} {of}, and the limit is {MOST_RESIDUALS:,}. Take a sample of the "
+            "data, or sum neighbouring rows."
+        )
+
+
 def rows(f: Callable[..., Any], data: Any) -> Rows:
     """Give F by rows, Fᵢ(x) = f(x, data[i], *args), so that a step evaluates only its sample.
 
@@ -57,7 +68,10 @@ def rows(f: Callable[..., Any], data: Any) -> Rows:
     columns = isinstance(data, list) and all(isinstance(item, list) for item in data)
     if columns and len(set(map(len, data))) > 1:
         data = tuple(data)  # no matrix, so the error below gives the lengths
-    data = jax.tree.map(_read_column, lists_to_arrays(data))
+    data = lists_to_arrays(data)
+    for column in jax.tree.leaves(data):  # before any is read or copied
+        check_size(max(np.shape(column)[:1], default=0), "rows")
+    data = jax.tree.map(_read_column, data)
     count_rows(data)
     return Rows(f, data)
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxkacz._backend import device
 from jaxkacz._backend.interrupts import interruptible
 from jaxkacz._tracing.keys import array_key
 from jaxkacz._tracing.lifting import closed_over, lift
@@ -90,30 +91,41 @@ def _by_derivatives(program: Program, types: tuple[Any, ...], moving: int) -> Pr
 
 @lru_cache(_KEPT_PROGRAMS)
 def _jitted(
-    function: Callable[..., Any], structure: Any, options: tuple[Any, ...], quick: bool
+    function: Callable[..., Any],
+    structure: Any,
+    options: tuple[Any, ...],
+    quick: bool,
+    differentiable: bool,
 ) -> Any:
+    def evaluate(leaves: list[Any]) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves), **dict(options))
+
+    run = evaluate if differentiable else partial(device.specialised, evaluate)
+
     def on_leaves(*leaves: Any) -> Any:
         with jax.default_matmul_precision("highest"):
-            return function(*jax.tree.unflatten(structure, leaves), **dict(options))
+            return run(list(leaves))
 
     on_leaves.__name__ = function.__name__  # as JAX's logs and profiles show it
-    quick = quick and jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    quick = quick and jax.__version_info__ < (0, 11)
     return jax.jit(on_leaves, compiler_options=_QUICK_TO_COMPILE if quick else None)
 
 
-def compiled(function: Callable[..., T], scatters: bool = False) -> Callable[..., T]:
+def compiled(
+    function: Callable[..., T], scatters: bool = False, differentiable: bool = False
+) -> Callable[..., T]:
     """`jax.jit` with static keywords, which forgets the programs that were used longest ago."""
 
     @wraps(function)
     def call(*arguments: Any, **options: Hashable) -> T:
         leaves, structure = jax.tree.flatten(arguments)
         eager = is_eager()
-        program = _jitted(function, structure, tuple(options.items()), eager and not scatters)
+        on_cpu = device.runs_on_cpu(leaves) if eager else device.for_cpu.value
+        quick = eager and on_cpu and not scatters
+        program = _jitted(function, structure, tuple(options.items()), quick, differentiable)
         program = partial(interruptible, program) if eager else program
-        if not (jax.debug_nans.value or jax.debug_infs.value):
-            return program(*leaves)
         # The solver marks what it does not know yet by infinity, and a history's end by NaN.
-        with jax.debug_nans(False), jax.debug_infs(False):
+        with device.for_cpu(on_cpu), jax.debug_nans(False), jax.debug_infs(False):
             return program(*leaves)
 
     return call
