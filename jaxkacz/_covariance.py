@@ -86,7 +86,7 @@ def covariance(
     return _covariance(captured, start, bounds, chosen, absolute=absolute, eager=eager)
 
 
-@compiled
+@partial(compiled, differentiable=True)
 def _covariance(
     F: CapturedF, x: Any, bounds: Any, of: Captured | None, *, absolute: bool, eager: bool
 ) -> Array:
