@@ -172,9 +172,14 @@ def _up_to_date(system: System, run: Run) -> Run:
     now = Point(best.x, system.norm(best.x))
     is_stale = jnp.isfinite(best.norm) & ~(abs(now.norm - best.norm) <= 64 * system.eps * best.norm)
     run = run._replace(progress=run.progress._replace(best=select(is_stale, now, best)))
-    proposed = run.starting(now)._replace(done=jnp.array(False), retest_norm=best.norm + jnp.inf)
+    no, undecided = jnp.array(False), jnp.full_like(run.status, Status.NONFINITE.value)
+    proposed = run.starting(now)._replace(
+        done=no, status=undecided, retest_norm=best.norm + jnp.inf
+    )
     progress = proposed.progress._replace(
-        starting=jnp.array(False), outcome=Outcome.of(stalled=False, converged=True)
+        first_norm=jnp.where(jnp.isfinite(now.norm), run.progress.first_norm, now.norm),
+        starting=no,
+        outcome=Outcome.of(stalled=False, converged=True),
     )
     proposed = proposed._replace(progress=progress.spending(-_PASSES_FOR_A_TEST))
     return select(is_stale & run.done & (run.status == Status.CONVERGED.value), proposed, run)

@@ -163,6 +163,14 @@ def test_a_race_on_the_cpu_stops_at_the_first_success():
     assert_close(solution.x["a"], -2.0)
 
 
+def test_a_race_whose_x_is_a_list():
+    def F(x):
+        a, b = x
+        return a - 1, b - 2
+
+    assert_close(jk.race(F, [np.zeros(5), np.zeros(5)], jk.local()).x, [1.0, 2.0])
+
+
 def test_a_state_has_a_status():
     state = jk.init(lambda x: x**2 - 2, 1.0, jk.local())
     assert state.status == jk.Status.MAX_STEPS
@@ -181,6 +189,8 @@ def test_a_state_has_a_status():
         (lambda batch: jk.distinct(batch, of=3), TypeError, "`of`"),
         (lambda _: jk.race(jnp.sin, 1.0), ValueError, "leading axis"),
         (lambda _: jk.race(jnp.sin, np.ones((0, 2))), ValueError, "starts"),
+        (lambda _: jk.race(jnp.asarray, [np.ones(2)] * 3), ValueError, "jnp.stack"),
+        (lambda _: jk.race(lambda x: x["a"], [{"a": np.ones(2)}] * 2), ValueError, "jnp.stack"),
         (lambda _: jk.race(sum, (np.ones(2), np.ones(3))), ValueError, "leading axis"),
     ],
 )

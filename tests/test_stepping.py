@@ -95,8 +95,9 @@ def test_an_ended_state_is_no_success_for_other_args(begin):
     state = jk.step(cubic, begin(cubic, 3.0, args=2.0), args=2.0, steps=2**40)
     assert jk.finish(cubic, state, args=2.0).success
     for p in (12.0, 2.01, np.nan):
-        assert not jk.finish(cubic, state, args=p).success
-    assert_close(jk.finish(cubic, state, args=12.0).residual_norm, 10.0)
+        solution = jk.finish(cubic, state, args=p)
+        assert not solution.success
+        np.testing.assert_allclose(solution.residual_norm, abs(cubic(solution.x, p)))
 
 
 def test_a_step_limit_beyond_32_bits_is_none():

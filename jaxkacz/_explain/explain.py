@@ -2,19 +2,25 @@
 
 import textwrap
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxkacz._driver.solution import Solution, Status, is_readable
-from jaxkacz._explain.names import Entries
+from jaxkacz._explain.evaluation import describe_equation
+from jaxkacz._explain.names import describe, listed
 from jaxkacz._explain.neighbourhood import Neighbourhood, size_of
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_function
+from jaxkacz._systems.losses import from_table
 from jaxkacz._systems.unknowns import read_bounds, read_start
 
 # At most this many equations can be blamed alone, if they have most of ‖F‖².
 _FEW, _MOST = 3, 0.9
+# On a plateau F ignores an unknown of any size, so only one beyond this counts as having run away.
+_FAR = 1e4
 
 
 def explain(
@@ -31,7 +37,8 @@ def explain(
     with J. It cannot be traced.
 
     Args:
-        F: As in the call that gave the solution, and so are `args` and `bounds`.
+        F: As in the call that gave the solution, and so are `args` and `bounds`. A fit's
+            solution knows its loss.
         solution: One solution. Take a member of a batch by its index.
     """
     if not isinstance(solution, Solution):
@@ -42,9 +49,13 @@ def explain(
         raise ValueError("`solution` is a batch: explain one member, such as solutions[0].")
     x = read_start(solution.x)
     bounds = read_bounds(bounds, x)
-    system = build_system(read_function(F, x, args, solution.aux is not None), bounds)
+    captured = read_function(F, x, args, solution.aux is not None).first_order
+    losses = from_table(solution._losses)[: len(build_system(captured).parts)]
+    # The data goes to the device once, and not at each of the many calls.
+    system = build_system(jax.device_put(captured.with_losses(losses)), bounds)
+    flat = np.asarray(system.flatten(jax.device_get(x)))
     with np.errstate(all="ignore"):
-        paragraphs = _Diagnosis(Neighbourhood(system, system.flatten(x)), solution).paragraphs()
+        paragraphs = _Diagnosis(Neighbourhood(system, flat), solution).paragraphs()
     return "\n".join([repr(solution), *map(_wrapped, paragraphs)])
 
 
@@ -58,9 +69,11 @@ class _Diagnosis:
 
     def __init__(self, at: Neighbourhood, solution: Solution) -> None:
         self.at, self.status = at, Status(int(solution.status))
-        self.seeks_root = solution._purpose.is_root
-        self.unknowns = Entries("x", at.x, at.system.unflatten)
-        self.equations = Entries("F", at.residual, at.system.as_output)
+        self.seeks_root, self.had_newton = solution._purpose.is_root, bool(solution._had_newton)
+        self.measure = "the robust cost" if at.system.F.has_loss else "‖F‖"
+        plain = build_system(at.system.F.with_losses(), at.system.bounds)
+        self.unknowns = partial(listed, partial(describe, "x", at.system.unflatten, at.x))
+        self.equations = partial(listed, partial(describe_equation, plain, at.x))
 
     def paragraphs(self) -> list[str]:
         if self.status == Status.CONVERGED:
@@ -69,30 +82,32 @@ class _Diagnosis:
             return [f"It succeeded: x is {found}.", *filter(None, notes)]
         if whole_cause := self.not_finite() or self.no_derivative() or self.tolerance():
             return [whole_cause]
-        limit = self.limit()
-        causes = list(filter(None, [limit, self.bounds(), self.runaways()]))
-        if not self.seeks_root and (left_open := self.open_unknowns()):
-            causes.append(left_open)
-        worst = self.equations.listed(np.argsort(-np.abs(self.at.residual))[:_FEW])
-        return [*(causes or [self.stall()]), f"The largest residuals are {worst}."]
+        plateau = self.plateau()
+        causes = [self.limit(), self.bounds(), plateau, self.runaways(_FAR if plateau else 0)]
+        if not self.seeks_root and not plateau:
+            causes.append(self.open_unknowns())
+        causes = causes if any(causes) else [self.kink(), self.stall()]
+        worst = self.equations(self.at.worst[0][:_FEW])
+        return [*filter(None, causes), f"The largest residuals are {worst}."]
 
     def not_finite(self) -> str | None:
         if len(broken := np.flatnonzero(~np.isfinite(self.at.x))):
-            return f"The start is not finite: {self.unknowns.listed(broken)}. Check `x0`."
-        if len(broken := np.flatnonzero(~np.isfinite(self.at.residual))):
+            return f"The start is not finite: {self.unknowns(broken)}. Check `x0`."
+        if not np.isfinite(self.at.norm) and self.at.broken[1]:
+            first, count = self.at.broken
             return (
-                f"F is not finite in {len(broken)} of its {len(self.at.residual)} equations: "
-                f"{self.equations.listed(broken)}. Check the data that they read, and start where "
+                f"F is not finite in {count} of its {self.at.system.equations} equations: "
+                f"{self.equations(first, count)}. Check the data that they read, and start where "
                 "they are defined."
             )
         return None
 
     def no_derivative(self) -> str | None:
-        if self.status != Status.NONFINITE and self.at.matrix is not None:
+        if self.status != Status.NONFINITE and self.at.triangle is not None:
             return None  # the Newton stage takes differences there
         if len(broken := self.at.without_derivative):
             return (
-                f"F is finite, but its derivative is not finite in {self.unknowns.listed(broken)}. "
+                f"F is finite, but its derivative is not finite in {self.unknowns(broken)}. "
                 "Start a little way from there, or guard the square root, power or `where` in F "
                 "that causes it."
             )
@@ -123,18 +138,42 @@ class _Diagnosis:
         if not len(held := np.flatnonzero(self.at.held)):
             return None
         advice = "" if self.status == Status.CONVERGED else " Widen it, if x may lie there."
-        return f"A bound holds {self.unknowns.listed(held)}: ‖F‖ would fall beyond it.{advice}"
+        return f"A bound holds {self.unknowns(held)}: {self.measure} would fall beyond it.{advice}"
 
-    def runaways(self) -> str | None:
+    def plateau(self) -> str | None:
+        at = self.at
+        if self.seeks_root or self.status != Status.STALLED:
+            return None
+        effects = at.columns * np.maximum(np.abs(at.x), 1)
+        if not len(flat := np.flatnonzero((effects <= at.system.eps**0.5 * at.norm) & ~at.held)):
+            return None
+        or_loss = ", or the loss takes all of it for outliers" if at.system.F.has_loss else ""
+        return (
+            f"x is on a plateau: the model is flat over all the data{or_loss}. No step can use "
+            f"{self.unknowns(flat)}. Start where the model varies over the data, as with a peak's "
+            "centre and width in the data's own range."
+        )
+
+    def kink(self) -> str | None:
+        if not self.seeks_root or self.status != Status.STALLED or not len(self.at.kinks):
+            return None
+        return (
+            f"F has a kink near x, as min, max and abs make one, in {self.equations(self.at.kinks)}"
+            ". Newton's steps stall on a kink, or on a flat piece beside it. Write min(a, b) = 0 "
+            "in the Fischer-Burmeister form, jnp.hypot(a, b) - a - b = 0, which has the same roots."
+        )
+
+    def runaways(self, least: float = 0) -> str | None:
         at, sizes = self.at, np.abs(self.at.x)
         least_felt = np.argsort(np.where(sizes > 0, sizes * at.columns, np.inf))
         suspects = dict.fromkeys([*least_felt[:_FEW], *np.argsort(-sizes)[:_FEW]])
-        found = [index for index in suspects if not at.held[index] and self._has_run_away(index)]
+        free = (index for index in suspects if sizes[index] > least and not at.held[index])
+        found = list(filter(self._has_run_away, free))
         if not found:
             return None
         return (
-            f"{self.unknowns.listed(found)} ran away: ‖F‖ only levels off as it grows. Start "
-            "elsewhere, or keep it in range with `bounds`."
+            f"{self.unknowns(found)} ran away: {self.measure} only levels off as it grows. "
+            "Start elsewhere, or keep it in range with `bounds`."
         )
 
     def _has_run_away(self, index: int) -> bool:
@@ -146,22 +185,22 @@ class _Diagnosis:
             growth = at.step[index] / value
             if 0.2 < growth < 5 and not at.is_root:
                 return True
-        further = at.moved(index, 2 * value)
-        if value == 0 or not size_of(further) <= at.norm * (1 + 64 * at.system.eps):
+        further, change_further = at.moved(index, 2 * value)
+        if not further <= at.norm * (1 + 64 * at.system.eps) + at.rounding:
             return False
-        back = at.moved(index, np.clip(value / 1000, -1, 1))
-        has_risen = size_of(back) > at.norm * (1 + at.system.eps**0.5)
-        return has_risen and size_of(further - at.residual) < 0.01 * size_of(back - at.residual)
+        back, change_back = at.moved(index, np.clip(value / 1000, -1, 1))
+        has_risen = back > at.norm * (1 + at.system.eps**0.5) + at.rounding
+        return has_risen and change_further < 0.01 * change_back + at.rounding
 
     def open_unknowns(self) -> str | None:
         if self.at.system.is_wide:
             return "There are fewer equations than unknowns, so x is one of many solutions."
         sentences = []
         if len(unfelt := np.flatnonzero(self.at.columns == 0)):
-            sentences.append(f"F does not depend on {self.unknowns.listed(unfelt)} here.")
+            sentences.append(f"F does not depend on {self.unknowns(unfelt)} here.")
         if len(together := self.at.undetermined):
             sentences.append(
-                f"The data cannot tell apart {self.unknowns.listed(together)}: they can change "
+                f"The data cannot tell apart {self.unknowns(together)}: they can change "
                 "together and leave F as it is."
             )
         if not sentences or (self.seeks_root and not len(together)):
@@ -178,26 +217,21 @@ class _Diagnosis:
         unfelt = [i for i in np.flatnonzero(at.columns == 0)[:_FEW] if at.is_flat_in(i)]
         if unfelt and system.is_square:
             return (
-                f"F does not depend on {self.unknowns.listed(unfelt)} here, so no step can use it. "
+                f"F does not depend on {self.unknowns(unfelt)} here, so no step can use it. "
                 "Check that it appears in F, or start where F is not flat."
             )
         # Among few noisy equations some are bound to stand out, so those are not blamed.
         most = _FEW if system.equations <= system.unknowns else system.equations // 10
-        worst = np.argsort(-np.abs(at.residual))[: min(_FEW, most, (len(at.residual) + 1) // 2)]
-        shares = np.cumsum(np.square(at.residual[worst] / at.norm))
+        worst, sizes = (own[: min(_FEW, most, (system.equations + 1) // 2)] for own in at.worst)
+        shares = np.cumsum(np.square(sizes / at.norm))
         if self.seeks_root and (shares >= _MOST).any() and at.share_left > 0.9:
-            blamed = self.equations.listed(worst[: np.searchsorted(shares, _MOST) + 1])
+            blamed = self.equations(worst[: np.searchsorted(shares, _MOST) + 1])
             return (
                 f"There is no root near x: no step brings {blamed} closer to 0. Check that this "
                 "can be 0 at all. If it can, x is a local minimum of ‖F‖: try another start."
             )
         if at.share_left < 1 - max(1e-6, 64 * system.eps):
-            way = "jk.newton(), with a preconditioner if J is not sparse"
-            return (
-                "The method gave up because ‖F‖ fell too slowly, as it does where J is "
-                "ill-conditioned. A Newton step from x still lowers it. Go on from x with "
-                f"{'the default method' if system.is_small else way}."
-            )
+            return self.slow()
         if not self.seeks_root:
             return (
                 "J promises a lower cost that F does not give, so F is not smooth here, or its "
@@ -211,4 +245,18 @@ class _Diagnosis:
         return (
             "x is a local minimum of ‖F‖, and no root. Check that the equations do not contradict "
             "each other. If they do not, try other starts, as jk.race does."
+        )
+
+    def slow(self) -> str:
+        if self.had_newton:
+            return (
+                f"Newton's method gave up because {self.measure} fell too slowly, as it does where "
+                "F is far from linear over a step. A step from x still lowers it. Go on from x, "
+                "start nearer, or approach the problem from an easier one in small changes."
+            )
+        way = "jk.newton(), with a preconditioner if J is not sparse"
+        return (
+            f"The method gave up because {self.measure} fell too slowly, as it does where J is "
+            "ill-conditioned. A Newton step from x still lowers it. Go on from x with "
+            f"{'the default method' if self.at.system.is_small else way}."
         )

@@ -19,7 +19,8 @@ from jaxkacz._driver.solution import Solution, Status
 from jaxkacz._options import plan_for_root, read_passes, read_problem, read_settings
 from jaxkacz._running import Result, padding, reported, solve_in_one_program, with_derivative
 from jaxkacz._starts.best import ranking
-from jaxkacz._systems.function import CapturedF
+from jaxkacz._systems.function import CapturedF, read_function
+from jaxkacz._systems.layout import Layout
 from jaxkacz._systems.unknowns import read_start
 from jaxkacz._tracing.capture import compiled
 
@@ -53,10 +54,11 @@ def race(
 
     Args:
         F: This and the arguments not listed are as in `solve`. The limits hold for each start.
-        starts: Like `x0`, with a leading axis in every leaf.
+        starts: Like `x0`, with a leading axis in every leaf. Stack a list of starts first.
         key: Start i gets `jax.random.split(key, len(starts))[i]`.
     """
     starts = read_start(starts, "starts")
+    _refuse_list_of_starts(F, starts, args, bool(has_aux))
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     if len(lengths) != 1 or lengths == {()}:
         raise ValueError(
@@ -71,6 +73,21 @@ def race(
     given = system.F.first_order, starts, settings.bounds, plan
     result = compiled(_race)(*given, padding=padding(), **options)
     return reported(with_derivative(system.F, settings.bounds, result, plan), system.F)
+
+
+def _refuse_list_of_starts(F: Any, starts: Any, args: Any, has_aux: bool) -> None:
+    """A list is a pytree too, so its members' leading axes would silently be taken for starts."""
+    layouts = map(Layout.of, starts if isinstance(starts, list) else [])
+    if len({(layout.structure, layout.shapes) for layout in layouts}) != 1:
+        return
+    try:
+        read_function(F, starts[0], args, has_aux)
+    except Exception:  # F takes no such member, so x itself is a list
+        return
+    raise ValueError(
+        "`starts` is a list, which could be the starts themselves or the parts of x. Stack the "
+        "starts along a leading axis, as with jnp.stack(starts). If x has parts, give a tuple."
+    )
 
 
 def _race(F: CapturedF, starts: Any, bounds: Any, plan: Plan, **options: Any) -> Result:
