@@ -107,7 +107,7 @@ def _solve(
 def conclude(
     F: CapturedF, plan: Plan, summary: Summary, memories: Memories, padding: bool
 ) -> Result:
-    system, ((x, norm), steps, status, history) = build_system(F), summary
+    system, ((x, norm), steps, status, history, _) = build_system(F), summary
     kept = (plan.stages[i].factored(memory) for i, memory in memories.items() if memory is not None)
     cost_norm = norm
     if F.has_loss:

@@ -25,6 +25,10 @@ def after(left: Array, passes: ArrayLike) -> Array:
     return jnp.where(left - rest < passes, jnp.nextafter(rest, -jnp.inf), rest)
 
 
+def affords_test(system: System, plan: Plan, left: Array | None) -> Array | bool:
+    return left is None or left >= plan.goal.passes(system)
+
+
 def is_spent(system: System, plan: Plan, left: Array | None, stage: ArrayLike) -> Array | bool:
     """Whether too little is left for a step of this stage."""
     if left is None:

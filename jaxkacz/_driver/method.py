@@ -113,6 +113,10 @@ class Stage(ABC):
         """The x of the latest report."""
         return memory.x
 
+    def error(self, memory: Any) -> ArrayLike:
+        """About how far each unknown still is from a root, if its last steps tell."""
+        return 0
+
     def factored(self, memory: Any) -> Factored | None:
         """A linear solver for the derivative to reuse."""
         return None

@@ -9,7 +9,7 @@ from jaxkacz._backend.control import cond, given, select, when, while_loop
 from jaxkacz._driver.method import Outcome
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import Run, restored
-from jaxkacz._goals.goal import Point, Verdict
+from jaxkacz._goals.goal import Hints, Point, Verdict
 from jaxkacz._numerics.vectors import any_of, largest
 from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
@@ -33,8 +33,10 @@ def proposal(system: System, plan: Plan, run: Run, is_finite: Array) -> tuple[Ar
     if plan.goal.by_norm:
         return reached, latest
     converged = is_finite & (progress.outcome == Outcome.CONVERGED)
-    # A stall may be at rounding level. That is looked into if no other stage would do better.
-    stalled = attempt.is_last_stage & (progress.outcome == Outcome.STALLED) & ~reached
+    # A stall may be at rounding level. That is looked into if no other stage would do better, or
+    # if x was near enough for a test before.
+    is_near = attempt.is_last_stage | (run.failures > 0)
+    stalled = is_near & (progress.outcome == Outcome.STALLED) & ~reached
     # A stage without safeguards may have left its best point far behind. But a survey has the worst
     # rows of the latest point, and is of no use at another.
     point = latest
@@ -56,14 +58,11 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
     An unknown whose true value is 0 is never right beside its own size, short of being 0.
     """
     goal, left = plan.goal, run.progress.passes_left
-    left = jnp.full_like(point.norm, jnp.inf) if left is None else left.astype(point.norm.dtype)
-    # Under `vmap` all members are tested together. Those that propose nothing get 0 passes, so
-    # that they ask for nothing dear.
-    left = jnp.where(given(is_proposed), left, 0)
+    # Under `vmap` all members are tested together, and none must wait for one that only idles.
+    hints = Hints(run.x0, run.survey, run.progress.steps, left, given(is_proposed))
     if goal.by_norm:
-        return goal.test(system, point, run.survey, left)
+        return goal.test(system, point, hints)
     target = goal.target(system, run.progress.first_norm)
-    zero, no = jnp.zeros_like(point.norm), jnp.array(False)
     # The zeros must leave F as small as it was, or for a root within the target.
     highest = jnp.maximum(point.norm, target) if goal.is_root else point.norm
 
@@ -75,23 +74,23 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
     def test_next(old: _Tested) -> _Tested:
         x, has_zeros = old.next_x, old.turn > 0
         norm, survey = cond(has_zeros, lambda: evaluated(x), lambda: (point.norm, run.survey))
-        spent = old.verdict.passes + has_zeros.astype(zero.dtype)
-        is_worth_testing = (norm <= highest) & (left - spent >= goal.passes(system))
-        # F(x) = 0 meets every goal, also where the budget would not pay for a test.
-        untested = Verdict(norm == 0, no, Point(x, norm), zero, zero)
+        # `review` has made sure of the passes for one test.
+        spent = old.verdict.products + jnp.where(has_zeros, 1 + goal.passes(system), 0)
+        own = hints._replace(survey=survey, passes_left=None if left is None else left - spent)
         new = cond(
-            is_worth_testing,
-            lambda: goal.test(system, Point(x, norm), survey, left - spent),
-            lambda: untested,
+            norm <= highest,
+            lambda: goal.test(system, Point(x, norm), own),
+            lambda: Verdict.of(False, Point(x, norm)),
         )
-        verdict = select(new.success | ~has_zeros, new, old.verdict)._replace(
-            passes=spent + new.passes
-        )
-        again = ~verdict.success & ~has_zeros & (left - verdict.passes >= 1)
+        verdict = select(new.success | ~has_zeros, new, old.verdict)
+        verdict = verdict._replace(products=spent + new.products)
+        again = ~verdict.success & ~has_zeros & hints.is_wanted
+        if left is not None:
+            again &= left - verdict.products >= 1 + 2 * goal.passes(system)
         zeroed = when(again, lambda x: _with_zeros(system, run, x, norm <= target), x)
         return _Tested(old.turn + 1, zeroed, again & any_of(zeroed != x), verdict)
 
-    start = _Tested(jnp.int32(0), point.x, ~no, Verdict(no, no, point, zero, zero))
+    start = _Tested(jnp.int32(0), point.x, jnp.array(True), Verdict.of(False, point))
     return while_loop(lambda tested: tested.again, test_next, start).verdict
 
 

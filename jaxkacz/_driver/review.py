@@ -33,9 +33,14 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
 
     is_proposed, point = proposals.proposal(system, plan, run, is_finite)
     is_proposed &= is_wanted & ~run.done
-    zero, no = jnp.zeros_like(point.norm), jnp.array(False)
-    test = partial(proposals.test, system, plan, run, point, is_proposed)
-    verdict = cond(is_proposed, test, lambda: Verdict(no, no, point, zero, zero))
+    # A test that the budget cannot pay for is left out, and that spends it. F = 0 is worth one.
+    is_tested = is_proposed & (
+        budget.affords_test(system, plan, run.progress.passes_left) | (point.norm == 0)
+    )
+    test = partial(proposals.test, system, plan, run, point, is_tested)
+    verdict = cond(is_tested, test, lambda: Verdict.of(False, point))
+    passes = jnp.where(is_proposed, plan.goal.passes(system) + verdict.products, 0)
+    run = run._replace(progress=run.progress.spending(passes))
 
     success = _is_accepted(plan, run, point, verdict)
     resumes, start = _resumption(plan, run, point, verdict)
@@ -110,17 +115,18 @@ def _with_best(run: Run) -> tuple[Run, Array]:
 
 
 def _with_verdict(run: Run, verdict: Verdict, success: Array, was_tested: Array) -> Run:
-    progress, point = run.progress.spending(verdict.passes), verdict.point
+    progress, point = run.progress, verdict.point
     is_best = success | (was_tested & (point.norm < progress.best.norm))
     progress = progress._replace(best=select(is_best, point, progress.best))
     failed = was_tested & ~verdict.success
-    # The errors fall about as ‖F‖ does, so the next test waits until they should pass. Where the
-    # shortfall is NaN, or 0 as for any fit, it waits for a quarter of the norm.
-    fall = jnp.fmin(jnp.maximum(0.5 / verdict.shortfall, 1e-3), 0.25)
+    # No step can improve on F = 0, so if that is no root, the attempt is over.
+    is_stuck = failed & (point.norm == 0)
+    progress = progress._replace(outcome=jnp.where(is_stuck, Outcome.STALLED, progress.outcome))
     return run._replace(
         progress=progress,
         failures=run.failures + failed.astype(jnp.int32),
-        retest_norm=jnp.where(failed, fall * point.norm, run.retest_norm),
+        retest_norm=jnp.where(failed, verdict.fall * point.norm, run.retest_norm),
+        error=jnp.where(success & (verdict.error > 0), verdict.error, run.error),
         tested=None if run.tested is None else select(failed, abridged(point.x), run.tested),
     )
 
@@ -130,17 +136,18 @@ def _decide(system: System, plan: Plan, run: Run, success: Array, is_finite: Arr
     is_over = (progress.outcome != Outcome.GOING) | ~is_finite
     following = select(is_over, _next_attempt(system, plan, run), run)
     is_hopeless = (progress.outcome == Outcome.ROOTLESS) | ~jnp.isfinite(progress.first_norm)
-    is_hopeless |= following.attempt >= len(plan.attempts)
+    is_exhausted = following.attempt >= len(plan.attempts)
     is_spent = budget.is_spent(
         system, plan, progress.passes_left, plan.attempt(following.attempt).stage
     )
-    is_cut_short = ~is_hopeless & (is_spent | (progress.steps >= plan.max_steps))
+    # A step or a test that the budget cut short may look like a stall, so the budget comes first.
+    is_cut_short = ~is_hopeless & (is_spent | (~is_exhausted & (progress.steps >= plan.max_steps)))
 
     # The status stays NONFINITE unless some attempt has ended at a finite point.
     status = jnp.where(is_over & is_finite, Status.STALLED.value, run.status)
     status = jnp.where(is_cut_short, Status.MAX_STEPS.value, status)
     status = jnp.where(success, Status.CONVERGED.value, status).astype(jnp.int32)
-    done = success | is_hopeless | is_cut_short
+    done = success | is_hopeless | is_exhausted | is_cut_short
     following = following._replace(progress=following.progress._replace(starting=jnp.array(True)))
     ended = run._replace(progress=progress._replace(starting=jnp.array(False)))
     return select(done, ended, following)._replace(status=status, done=done)

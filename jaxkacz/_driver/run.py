@@ -65,6 +65,7 @@ class Summary(NamedTuple):
     steps: Array
     status: Array
     history: Array
+    error: Array  # after a success, about how far each unknown is from the true root or minimum
 
 
 class Run(NamedTuple):
@@ -81,6 +82,7 @@ class Run(NamedTuple):
     retest_norm: Array
     tested: Array | None  # x at the last one, `abridged`
     survey: Survey | None
+    error: Array  # of the latest point: the stage's forecast, until a test knows better
     status: Array
     done: Array
 
@@ -90,7 +92,7 @@ class Run(NamedTuple):
         norm = jnp.where(jnp.isfinite(progress.best.norm), progress.best.norm, progress.first_norm)
         # A restart before the first step has written over the entry of x0.
         history = progress.history.at[:1].set(progress.first_norm)
-        return Summary(Point(progress.best.x, norm), progress.steps, status, history)
+        return Summary(Point(progress.best.x, norm), progress.steps, status, history, self.error)
 
     def starting(self, point: Point) -> "Run":
         """With the stage about to begin there."""
@@ -144,6 +146,7 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
         retest_norm=unknown,
         tested=None if plan.goal.by_norm else abridged(x),
         survey=system.blank_survey() if plan.surveys else None,
+        error=jnp.zeros_like(x),
         status=zero + Status.NONFINITE.value,
         done=done,
     )

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
-from jaxkacz._goals.goal import Point
+from jaxkacz._goals.goal import Hints, Point
 from jaxkacz._goals.root import Root
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.system import System
@@ -134,7 +134,7 @@ class Neighbourhood:
 
         def test(F: Any, bounds: Any, point: Point) -> jax.Array:
             system = build_system(F, bounds)
-            return Root().test(system, point, None, jnp.full_like(point.norm, jnp.inf)).success
+            return Root().test(system, point, Hints(point.x)).success
 
         point = Point(jnp.asarray(self.x), jnp.asarray(self.norm, self.system.dtype))
         return bool(jax.jit(test)(self.system.F, self.system.bounds, point))

@@ -1,7 +1,7 @@
 """The contract between a goal and the driver."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,13 +15,30 @@ class Point(NamedTuple):
     norm: Array  # ‖F(x)‖ over all rows
 
 
+class Hints(NamedTuple):
+    """Where a test may look, and for how long. None of it sets a scale or a tolerance."""
+
+    x0: Array
+    survey: Survey | None = None  # the rows with the largest residuals, where rows are sampled
+    steps: Any = 0  # that the run has taken, as a measure of the work that a test is worth
+    passes_left: Array | None = None  # they limit its linear solves; None without a budget
+    is_wanted: Any = True  # false for a member of a batch that only waits for the others
+
+
 class Verdict(NamedTuple):
     success: Array
-    # A fit's success that rests on the cost alone, as on a plateau, where J shows no minimum.
+    # A fit's success that rests on the cost alone, as on a kink, where J shows no minimum.
     degenerate: Array
     point: Point  # x, or after no success a lower point that the test came upon
-    shortfall: Array  # by about what factor ‖F‖ must fall for a root to pass
-    passes: Array  # over the rows, that the test took
+    error: Array  # about how far each unknown is from the true root or minimum
+    fall: Array  # after no success, the factor by which ‖F‖ should fall before the next test
+    products: Array  # with J, in its linear solves
+
+    @classmethod
+    def of(cls, success: Any, point: Point) -> "Verdict":
+        """With nothing more to say."""
+        zero, no = jnp.zeros_like(point.norm), jnp.array(False)
+        return cls(jnp.asarray(success), no, point, jnp.zeros_like(point.x), zero + 0.25, zero)
 
 
 class Goal(ABC):
@@ -35,15 +52,11 @@ class Goal(ABC):
         """The ‖F‖ from which x may be a root, and is worth a test."""
 
     @abstractmethod
-    def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
-        """The only source of success but F = 0. It knows nothing of the run that led here.
-
-        `survey` has the rows with the largest residuals at the point, where rows are sampled. If
-        the test cannot be sure within so many `passes`, its answer is no.
-        """
+    def test(self, system: System, point: Point, hints: Hints) -> Verdict:
+        """The only source of success. If it cannot be sure, its answer is no."""
 
     def passes(self, system: System) -> float:
-        """The fewest that a test takes."""
+        """What a test takes from a budget, besides its linear solves: the cost of a clear case."""
         return 0
 
     def least_reduction(self, system: System) -> Array:

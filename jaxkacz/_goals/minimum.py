@@ -1,12 +1,10 @@
-"""The test of a fit. x is a minimum if F(x) = 0, or
+"""The test of a fit. x is a minimum if F(x) = 0, or if all of these hold:
 
-1. J has full rank, and the Gauss-Newton step δ would gain next to nothing: ‖Jδ‖ is within the
-   tolerance, or within the rounding error of F;
-2. or else, as on a kink or a plateau, no point of a poll around x has a lower cost.
-
-The poll also looks for a way down from a saddle. But the first line is of first order, so a saddle
-at which J has full rank can pass. Large problems are often singular at their minimum, so there the
-first line does not ask for full rank.
+1. The cost has no slope. Either the Gauss-Newton step δ would gain next to nothing, so that ‖Jδ‖ is
+   within the tolerance or the rounding error of F. Or else, as on a kink or where J is singular, no
+   point of a poll around x is lower. A solve for δ that did not finish shows neither.
+2. x is no saddle: the cost does not curve downwards.
+3. x is not on a plateau where the model ignores the data.
 """
 
 from dataclasses import dataclass
@@ -18,33 +16,43 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._backend.control import one_at_a_time, packed_loop, select, vary, when
-from jaxkacz._goals import poll
-from jaxkacz._goals.goal import Goal, Point, Verdict
-from jaxkacz._linear.operator import PROBE_KEY
+from jaxkacz._backend.control import cond, one_at_a_time, packed_loop, select, vary, when
+from jaxkacz._goals import plateaus, poll, saddles
+from jaxkacz._goals.goal import Goal, Hints, Point, Verdict
+from jaxkacz._linear import small
+from jaxkacz._linear.operator import PROBE_KEY, Linear
 from jaxkacz._linear.steps import StepSolver
 from jaxkacz._numerics.permutation import as_key
-from jaxkacz._numerics.vectors import all_of, any_of, norm
+from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, norm
 from jaxkacz._systems import sample_metric
 from jaxkacz._systems.linear_model import LinearModel
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
 
 # F's rounding error is at most about this many ε of its terms.
 _ROUNDING = 4
 # A move by this share of x leaves any pole that rounding could hide.
 _BEYOND_POLE = 1e-4
+# The search for negative curvature gets as many iterations as the solve for δ took, within these.
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 24, 300
 
 
-class _Examined(NamedTuple):
-    turn: Array  # of the candidates so far
-    needed: Array  # how many there must be
-    is_stationary: Array  # whether the Gauss-Newton step would gain next to nothing
-    is_regular: Array  # whether that shows a minimum; see `_is_regular`
-    is_blind: Array  # whether the budget, a NaN in J or overflow may have hidden a lower point
+class _Slope(NamedTuple):
+    """What the Gauss-Newton step shows."""
+
+    delta: Array
+    is_stationary: Array  # whether it would gain next to nothing
+    is_regular: Array  # whether that can be trusted
+    is_finished: Array  # whether its solve came to an end, or else to a gain that must be visible
+    noise: Array  # the share of ‖F‖ that rounding may change
+    products: Array
+
+
+class _Polled(NamedTuple):
+    turn: Array  # of the candidates so far, of which that step is the first
+    slope: _Slope
     kinks: Array  # of `poll.kinks`, from the second candidate on
     lowest: Point
-    passes: Array
+    products: Array
 
 
 @jax.tree_util.register_dataclass
@@ -64,105 +72,158 @@ class Minimum(Goal):
 
     def target(self, system: System, first_norm: Array) -> Array:
         """Below it the data may be exact."""
-        return system.eps**0.5 * jnp.where(jnp.isfinite(first_norm), first_norm, 0)
+        return system.eps**0.5 * finite_or_zero(first_norm)
 
     def passes(self, system: System) -> float:
         if self._samples(system):
-            return 1 + sample_metric.passes(system)
+            return 1 + 3 * sample_metric.passes(system)
         return system.passes_for_model(self.solver) + 1
 
     def _samples(self, system: System) -> bool:
         return system.has_many_rows and self.solver.is_bulky
 
-    def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
-        zero, no = jnp.zeros_like(point.norm), jnp.array(False)
-        verdict = Verdict(point.norm == 0, no, point, zero, zero)
-        if self._samples(system):
-            is_bounded = self._is_bounded_by_sample(system, point.x)
-            verdict = verdict._replace(
-                success=verdict.success | is_bounded, passes=zero + self.passes(system)
-            )
-
-        def by_all_rows(verdict: Verdict) -> Verdict:
-            found = self._examine(system, point, passes - verdict.passes)
-            success = (found.turn >= found.needed) & ~(found.lowest.norm < point.norm)
-            success &= ~found.is_blind
-            degenerate = ~(found.is_stationary & found.is_regular)
-            return Verdict(success, degenerate, found.lowest, zero, verdict.passes + found.passes)
-
-        affordable = passes - verdict.passes >= system.passes_for_model(self.solver) + 1
-        conclude = partial(when, ~verdict.success & affordable, by_all_rows)
+    def test(self, system: System, point: Point, hints: Hints) -> Verdict:
+        verdict = self._by_sample(system, point) if self._samples(system) else None
+        verdict = verdict or Verdict.of(False, point)
+        verdict = verdict._replace(success=verdict.success | (point.norm == 0))
+        is_open = ~verdict.success & hints.is_wanted
+        own = hints._replace(is_wanted=is_open)
+        conclude = partial(when, is_open, lambda _: self._by_all_rows(system, point, own))
         if system.is_bulky_for(self.solver):
             return one_at_a_time(conclude, verdict)
         return conclude(verdict)
 
-    def _is_bounded_by_sample(self, system: System, x: Array) -> Array:
+    def _by_sample(self, system: System, point: Point) -> Verdict:
         """A sample's JᵀJ is below the whole one. So with the whole gradient it bounds ‖Jδ‖ from
-        above, at a small part of the cost of J."""
+        above, at a small part of the cost of J. Any doubt is left to all rows."""
+        x, key = point.x, as_key(jnp.asarray(PROBE_KEY))
         size, gradient = system.gradient(x, jnp.ones((), x.dtype))
         free = jnp.broadcast_to(system.box.unblocked(x, -gradient), x.shape)
-        metric = sample_metric.measure(system, x, free, as_key(jnp.asarray(PROBE_KEY)))
-        bound = sample_metric.bound_factor(system) * norm(metric.whiten(gradient))
-        # A slope of exactly 0 is a sign of a saddle; see `_is_regular`.
-        is_regular = all_of(~free | (metric.seen & (gradient != 0)))
-        return is_regular & (bound <= self.tolerance * size)
+        metric, factor = (
+            sample_metric.measure(system, x, free, key),
+            sample_metric.bound_factor(system),
+        )
+        whitened = metric.whiten(gradient)
+        is_flat = factor * norm(whitened) <= self.tolerance * size
+        is_flat &= all_of(~free | (metric.seen & (gradient != 0)))
+        sample, most = sample_metric.draw(system, key), jnp.where(is_flat, _FEWEST_ITERATIONS, 0)
+        bend = saddles.negative_curvature(sample, x, size, metric.unwhiten, metric.whiten, most)
+        verdict = Verdict.of(is_flat & ~bend.is_negative, point)
+        return verdict._replace(error=jnp.abs(metric.unwhiten(whitened)))
 
-    def _examine(self, system: System, point: Point, most_passes: Array) -> _Examined:
-        """Solve for the Gauss-Newton step, which is the poll's first candidate. Go on to the
-        others if that leaves a doubt, until one of them lowers the cost."""
-        x, solver, tolerated = point.x, self.solver, self.least_reduction(system)
+    def _by_all_rows(self, system: System, point: Point, hints: Hints) -> Verdict:
+        x, solver = point.x, self.solver
         model = LinearModel.at(system, solver, x, solver.blank(x, system.equations))
-        candidates = poll.candidates(system, solver)
+        left = jnp.inf if hints.passes_left is None else hints.passes_left - self.passes(system)
+        polled, is_complete = self._poll(model, point, hints, left)
+        slope, lowest = polled.slope, polled.lowest
+        is_clear = slope.is_stationary & slope.is_regular
+        holds = is_complete & slope.is_finished & ~(lowest.norm < point.norm)
+        holds &= is_clear | ~_is_near_overflow(model)
 
-        def begin_poll(known: tuple[Array, Array]) -> tuple[Array, Array]:
-            return poll.kinks(model), known[1] | _is_near_overflow(model)
+        # A residual that is all rounding leaves no room for a saddle or a plateau.
+        may_hide = holds & (slope.noise < 0.5)
+        most = jnp.clip(slope.products / 2, _FEWEST_ITERATIONS, _MOST_ITERATIONS)
+        affordable = jnp.where(may_hide, jnp.minimum(most, left - polled.products - 1), 0)
+        bend = saddles.negative_curvature(system, x, point.norm, *_whitening(model), affordable)
+        products = polled.products + bend.gradients
+        holds &= ~may_hide | (products < left)
+        idle = plateaus.idle_unknowns(system, model.J)
 
-        def examine(old: _Examined) -> _Examined:
-            candidate, is_first = poll.look_up(candidates, old.turn), old.turn == 0
-            poll_begins = old.turn == 1  # finding the kinks takes a pass
-            kinks, is_blind = when(poll_begins, begin_poll, (old.kinks, old.is_blind))
-            passes = old.passes + jnp.where(poll_begins, 1, 0)
-            products_left = most_passes - passes - 1 if solver.form == "products" else None
-            step, move = poll.direction(model, candidate, kinks, tolerated, products_left)
-            passes += step.products if solver.form == "products" else 0
+        def look_further() -> tuple[Point, Array]:
+            found = poll.descend(system, point, bend.move, idle, self._bar(system, point, slope))
+            return found, plateaus.is_plateau(system, point, hints.x0, idle)
+
+        is_doubtful = may_hide & (bend.is_negative | any_of(idle))
+        lowest, is_plateau = cond(is_doubtful, look_further, lambda: (lowest, jnp.array(False)))
+        holds &= ~is_plateau & ~(lowest.norm < point.norm)
+
+        # Where J shows no minimum, the cost alone places it, and rounding leaves that few digits.
+        sizes = system.magnitudes(x)
+        rough = system.eps ** (1 / 3) * jnp.maximum(sizes, jnp.abs(x - hints.x0))
+        error = jnp.where(is_clear, jnp.abs(slope.delta) + _ROUNDING * system.eps * sizes, rough)
+        verdict = Verdict.of(holds, lowest)
+        return verdict._replace(degenerate=~is_clear, error=error, products=products)
+
+    def _bar(self, system: System, point: Point, slope: _Slope) -> Array:
+        """The norm that another point must be below, to count as lower."""
+        return point.norm * (
+            1 - jnp.maximum(poll.MARGIN * self.least_reduction(system), slope.noise)
+        )
+
+    def _poll(
+        self, model: LinearModel, point: Point, hints: Hints, passes_left: ArrayLike
+    ) -> tuple[_Polled, Array]:
+        """Try the Gauss-Newton step. If that leaves a doubt, go on to the other candidates until
+        one lowers the cost. Also whether all that were needed have been tried."""
+        system, x, solver = model.system, point.x, self.solver
+        candidates, tolerated = poll.candidates(system, solver), self.least_reduction(system)
+        # A solve may stop early only with a gain that the cost is sure to show.
+        visible = jnp.maximum(tolerated, 8 * _sum_rounding(system))
+
+        def try_next(old: _Polled) -> _Polled:
+            is_first = old.turn == 0
+            kinks = when(old.turn == 1, lambda _: poll.kinks(model), old.kinks)
+            most = None if hints.passes_left is None else passes_left - old.products
+            step = poll.direction(model, poll.look_up(candidates, old.turn), kinks, visible, most)
+            products = step.products if solver.form == "products" else 0 * step.products
 
             # For a true least-squares step the slope is the larger. A failed solve may give either.
             reduction = jnp.maximum(step.slope, step.curvature)
             rounding = _ROUNDING * system.eps * step.terms
             is_tolerated = step.exact & (reduction <= tolerated)
-            is_stationary = is_tolerated | (step.exact & (reduction <= jnp.square(rounding)))
-            is_regular = _is_regular(model, step.singular, step.delta)
-            is_stationary, is_regular = select(
-                is_first, (is_stationary, is_regular), (old.is_stationary, old.is_regular)
+            own = _Slope(
+                step.delta,
+                is_tolerated | (step.exact & (reduction <= jnp.square(rounding))),
+                # Large problems are singular as a rule, and a poll would cost many solves.
+                ~step.singular | (solver.is_dear and not system.is_small),
+                (step.exact | (step.predicted() > 4 * visible)) & ~jnp.isnan(step.terms),
+                # The equations' rounding errors are independent, so they mostly cancel in the norm.
+                jnp.minimum(rounding / system.equations**0.5, 0.5) + _sum_rounding(system),
+                step.products,
             )
-            needed = jnp.where(is_stationary & is_regular, 1, jnp.int32(len(candidates.damping)))
+            slope = select(is_first, own, old.slope)
 
             # A step within the tolerance needs no search. One that passes only as rounding error
             # may be at a pole, where F's terms are huge; one small move from there would lower F.
-            is_negligible = is_first & is_stationary
-            move = jnp.where(is_negligible, poll.nudge(system, x, _BEYOND_POLE), move)
-            wanted = jnp.where(is_negligible, jnp.where(is_tolerated, 0, 1), poll.LENGTHS)
-            # The equations' rounding errors are independent, so they mostly cancel in the norm.
-            noise = jnp.minimum(rounding / system.equations**0.5, 0.5) + 4 * system.eps
-            bar = point.norm * (1 - jnp.maximum(poll.MARGIN * tolerated, noise))
-            found, evaluations = poll.search(
-                system, x, move, bar, jnp.minimum(wanted, jnp.floor(most_passes - passes))
+            is_negligible = is_first & slope.is_stationary
+            move = jnp.where(is_negligible, poll.nudge(system, x, _BEYOND_POLE), step.delta)
+            lengths = jnp.where(is_negligible, jnp.where(is_tolerated, 0, 1), poll.LENGTHS)
+            lowest, evaluations = poll.search(
+                system, point, move, self._bar(system, point, slope), lengths
             )
-            lowest, passes = select(found.norm < bar, found, point), passes + evaluations
-            is_blind |= (evaluations < wanted) | jnp.isnan(step.terms)
-            return _Examined(
-                old.turn + 1, needed, is_stationary, is_regular, is_blind, kinks, lowest, passes
-            )
+            products += old.products + jnp.where(is_first, 0, evaluations)
+            return _Polled(old.turn + 1, slope, kinks, lowest, products)
 
-        def goes_on(found: _Examined) -> Array:
-            is_open = (found.turn < found.needed) & ~(found.lowest.norm < point.norm)
-            return is_open & (found.passes + jnp.where(found.turn == 1, 2, 1) <= most_passes)
+        def is_complete(polled: _Polled) -> Array:
+            is_clear = polled.slope.is_stationary & polled.slope.is_regular
+            return is_clear | (polled.turn >= len(candidates.damping))
 
-        no, passes = jnp.array(False), jnp.asarray(system.passes_for_model(solver), x.dtype)
-        start = _Examined(
-            jnp.int32(0), jnp.int32(1), no, no, no, jnp.zeros(x.shape, bool), point, passes
-        )
-        return packed_loop(goes_on, examine, vary(start, system.form.varying))
+        def goes_on(polled: _Polled) -> Array:
+            is_open = ~is_complete(polled) & ~(polled.lowest.norm < point.norm)
+            is_open &= polled.slope.is_finished & (polled.products <= passes_left)
+            return is_open & hints.is_wanted
+
+        no, zero = jnp.array(False), jnp.zeros_like(point.norm)
+        blank = _Slope(jnp.zeros_like(x), no, no, ~no, zero, zero)
+        start = _Polled(jnp.int32(0), blank, jnp.zeros(x.shape, bool), point, zero)
+        end = packed_loop(goes_on, try_next, vary(start, system.form.varying))
+        return end, is_complete(end)
+
+
+def _sum_rounding(system: System) -> float:
+    """The share of ‖F‖ by which adding up its squares may be off."""
+    return system.eps * max(4, system.equations**0.25)
+
+
+def _whitening(model: LinearModel) -> tuple[Linear, Linear]:
+    """A map from coordinates in which JᵀJ is near the identity, and its transpose. The unknowns
+    that a bound holds stay where they are."""
+    scales = model.request(is_root=False, damping=jnp.zeros((), model.system.dtype)).scales
+    if model.J.entries is None:
+        return (partial(jnp.multiply, scales),) * 2
+    matrix = scales[:, None] * small.whitening(model.J.entries * scales[None])
+    return partial(jnp.matmul, matrix), partial(jnp.matmul, matrix.T)
 
 
 def _is_near_overflow(model: LinearModel) -> Array:
@@ -172,15 +233,3 @@ def _is_near_overflow(model: LinearModel) -> Array:
     # The factors in ε are margins: a descent stalls some way short of the limit.
     is_huge = any_of(jnp.abs(J.source) > (limit * eps**0.5) ** 0.5)
     return is_huge | (J.entries is not None and any_of(jnp.abs(J.entries) > limit * eps))
-
-
-def _is_regular(model: LinearModel, singular: Array, delta: Array) -> Array:
-    """Whether a short step shows a minimum. A descent ends on a saddle or a maximum only if a
-    symmetry keeps it there. The usual ones make J singular, as two equal terms of a sum do, or some
-    unknown's step exactly 0."""
-    # Large problems are singular as a rule, and have unknowns that no row reads.
-    if model.solver.is_dear and not model.system.is_small:
-        return any_of(delta != 0)
-    x, box = model.J.source, model.system.box
-    on_bound = ~(box.unblocked(x, jnp.ones_like(x)) & box.unblocked(x, -jnp.ones_like(x)))
-    return ~singular & all_of((delta != 0) | on_bound)

@@ -1,10 +1,9 @@
-"""The test of a root. With `atol` or `rtol` it is ‖F‖ alone. Otherwise x is a root if F(x) = 0, or
+"""The test of a root. With `atol` or `rtol` it is ‖F‖ alone. Otherwise x is a root if
 
-1. every equation holds to a small share of its own terms, and the error that this leaves in every
-   unknown is a small share of that unknown; or else every equation holds to its rounding error;
-2. and F grows away from x as J says, which it does not at a pole.
+1. Newton's method contracts there, or every equation holds to its rounding error;
+2. and x is no pole, and no equation is 0 only because it has saturated.
 
-None of that depends on the units of x or of F, but for two allowances in `probes.is_noise`:
+None of that depends on the units of x or of F, but for two allowances in `rounding.is_noise`:
 for tails, and for constant equations.
 """
 
@@ -17,19 +16,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxkacz._backend.control import cond
-from jaxkacz._goals import errors, probes
-from jaxkacz._goals.errors import Tolerances
-from jaxkacz._goals.goal import Goal, Point, Verdict
-from jaxkacz._linear.operator import PROBE_KEY
+from jaxkacz._goals import contraction, impostors, rounding
+from jaxkacz._goals.goal import Goal, Hints, Point, Verdict
+from jaxkacz._linear.operator import PROBE_KEY, probe_vector
 from jaxkacz._numerics.permutation import as_key, permute
-from jaxkacz._numerics.vectors import all_of, any_of, largest, ratio
+from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
-
-
-def _finite(first_norm: Array) -> Array:
-    return jnp.where(jnp.isfinite(first_norm), first_norm, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -44,12 +37,11 @@ class SmallResidual(Goal):
 
     def target(self, system: System, first_norm: Array) -> Array:
         atol, rtol = (jnp.asarray(value).astype(system.dtype) for value in (self.atol, self.rtol))
-        return atol + rtol * _finite(first_norm)
+        return atol + rtol * finite_or_zero(first_norm)
 
-    def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
+    def test(self, system: System, point: Point, hints: Hints) -> Verdict:
         """The driver asks only at a point that has reached the target."""
-        zero = jnp.zeros_like(point.norm)
-        return Verdict(jnp.array(True), jnp.array(False), point, zero, zero)
+        return Verdict.of(True, point)
 
 
 @jax.tree_util.register_static
@@ -68,90 +60,96 @@ class Root(Goal):
             atol = rtol * system.rows**0.5
         # A warm start may be within atol already. It must gain what a Newton step would, about the
         # square of its error, or a time stepper with short steps would stand still.
-        first_norm = _finite(first_norm)
+        first_norm = finite_or_zero(first_norm)
         return jnp.minimum(atol, jnp.square(first_norm) / system.rows**0.5) + rtol * first_norm
 
     def passes(self, system: System) -> float:
-        return probes.LEAST_EVALUATIONS + errors.passes(system)
+        if _factors(system):
+            return system.jacobian_passes + 2
+        return 3 + (rounding.FEWEST_PROBES + 4) * system.recomputes
 
-    def test(self, system: System, point: Point, survey: Survey | None, passes: Array) -> Verdict:
-        evaluations = passes - errors.passes(system)
-        if survey is not None and isinstance(system, RowSystem):
-            found = _examine_by_sample(system, point.x, survey, evaluations)
+    def test(self, system: System, point: Point, hints: Hints) -> Verdict:
+        if hints.survey and isinstance(system, RowSystem) and 2 * system.sample_size <= system.rows:
+            found = _examine_by_sample(system, point.x, hints)
         else:
-            found = _examine(system, point.x, evaluations)
-        shortfall = _shortfall(system, point.x, found)
-        is_root = ((shortfall <= 1) | found.at_rounding) & found.grows
-        success = (point.norm == 0) | (is_root & jnp.isfinite(point.norm))
-        return Verdict(success, jnp.array(False), point, shortfall, found.passes)
+            found = _examine(system, point.x, hints)
+        verdict = Verdict.of(found.is_root & jnp.isfinite(point.norm), point)
+        return verdict._replace(error=found.error, fall=found.fall, products=found.products)
+
+
+def _factors(system: System) -> bool:
+    """A larger J costs more to factor here than it costs the stage to go on to rounding level."""
+    return system.is_small and not system.sharded
 
 
 class _Findings(NamedTuple):
-    backward: Array  # these three as in `errors.Errors`
-    sensitivity: Array
-    forward: Array
-    at_rounding: Array  # whether every equation holds to its rounding error
-    grows: Array  # whether F has been seen to grow away from x as J says, in every row that counts
-    passes: Array
+    is_root: Array
+    error: Array  # these three as in `Verdict`
+    fall: Array
+    products: Array
+    felt: Array  # the unknowns that some equation depends on
 
 
-def _shortfall(system: System, x: Array, found: errors.Errors | _Findings) -> Array:
-    """The factor by which the errors exceed their tolerances."""
-    # `found.forward` may underrate the error, being a lower bound or blind to J's null space. So
-    # here is a second estimate: were every equation as far off as the worst one, an unknown could
-    # be wrong by this share before the equation that feels it most would tell.
-    weakest = ratio(found.backward, found.sensitivity) / errors.sizes_of(system, x)
-    forward, tolerances = jnp.maximum(found.forward, largest(weakest)), Tolerances.at(system.eps)
-    return jnp.maximum(found.backward / tolerances.backward, forward / tolerances.forward)
+def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> _Findings:
+    """A chunk of the rows may not determine x, so it can pass only at rounding level."""
+    factors, wanted = _factors(system) and not is_chunk, jnp.asarray(hints.is_wanted)
+    J = system.model(x, "matrix") if factors else system.operator(x)
+    levels, sizes = rounding.level(system, J), system.magnitudes(x)
+    in_doubt = wanted & ~all_of(jnp.abs(J.image) <= levels)
 
+    if factors:
+        step = contraction.by_factoring(system, J, levels)
+        error = contraction.relative_error(system, x, step.delta)
+        # The errors fall about as ‖F‖ does, so the next test waits until they should pass.
+        fall = jnp.maximum(contraction.tolerance(system.eps) / (2 * error), 1e-3)
+        # An unknown with no error must be moved too, or its equations would show no noise.
+        profile = jnp.where(step.delta == 0, sizes, jnp.abs(step.delta) / error)
+    else:
+        # The solve may cost about what the run has. If it needs more, the run goes on instead.
+        iterations = jnp.maximum(hints.steps // 2, 4).astype(x.dtype)
+        if hints.passes_left is not None:
+            iterations = jnp.minimum(iterations, hints.passes_left / 2 - 1)
+        iterations = jnp.where(in_doubt & (not is_chunk), iterations, 0)
+        step = contraction.by_iterating(system, J, levels, iterations)
+        fall, profile = norm(levels) / (4 * norm(J.image)), sizes
 
-def _examine(system: System, x: Array, evaluations: Array, is_chunk: bool = False) -> _Findings:
-    J, found = errors.estimate(system, x, is_chunk)
-    excess = jnp.abs(J.image) - found.rounding * found.terms
-    is_within_terms = all_of(excess <= 0)
-    spare = evaluations - probes.LEAST_EVALUATIONS
+    in_doubt &= ~contraction.contracts(system, J, levels, step.delta, in_doubt)
     # F may round worse than its terms suggest. That takes evaluations to see, so it comes last.
-    at_rounding, spent = cond(
-        ~is_within_terms & ~(_shortfall(system, x, found) <= 1) & (spare > 0),
-        lambda: probes.is_noise(system, J, excess, found, spare),
-        lambda: (is_within_terms, jnp.zeros((), x.dtype)),
+    in_doubt = cond(
+        in_doubt,
+        lambda: ~rounding.is_noise(system, J, levels, profile, in_doubt),
+        lambda: in_doubt,
     )
-    distance = 100 * Tolerances.at(system.eps).backward
-    grows, more = probes.grows_with_tangent(system, J, distance, evaluations - spent)
-    passes = errors.passes(system) + spent + more
-    return _Findings(found.backward, found.sensitivity, found.forward, at_rounding, grows, passes)
+
+    growth = impostors.growth(system, J)
+    is_root = wanted & ~in_doubt & ~growth.is_pole
+    flat = is_root & (J.image == 0) & ~growth.follows
+    is_root &= ~impostors.has_saturated(system, x, hints.x0, flat)
+
+    # Newton's step says little of the error where rounding blurs a multiple root.
+    blur = jnp.where(any_of(growth.bends), impostors.probe_distance(system.eps), 4 * system.eps)
+    felt = J.transpose(ratio(probe_vector(0, J.image), 1 + levels)) != 0
+    error = jnp.abs(step.delta) + step.blur + blur * sizes
+    return _Findings(is_root, error, jnp.fmin(fall, 0.25), step.products, felt)
 
 
-def _examine_by_sample(
-    system: RowSystem, x: Array, survey: Survey, evaluations: Array
-) -> _Findings:
+def _examine_by_sample(system: RowSystem, x: Array, hints: Hints) -> _Findings:
     """The worst rows and a sample stand for all, if between them they involve every unknown."""
+    assert hints.survey is not None
     places = jnp.arange(-(-system.sample_size // system.shards), dtype=jnp.int32)
     draw = jax.vmap(
         lambda shard: permute(as_key(jnp.asarray(PROBE_KEY)), system.shard_rows, places, shard)
     )
-    rows = jnp.concatenate([survey.suspects, draw(jnp.arange(system.shards))], axis=1)
-    share = system.passes_for(rows.size)
-    few = _examine(system.subset(rows), x, evaluations / share)
-    few = few._replace(passes=share * few.passes)
+    rows = jnp.concatenate([hints.survey.suspects, draw(jnp.arange(system.shards))], axis=1)
+    share, left = system.passes_for(rows.size), hints.passes_left
+    own = hints._replace(passes_left=None if left is None else left / share)
+    few = _examine(system.subset(rows), x, own)
 
-    def merge(a: _Findings, b: _Findings) -> _Findings:
-        worst = jax.tree.map(jnp.maximum, a, b)
-        return worst._replace(at_rounding=a.at_rounding & b.at_rounding, grows=a.grows & b.grows)
+    def holds_in_all_rows() -> Array:
+        def in_chunk(rows: System) -> Array:
+            return _examine(rows, x, hints, is_chunk=True).is_root
 
-    def all_rows() -> _Findings:
-        yes, left = jnp.array(True), evaluations - few.passes
-        nothing = jax.tree.map(jnp.zeros_like, few)._replace(at_rounding=yes, grows=yes)
-        shards = system.fold(lambda rows: _examine(rows, x, left, is_chunk=True), merge, nothing)
-        worst = jax.tree.map(lambda leaf: leaf.max(axis=0), shards)
-        return worst._replace(
-            forward=few.forward,  # a lower bound from any rows holds; these have the worst
-            at_rounding=shards.at_rounding.all(),
-            grows=shards.grows.all(),
-            passes=few.passes + worst.passes,
-        )
+        return system.fold(in_chunk, jnp.logical_and, jnp.array(True)).all()
 
-    misses_unknowns = any_of(few.sensitivity == 0)
-    can_afford = evaluations - few.passes >= probes.LEAST_EVALUATIONS
-    unsure = few._replace(grows=few.grows & ~misses_unknowns)
-    return cond(misses_unknowns & can_afford, all_rows, lambda: unsure)
+    is_root = cond(few.is_root & ~all_of(few.felt), holds_in_all_rows, lambda: few.is_root)
+    return few._replace(is_root=is_root, products=share * few.products)

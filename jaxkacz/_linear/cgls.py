@@ -34,11 +34,13 @@ def least_squares(
     *,
     tolerance: ArrayLike,
     max_iterations: ArrayLike,
+    hopeless_after: int | None = None,
 ) -> LeastSquares:
     """The shortest u that minimises ‖Au - target‖, by CGLS.
 
     Stops when the residual has fallen by `tolerance`, or when the gradient is at rounding level:
-    going on would drift into the null space of A.
+    going on would drift into the null space of A. From `hopeless_after` iterations on, it also
+    stops if at its mean rate so far it would need twice the most iterations.
     """
     # Rescale so that the first residual and gradient have unit norm: no square can overflow.
     size = norm(target)
@@ -69,9 +71,16 @@ def least_squares(
             jnp.maximum(at.gain_seen, curvature / span),
         )
 
+    def goes_on(at: _Iterate) -> Array:
+        allowed = at.iteration < max_iterations
+        if hopeless_after is not None:
+            due = jnp.power(tolerance, at.iteration / jnp.asarray(max_iterations, target.dtype))
+            allowed &= (at.iteration < hopeless_after) | (inner(at.residual, at.residual) <= due)
+        return allowed & unsolved(at)
+
     unit = jnp.sign(gain)  # 0 if there is no gradient; NaN is passed on to the result
     iteration = jnp.zeros((), jnp.int32)
     start = _Iterate(iteration, jnp.zeros_like(gradient), target, gradient * shrink, unit, unit)
-    end = while_loop(lambda at: (at.iteration < max_iterations) & unsolved(at), advance, start)
+    end = while_loop(goes_on, advance, start)
     solution = end.solution * (size * shrink * unit)
     return LeastSquares(solution, end.residual * size, end.iteration, ~unsolved(end))

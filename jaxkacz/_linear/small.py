@@ -194,6 +194,17 @@ def by_gram_schmidt(matrix: Array, count: int, rank: int | None = None) -> tuple
     return both[rows:], jnp.sqrt(squares[:count])
 
 
+def whitening(matrix: Array) -> Array:
+    """A square T for which AT has about orthonormal columns. Those of A have norms of at most 1."""
+    size = matrix.shape[1]
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    ridge = float(jnp.finfo(matrix.dtype).eps) ** 0.5 * identity
+    if size > TINY:
+        return lapack.solve_triangular(lapack.cholesky(gram(matrix) + ridge), identity)
+    triangle, norms = by_gram_schmidt(jnp.concatenate([matrix, jnp.sqrt(ridge)]), size)
+    return triangle / norms[None]
+
+
 def _by_normal_equations(whole: Array, ridge: Array) -> tuple[Array, Array]:
     """They square the condition number, so a member that would lose too much gets QR."""
     size, eps = len(ridge), jnp.finfo(whole.dtype).eps

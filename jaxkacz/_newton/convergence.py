@@ -11,12 +11,14 @@ from jaxkacz._driver.proposals import UNSETTLED
 from jaxkacz._goals.goal import Goal
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._newton.line_search import Trial
-from jaxkacz._numerics.vectors import all_of
+from jaxkacz._numerics.vectors import all_of, any_of
 from jaxkacz._systems.linear_model import Step
 from jaxkacz._systems.system import System
 
 # The relative error that a root's unknowns should have: far below what the test asks.
 _ROOT_ERROR = 1e-8
+# A step that cuts ‖F‖ by this factor is followed by one that cuts it by about its square.
+_CONTRACTION = 1e-3
 # No step is expected to be shorter than this share of the one before.
 _FASTEST_RATE = 1e-2
 
@@ -34,17 +36,20 @@ def is_hidden_by_rounding(step: Step, goal: Goal, eps: float) -> Array:
 
 
 def looks_converged(
-    system: System, context: Context, step: Step, trial: Trial, rate: Array
+    system: System, context: Context, step: Step, trial: Trial, rate: Array, fall: Array
 ) -> Array:
-    """`rate` is this step's length over that of the one before, or 0 if it is the first."""
+    """`rate` is this step's length over that of the one before, or 0 if it is the first.
+    `fall` is the factor by which it has cut ‖F‖."""
     is_whole = trial.accepted & (trial.share >= 1)
     sizes = system.magnitudes(trial.x)
-    # The error after a step is about its length times the factor by which it cut ‖F‖. `actual` is
-    # a share of ‖F‖², so its rounding hides any factor below √ε.
-    errors = jnp.abs(step.delta) * jnp.sqrt(jnp.clip(1 - trial.actual, system.eps, 1))
+    # The error after a step is about its length times that factor.
+    errors = jnp.abs(step.delta) * jnp.clip(fall, system.eps**0.5, 1)
     # No error is small beside an unknown whose root is 0, so `proposals.test` tries 0 for it.
     vanishes = (errors > UNSETTLED * sizes) & (trial.norm <= context.target)
-    at_root = all_of((errors <= max(_ROOT_ERROR, 4 * system.eps) * sizes) | vanishes)
+    # The test looks for contraction where it can factor J, and else for rounding level.
+    is_final = (fall <= _CONTRACTION) if system.is_small else jnp.array(False)
+    is_final |= (fall <= 2 * system.eps * step.terms) | any_of(vanishes)
+    at_root = is_final & all_of((errors <= max(_ROOT_ERROR, 4 * system.eps) * sizes) | vanishes)
     # Near a root the model removes most of F, as it does not near a minimum. A fit's step must do
     # so in fact, unlike one in a curved valley. A root's need not, as only rounding may be left.
     at_root &= is_whole & (step.predicted() > 0.5) & (context.goal.is_root | (trial.actual > 0.5))

@@ -163,7 +163,9 @@ class Newton(Stage):
 
         # Stop if x looks good enough to test, or if no step can be taken.
         rate = ratio(length, memory.length)
-        converged = convergence.looks_converged(system, context, step, trial, rate)
+        converged = convergence.looks_converged(
+            system, context, step, trial, rate, following.contraction
+        )
         # Steps that are too small to judge, and have stopped shrinking, are rounding error.
         # Accepted or not, they call for a test.
         is_at_rounding = is_hidden & (trial.evaluations > 0) & ~(trial.accepted & shrinks)
@@ -197,7 +199,8 @@ class Newton(Stage):
         if goal.by_norm:  # a linear solve need not beat the target by much
             request = request._replace(forcing=ratio(context.target, 2 * memory.norm))
         if context.passes_left is not None:
-            request = request._replace(most_products=context.passes_left - self.passes(system))
+            left = context.passes_left - system.passes_for_model(self.solver) - 1
+            request = request._replace(most_products=left)
         return request
 
     def _passes_to_solve(self, system: System, step: Step) -> Array:
@@ -205,7 +208,12 @@ class Newton(Stage):
         return system.passes_for_model(self.solver) + products
 
     def passes(self, system: System) -> float:
-        return system.passes_for_model(self.solver) + 1
+        """With one trial, and one iteration of a solve."""
+        return system.passes_for_model(self.solver) + 1 + 2 * (self.solver.form == "products")
+
+    def error(self, memory: Memory) -> Array:
+        rate = jnp.minimum(memory.contraction, 0.9)
+        return jnp.abs(memory.delta) * rate / (1 - rate)
 
     def scatters(self, F: CapturedF) -> bool:
         return self.solver.form == "blocks"

@@ -165,6 +165,10 @@ def from_finite(leaf: Array) -> Array:
     return jnp.where(jnp.abs(leaf) == jnp.finfo(leaf.dtype).max, leaf * jnp.inf, leaf)
 
 
+def finite_or_zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
 def finite_or(exact: T, differences: Callable[[], T]) -> T:
     """JAX's derivative may not be finite where F is, as in 0ᵇ. Finite differences replace those
     entries, and are computed only if there are any."""

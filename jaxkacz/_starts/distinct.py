@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxkacz._checks import read_static
 from jaxkacz._driver.solution import Solution, is_readable
-from jaxkacz._goals.errors import Tolerances
+from jaxkacz._goals.contraction import tolerance
 from jaxkacz._starts.best import ranking, read_batch
 from jaxkacz._starts.clustering import clusters
 from jaxkacz._systems.layout import to_real
@@ -42,7 +42,7 @@ def distinct(
         return successes
 
     eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(successes.x))
-    share = 3 * Tolerances.at(eps).forward
+    share = 3 * tolerance(eps)
     values = _table(successes.x, of)
     errors = (share if rtol is None else rtol) * np.abs(values)
     if of is not None:

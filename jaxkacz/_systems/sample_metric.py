@@ -41,12 +41,14 @@ def _sample_size(system: System) -> int:
     )
 
 
-def measure(system: System, x: Array, free: Array, key: Array) -> Metric:
+def draw(system: System, key: Array) -> System:
     # Data often comes sorted, and then an even spread of rows says far more than a random one.
-    count = _sample_size(system)
-    draw = partial(stratified, key, system.shard_rows, count // system.shards)
-    sample = system.subset(jax.vmap(draw)(jnp.arange(system.shards)))
-    jacobian = sample.jacobian(x)[1]
+    rows = partial(stratified, key, system.shard_rows, _sample_size(system) // system.shards)
+    return system.subset(jax.vmap(rows)(jnp.arange(system.shards)))
+
+
+def measure(system: System, x: Array, free: Array, key: Array) -> Metric:
+    count, jacobian = _sample_size(system), draw(system, key).jacobian(x)[1]
     scaled, seen = dense.unit_columns(jacobian)
     norms, coupled = seen * (system.population / count) ** 0.5, free & (seen > 0)
     R = dense.whitener(jnp.where(coupled[None], scaled, 0), coupled, system.sharded)

@@ -1,0 +1,89 @@
+"""Whether Newton's method contracts at x (compare Deuflhard, 2004).
+
+Near a simple root a whole step leaves next to nothing of F. Nowhere else does it: beside a pole or
+on a fading tail it leaves over 1/e, and at a near miss a quarter or more. How much it leaves is the
+error of x over the distance in which J changes, and so depends on neither units nor offsets.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxkacz._backend.control import cond
+from jaxkacz._goals import rounding
+from jaxkacz._linear import cgls, small
+from jaxkacz._linear.operator import Operator, reciprocal
+from jaxkacz._numerics.vectors import all_of, finite_or_zero, largest, norm, ratio
+from jaxkacz._systems.system import System
+
+# An iterative solve is given up after this many iterations, if it is too slow to finish.
+_TRIAL_ITERATIONS = 3
+
+
+def tolerance(eps: float) -> float:
+    """The share of each unknown that its error may be, and of F that a step may leave."""
+    return max(1e-5, eps**0.5 / 2)
+
+
+def _hidden(eps: float) -> float:
+    """The share of the terms that a linear solve may leave. In float64, at a condition number of
+    1e8, that hides an error of 2e-4."""
+    return eps**0.75
+
+
+class NewtonStep(NamedTuple):
+    delta: Array
+    blur: Array  # how far each unknown can move without an equation leaving its rounding level
+    products: Array
+
+
+def by_factoring(system: System, J: Operator, levels: Array) -> NewtonStep:
+    """The Gauss-Newton step, with rows and columns scaled to unit size."""
+    matrix, rows = finite_or_zero(J.matrix()), reciprocal(levels / system.eps)
+    slopes = jnp.max(rows[:, None] * jnp.abs(matrix), axis=0)
+    columns = reciprocal(slopes) / len(rows) ** 0.5
+    whole = rows[:, None] * jnp.column_stack([matrix * columns[None], -J.image])
+    # J may be singular. This ridge is far above the ε² of rounding in JᵀJ, and hides little else.
+    step, _ = small.least_squares(whole, jnp.full_like(columns, system.eps**1.5))
+    return NewtonStep(columns * step, ratio(system.eps, slopes), jnp.zeros((), system.dtype))
+
+
+def by_iterating(system: System, J: Operator, levels: Array, iterations: Any) -> NewtonStep:
+    """By CGLS, which converges sooner than any Kaczmarz method that has led here."""
+    relative = ratio(jnp.abs(J.image), levels)
+    unit = rounding.level_in_eps(J) * system.eps
+    wanted = jnp.minimum(tolerance(system.eps), ratio(_hidden(system.eps) / unit, norm(relative)))
+    found = cgls.least_squares(
+        J.apply,
+        J.transpose,
+        -J.image,
+        tolerance=jnp.maximum(wanted, ratio(1, largest(relative))) / 8,
+        max_iterations=iterations,
+        hopeless_after=_TRIAL_ITERATIONS,
+    )
+    blur = jnp.full_like(J.source, unit * largest(system.magnitudes(J.source)))
+    return NewtonStep(found.solution, blur, 2 * found.iterations.astype(system.dtype))
+
+
+def relative_error(system: System, x: Array, delta: Array) -> Array:
+    """Of the worst unknown."""
+    return largest(jnp.abs(delta) / rounding.sizes_of(system, x))
+
+
+def contracts(system: System, J: Operator, levels: Array, delta: Array, is_wanted: Array) -> Array:
+    """Whether the step is short, solves the linear model, and is what F then does too."""
+    x, share = J.source, tolerance(system.eps)
+    moved = system.box.move(x, delta)
+    modelled = J.image + J.apply(moved - x)
+    # An unfinished solve proves nothing: the error along a weak direction is the last to show.
+    rows = reciprocal(levels / (rounding.level_in_eps(J) * system.eps))
+    left = norm(rows * jnp.maximum(jnp.abs(modelled) - levels, 0))
+    is_solved = left <= jnp.minimum(share * norm(rows * J.image), _hidden(system.eps))
+
+    def is_linear() -> Array:
+        remainder = jnp.abs(system.residual(moved).ravel() - modelled)
+        return all_of(remainder <= share * rounding.terms(J, jnp.abs(delta)) + levels)
+
+    is_short = relative_error(system, x, delta) <= share
+    return cond(is_wanted & is_short & is_solved, is_linear, lambda: jnp.array(False))
