@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxkacz._explain.names import describe
-from jaxkacz._goals.goal import Point
+from jaxkacz._goals.goal import Hints, Point
 from jaxkacz._goals.root import Root
 from jaxkacz._numerics.vectors import norm
 from jaxkacz._systems.build import build_system
@@ -68,7 +68,7 @@ def products(system: System, x: Array, v: Array, of_residual: Array, seed: Array
 def is_root(system: System, x: Array) -> Array:
     """By the default test."""
     point = Point(x, system.norm(x))
-    return Root().test(system, point, None, jnp.full_like(point.norm, jnp.inf)).success
+    return Root().test(system, point, Hints(x)).success
 
 
 def _rows_at_once(part: System) -> int:
