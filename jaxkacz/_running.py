@@ -29,6 +29,8 @@ from jaxkacz._systems.losses import as_table
 from jaxkacz._systems.mesh import in_auto_mode
 from jaxkacz._tracing.capture import compiled, is_eager
 
+_FORECAST_MARGIN = 10
+
 # A solution that has no derivative yet, and factors for that to reuse.
 Result = tuple[Solution, Factored | None]
 
@@ -113,7 +115,7 @@ def _solve(
 def conclude(
     F: CapturedF, plan: Plan, summary: Summary, memories: Memories, padding: bool
 ) -> Result:
-    system, ((x, norm), steps, status, history, _) = build_system(F), summary
+    system, ((x, norm), steps, status, history, error) = build_system(F), summary
     kept = (plan.stages[i].factored(memory) for i, memory in memories.items() if memory is not None)
     cost_norm = norm
     if F.has_loss:
@@ -124,7 +126,11 @@ def conclude(
     x, success = system.unflatten(x), status == Status.CONVERGED.value
     aux, purpose = system.aux(x), Purpose(plan.goal.is_root)
     losses = as_table([part.F.loss for part in system.parts], system.dtype)
-    private = purpose, cost_norm, losses, jnp.array(any(map(_is_full_newton, plan.stages)))
+    had_newton = any(map(_is_full_newton, plan.stages))
+    # Without a test or a Newton step, it is forecast from ‖F‖, which hides J's weak directions.
+    error *= _FORECAST_MARGIN if plan.goal.by_norm and not had_newton else 1
+    error = jnp.where(jnp.isfinite(error), error, 0)
+    private = purpose, cost_norm, error, losses, jnp.array(had_newton)
     solution = Solution(x, norm, steps, status, success, aux, history, *private)
     return solution, next(filter(None, kept), None)
 

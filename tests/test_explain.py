@@ -168,8 +168,7 @@ def test_a_model_that_is_flat_over_all_the_data():
         return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) - np.exp(-(((t - 550) / 9) ** 2))
 
     fit = quiet_fit(F, np.ones(3), method=jk.local())
-    stalled = dataclasses.replace(fit, status=np.int32(jk.Status.STALLED))
-    assert_names(jk.explain(F, stalled), "plateau", "flat over all the data", "x[1]")
+    assert_names(jk.explain(F, fit), "plateau", "flat over all the data", "x[1]")
 
 
 @pytest.mark.parametrize(("m", "n"), [slow(2_000_000, 2), slow(300_000, 40)])

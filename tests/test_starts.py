@@ -77,6 +77,41 @@ def test_close_roots_stay_apart():
     assert_close(np.sort(found.x), np.array([1, 1.001]), 1e-6)
 
 
+@pytest.mark.parametrize("dtype", ["f8", slow("f4")])
+def test_neighbouring_roots_that_were_each_found_once(dtype):
+    starts = (np.arange(1540, 1560) + 0.2).astype(dtype)
+    found = jk.distinct(from_all(lambda x: jnp.sin(jnp.pi * x), starts, jk.local()))
+    assert_close(np.sort(found.x), np.arange(1540.0, 1560), 1e-6)
+    np.testing.assert_array_equal(jk.distinct(found).x, found.x)
+
+
+@pytest.mark.parametrize("options", [{}, slow({"atol": 1e-4})], ids=str)
+def test_real_roots_of_a_complex_unknown_count_once(options):
+    def solve(z, coefficients):
+        return jk.solve(lambda z: jnp.polyval(coefficients, z), z, jk.local(), **options)
+
+    run = jax.jit(jax.vmap(solve, (0, None)))
+    for roots in ([1, -1, 1j, -1j], [-2, -1, 1, 2], [0, 1, 1, -2]):
+        for seed in range(5):
+            starts = np.random.default_rng(seed).normal(0, 2, (128, 2)) @ [1, 1j]
+            assert len(jk.distinct(run(starts, np.poly(roots).real))) == len(set(roots))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+def test_one_minimum_counts_once_at_any_tolerance(loss):
+    t, random = np.linspace(0, 5, 60), np.random.default_rng(0)
+
+    def fit(p, y, tol):
+        F = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y  # noqa: E731
+        return jk.least_squares(F, p, method=jk.local(), tol=tol, loss=loss, f_scale=0.02)
+
+    run = jax.jit(jax.vmap(fit, (0, None, None)))
+    for tol in np.geomspace(1e-6, 0.3, 20):
+        y = 2 * np.exp(-t) + 0.02 * random.normal(size=60)
+        assert len(jk.distinct(run(random.uniform(0.5, 2, (7, 3)), y, tol))) == 1
+
+
 @pytest.mark.slow
 def test_bratus_problem_has_two_solutions():
     def F(u):

@@ -85,6 +85,8 @@ class Solution:
     _purpose: Purpose = field(default=Purpose(), metadata={"static": True})
     # The square root of the cost, which is in range where the cost is not.
     _cost_norm: Any = None
+    # After a success, about how far each entry of the flat x is from the true root or minimum.
+    _error: Any = None
     # For `explain`: the losses, by `as_table`; and whether the method had a factored or
     # preconditioned J.
     _losses: Any = None
