@@ -260,7 +260,7 @@ def test_a_budget_that_ends_inside_a_step_is_no_stall(n, is_root):
     def run(passes):
         def F(x):
             return (
-                matrix @ jnp.sinh(x) + 3 * jnp.resize(x, len(matrix)) - jnp.arange(len(matrix)) % 7
+                matrix @ jnp.tanh(x) + 3 * jnp.resize(x, len(matrix)) - jnp.arange(len(matrix)) % 7
             )
 
         return (quiet_solve if is_root else quiet_fit)(F, jnp.zeros(n), max_passes=passes)

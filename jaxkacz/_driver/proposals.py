@@ -17,6 +17,8 @@ from jaxkacz._systems.system import System
 # Once F is small, an unknown that still moves by this share of its size is heading for 0. Any other
 # has many correct digits by then.
 UNSETTLED = 0.01
+# Newton's steps gain only a bit or less at a multiple root.
+_MOST_MOVES = 100
 
 
 def has_reached_target(system: System, plan: Plan, run: Run, norm: Array) -> Array:
@@ -48,14 +50,16 @@ def proposal(system: System, plan: Plan, run: Run, is_finite: Array) -> tuple[Ar
 class _Tested(NamedTuple):
     turn: Array
     next_x: Array  # the point to test next, if `again`
+    has_zeros: Array  # whether they have been tried
     again: Array
     verdict: Verdict
 
 
 def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array) -> Verdict:
-    """The goal's verdict on the point; or on the point with some unknowns at 0, if that passes.
+    """The goal's verdict on the point, or on a point beside it that passes.
 
-    An unknown whose true value is 0 is never right beside its own size, short of being 0.
+    That is one which the goal suggests, or one with some unknowns at 0. An unknown whose true value
+    is 0 is never right beside its own size, short of being 0.
     """
     goal, left = plan.goal, run.progress.passes_left
     # Under `vmap` all members are tested together, and none must wait for one that only idles.
@@ -63,8 +67,8 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
     if goal.by_norm:
         return goal.test(system, point, hints)
     target = goal.target(system, run.progress.first_norm)
-    # The zeros must leave F as small as it was, or for a root within the target.
-    highest = jnp.maximum(point.norm, target) if goal.is_root else point.norm
+    # Another point must leave F as small as it was; or for a root, but for rounding or the target.
+    highest = jnp.maximum(4 * point.norm, target) if goal.is_root else point.norm
 
     def evaluated(x: Array) -> tuple[Array, Survey | None]:
         if run.survey is None:
@@ -72,25 +76,31 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
         return system.survey(x, point.norm, run.survey)[:2]
 
     def test_next(old: _Tested) -> _Tested:
-        x, has_zeros = old.next_x, old.turn > 0
-        norm, survey = cond(has_zeros, lambda: evaluated(x), lambda: (point.norm, run.survey))
-        # `review` has made sure of the passes for one test.
-        spent = old.verdict.products + jnp.where(has_zeros, 1 + goal.passes(system), 0)
+        x, has_moved = old.next_x, old.turn > 0
+        norm, survey = cond(has_moved, lambda: evaluated(x), lambda: (point.norm, run.survey))
+        # `review` pays for the first test.
+        spent = old.verdict.products + jnp.where(has_moved, 1 + goal.passes(system), 0)
         own = hints._replace(survey=survey, passes_left=None if left is None else left - spent)
         new = cond(
             norm <= highest,
             lambda: goal.test(system, Point(x, norm), own),
             lambda: Verdict.of(False, Point(x, norm)),
         )
-        verdict = select(new.success | ~has_zeros, new, old.verdict)
+        verdict = select(new.success | ~has_moved, new, old.verdict)
         verdict = verdict._replace(products=spent + new.products)
-        again = ~verdict.success & ~has_zeros & hints.is_wanted
+
+        again = ~verdict.success & hints.is_wanted & (old.turn < _MOST_MOVES)
         if left is not None:
             again &= left - verdict.products >= 1 + 2 * goal.passes(system)
-        zeroed = when(again, lambda x: _with_zeros(system, run, x, norm <= target), x)
-        return _Tested(old.turn + 1, zeroed, again & any_of(zeroed != x), verdict)
+        zeroes = again & ~old.has_zeros & ~any_of(new.onward != 0)
+        following = when(zeroes, lambda x: _with_zeros(system, run, x, norm <= target), x)
+        following = system.box.move(following, new.onward)
+        again &= any_of(following != x)
+        return _Tested(old.turn + 1, following, old.has_zeros | zeroes, again, verdict)
 
-    start = _Tested(jnp.int32(0), point.x, jnp.array(True), Verdict.of(False, point))
+    start = _Tested(
+        jnp.int32(0), point.x, jnp.array(False), jnp.array(True), Verdict.of(False, point)
+    )
     return while_loop(lambda tested: tested.again, test_next, start).verdict
 
 

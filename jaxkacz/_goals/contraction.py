@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._backend.control import cond
+from jaxkacz._backend.control import cond, select
 from jaxkacz._goals import rounding
 from jaxkacz._linear import cgls, small
 from jaxkacz._linear.operator import Operator, reciprocal
@@ -50,20 +50,28 @@ def by_factoring(system: System, J: Operator, levels: Array) -> NewtonStep:
 
 
 def by_iterating(system: System, J: Operator, levels: Array, iterations: Any) -> NewtonStep:
-    """By CGLS, which converges sooner than any Kaczmarz method that has led here."""
-    relative = ratio(jnp.abs(J.image), levels)
-    unit = rounding.level_in_eps(J) * system.eps
+    """By CGLS, which converges sooner than any Kaczmarz method that has led here. It keeps the
+    units in which that did, unless ‖F‖ no longer shows what is left."""
+    relative, unit = ratio(jnp.abs(J.image), levels), rounding.level_in_eps(J) * system.eps
     wanted = jnp.minimum(tolerance(system.eps), ratio(_hidden(system.eps) / unit, norm(relative)))
+    scales = reciprocal(levels / unit), rounding.sizes_of(system, J.source)
+    rows, columns = select(is_hidden(J, levels), scales, (1, 1))
+    scaled = J.scaled(rows, columns)
     found = cgls.least_squares(
-        J.apply,
-        J.transpose,
-        -J.image,
+        scaled.apply,
+        scaled.transpose,
+        -rows * J.image,
         tolerance=jnp.maximum(wanted, ratio(1, largest(relative))) / 8,
         max_iterations=iterations,
         hopeless_after=_TRIAL_ITERATIONS,
     )
     blur = jnp.full_like(J.source, unit * largest(system.magnitudes(J.source)))
-    return NewtonStep(found.solution, blur, 2 * found.iterations.astype(system.dtype))
+    return NewtonStep(columns * found.solution, blur, 2 * found.iterations.astype(system.dtype))
+
+
+def is_hidden(J: Operator, levels: Array) -> Array:
+    """Whether the rounding errors of some equations hide the residuals of the others from ‖F‖."""
+    return norm(J.image) <= norm(levels)
 
 
 def relative_error(system: System, x: Array, delta: Array) -> Array:
@@ -71,19 +79,25 @@ def relative_error(system: System, x: Array, delta: Array) -> Array:
     return largest(jnp.abs(delta) / rounding.sizes_of(system, x))
 
 
-def contracts(system: System, J: Operator, levels: Array, delta: Array, is_wanted: Array) -> Array:
-    """Whether the step is short, solves the linear model, and is what F then does too."""
+def try_step(
+    system: System, J: Operator, levels: Array, delta: Array, is_wanted: Array
+) -> tuple[Array, Array]:
+    """Whether a short step contracts: it solves the linear model, and F does as that does. Also
+    whether it at least halves what the equations have beyond their levels."""
     x, share = J.source, tolerance(system.eps)
-    moved = system.box.move(x, delta)
-    modelled = J.image + J.apply(moved - x)
-    # An unfinished solve proves nothing: the error along a weak direction is the last to show.
     rows = reciprocal(levels / (rounding.level_in_eps(J) * system.eps))
-    left = norm(rows * jnp.maximum(jnp.abs(modelled) - levels, 0))
-    is_solved = left <= jnp.minimum(share * norm(rows * J.image), _hidden(system.eps))
 
-    def is_linear() -> Array:
-        remainder = jnp.abs(system.residual(moved).ravel() - modelled)
-        return all_of(remainder <= share * rounding.terms(J, jnp.abs(delta)) + levels)
+    def excess(residual: Array) -> Array:
+        return norm(rows * jnp.maximum(jnp.abs(residual) - levels, 0))
+
+    def evaluate() -> tuple[Array, Array]:
+        moved = system.box.move(x, delta)
+        modelled, reached = J.image + J.apply(moved - x), system.residual(moved).ravel()
+        # An unfinished solve proves nothing: the error along a weak direction is the last to show.
+        allowed = jnp.minimum(share * excess(J.image), _hidden(system.eps))
+        slack = share * rounding.terms(J, jnp.abs(delta)) + levels
+        contracts = (excess(modelled) <= allowed) & all_of(jnp.abs(reached - modelled) <= slack)
+        return contracts, excess(reached) < excess(J.image) / 2
 
     is_short = relative_error(system, x, delta) <= share
-    return cond(is_wanted & is_short & is_solved, is_linear, lambda: jnp.array(False))
+    return cond(is_wanted & is_short, evaluate, lambda: (jnp.array(False),) * 2)

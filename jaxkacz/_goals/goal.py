@@ -31,6 +31,7 @@ class Verdict(NamedTuple):
     degenerate: Array
     point: Point  # x, or after no success a lower point that the test came upon
     error: Array  # about how far each unknown is from the true root or minimum
+    onward: Array  # after no success, a move to a point that is worth testing at once; or 0
     fall: Array  # after no success, the factor by which ‖F‖ should fall before the next test
     products: Array  # with J, in its linear solves
 
@@ -38,7 +39,8 @@ class Verdict(NamedTuple):
     def of(cls, success: Any, point: Point) -> "Verdict":
         """With nothing more to say."""
         zero, no = jnp.zeros_like(point.norm), jnp.array(False)
-        return cls(jnp.asarray(success), no, point, jnp.zeros_like(point.x), zero + 0.25, zero)
+        zeros = jnp.zeros_like(point.x)
+        return cls(jnp.asarray(success), no, point, zeros, zeros, zero + 0.25, zero)
 
 
 class Goal(ABC):

@@ -8,17 +8,17 @@ from jax import Array, lax
 from jaxkacz._backend.control import vary, while_loop
 from jaxkacz._goals.rounding import beside
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.vectors import any_of, largest, ratio
+from jaxkacz._numerics.vectors import any_of, is_zero, largest, ratio
 from jaxkacz._systems.system import System
 
 # Growth by this factor is beyond what rounding could do to a residual.
 _GROWTH = 8
 # Probes that have left F's domain are tried again this many times closer.
 _CLOSER = 16
-# Where to look at a flat equation, in multiples of the way from x0 to x: far back, on, and back.
-_FIRST_PLACES = -64.0, 1.0, -1.0
-# Beyond an edge, a rise is looked for at this many times the distance to which the edge is known.
-_BEYOND_EDGE = 16
+# Where to look at a flat equation first, on a line that has the anchor at 0 and x at 1.
+_FIRST_PLACES = 2.0, 0.0, -63.0
+# At so many times the distance to which an edge is known, a true zero has risen by this factor.
+_BEYOND_EDGE, _RISE = 256, 32
 
 
 def probe_distance(eps: float) -> float:
@@ -80,50 +80,65 @@ def growth(system: System, J: Operator) -> Growth:
 
 
 class _Bisection(NamedTuple):
-    turn: Array
+    turn: Array  # -1 once it is over
     suspects: Array  # the equations that may have saturated
     scale: Array  # the most that each has been
     edge: Array  # each at the `outer` place
-    inner: Array  # the place nearest to x0 at which all suspects are known to be 0
+    inner: Array  # the place nearest to the anchor at which all suspects are known to be flat
     outer: Array
 
 
-def has_saturated(system: System, x: Array, x0: Array, flat: Array) -> Array:
-    """Whether one of the `flat` equations, which are exactly 0, has only faded below rounding.
+def has_saturated(system: System, J: Operator, x0: Array, flat: Array) -> Array:
+    """Whether one of the `flat` or noisy equations has only faded below its rounding error.
 
-    Such an equation stays 0 further on. So does max(g(x), 0), whose zeros are true. The two differ
-    at the edge of their zeros, which is found by bisection on the way back to x0. There a true one
-    rises or jumps, and a saturated one is as flat as it is tiny. A start that has not moved looks
-    towards the origin.
+    It must have faded from somewhere. That is looked for towards x0, towards the origin, and away
+    from that.
     """
-    way = jnp.where(any_of(x != x0), x - x0, x)
-    resolution = system.eps ** (2 / 3) * jnp.maximum(ratio(largest(abs(x)), largest(abs(way))), 1)
-    first_places = jnp.array(_FIRST_PLACES, x.dtype)
+    anchors = [x0, 0 * x0, 2 * J.source]
+
+    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] + 1, _has_faded_from(system, J, lax.select_n(carry[0], *anchors), flat)
+
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < len(anchors)) & ~carry[1] & any_of(flat)
+
+    return while_loop(goes_on, look, vary((jnp.int32(0), jnp.array(False)), system.form.varying))[1]
+
+
+def _has_faded_from(system: System, J: Operator, anchor: Array, flat: Array) -> Array:
+    """A saturated equation stays flat beyond x. So does max(g(x), 0), whose zeros are true.
+
+    The two differ at the edge of the flat stretch, which is found by bisection on the way to the
+    anchor. There a true zero rises or jumps, and a saturated one is still flat and tiny.
+    """
+    way, floor = J.source - anchor, 4 * jnp.abs(J.image)
+    first_places = jnp.array(_FIRST_PLACES, way.dtype)
 
     def look(old: _Bisection) -> _Bisection:
-        is_early, is_last = old.turn < len(first_places), old.inner - old.outer <= resolution
-        place = jnp.where(
-            is_last, old.outer - _BEYOND_EDGE * resolution, (old.inner + old.outer) / 2
-        )
-        place = jnp.where(is_early, first_places.at[old.turn].get(mode="clip"), place)
-        sizes = jnp.abs(system.residual(system.box.move(x, place * way)).ravel())
-        sizes = jnp.where(jnp.isnan(sizes), 0, sizes)
-        is_soft = (
-            (old.edge > 0) & (old.edge <= system.eps**0.5 * old.scale) & (sizes < 2 * old.edge)
-        )
-        phase = jnp.where(is_early, old.turn, 3 + is_last).astype(jnp.int32)
-        yes = jnp.ones_like(flat)
-        suspects = old.suspects & lax.select_n(phase, yes, sizes == 0, sizes > 0, yes, is_soft)
-        is_outside = (phase >= 2) & any_of(suspects & (sizes > 0))
+        # In shares of the way: about two thirds of the digits of the point at the edge.
+        sizes = jnp.maximum(jnp.abs(anchor), jnp.abs(anchor + old.inner * way))
+        resolution = system.eps ** (2 / 3) * ratio(1, largest(ratio(jnp.abs(way), sizes)))
+        middle = (old.inner + old.outer) / 2
+        is_last = ~(old.inner - old.outer > resolution) | is_zero(middle)
+        phase = jnp.where(old.turn < 3, old.turn, 3 + is_last).astype(jnp.int32)
+        place = lax.select_n(phase, *first_places, middle, old.outer - _BEYOND_EDGE * resolution)
+
+        found = jnp.abs(system.residual(system.box.move(anchor, place * way)).ravel())
+        found = jnp.where(jnp.isnan(found), 0, found)
+        is_off, always = found > floor, jnp.ones_like(flat)
+        is_tiny = (old.edge > floor) & (old.edge <= system.eps**0.5 * old.scale)
+        is_soft = is_tiny & (found < _RISE * old.edge)
+        suspects = old.suspects & lax.select_n(phase, ~is_off, is_off, always, always, is_soft)
+        is_outside = ((phase == 1) | (phase == 3)) & any_of(suspects & is_off)
         return _Bisection(
             jnp.where(phase == 4, -1, old.turn + 1),
             suspects,
-            jnp.maximum(old.scale, sizes),
-            jnp.where(is_outside, sizes, old.edge),
+            jnp.maximum(old.scale, found),
+            jnp.where(is_outside, found, old.edge),
             jnp.where((phase == 3) & ~is_outside, place, old.inner),
             jnp.where(is_outside, place, old.outer),
         )
 
-    zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(flat, x.dtype)
-    start = vary(_Bisection(jnp.int32(0), flat, zeros, zeros, zero, zero - 1), system.form.varying)
+    zero, zeros = jnp.zeros((), way.dtype), jnp.zeros_like(floor)
+    start = vary(_Bisection(jnp.int32(0), flat, zeros, zeros, zero + 1, zero), system.form.varying)
     return any_of(while_loop(lambda at: (at.turn >= 0) & any_of(at.suspects), look, start).suspects)

@@ -73,8 +73,8 @@ class Root(Goal):
             found = _examine_by_sample(system, point.x, hints)
         else:
             found = _examine(system, point.x, hints)
-        verdict = Verdict.of(found.is_root & jnp.isfinite(point.norm), point)
-        return verdict._replace(error=found.error, fall=found.fall, products=found.products)
+        success = found.is_root & jnp.isfinite(point.norm)
+        return Verdict(success, jnp.array(False), point, *found[1:-1])
 
 
 def _factors(system: System) -> bool:
@@ -84,7 +84,8 @@ def _factors(system: System) -> bool:
 
 class _Findings(NamedTuple):
     is_root: Array
-    error: Array  # these three as in `Verdict`
+    error: Array  # these four as in `Verdict`
+    onward: Array
     fall: Array
     products: Array
     felt: Array  # the unknowns that some equation depends on
@@ -113,7 +114,9 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
         step = contraction.by_iterating(system, J, levels, iterations)
         fall, profile = norm(levels) / (4 * norm(J.image)), sizes
 
-    in_doubt &= ~contraction.contracts(system, J, levels, step.delta, in_doubt)
+    contracts, helps = contraction.try_step(system, J, levels, step.delta, in_doubt)
+    in_doubt &= ~contracts
+    noisy = in_doubt & (jnp.abs(J.image) > levels)
     # F may round worse than its terms suggest. That takes evaluations to see, so it comes last.
     in_doubt = cond(
         in_doubt,
@@ -123,14 +126,15 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
 
     growth = impostors.growth(system, J)
     is_root = wanted & ~in_doubt & ~growth.is_pole
-    flat = is_root & (J.image == 0) & ~growth.follows
-    is_root &= ~impostors.has_saturated(system, x, hints.x0, flat)
+    is_root &= ~impostors.has_saturated(system, J, hints.x0, is_root & (noisy | ~growth.follows))
 
     # Newton's step says little of the error where rounding blurs a multiple root.
     blur = jnp.where(any_of(growth.bends), impostors.probe_distance(system.eps), 4 * system.eps)
     felt = J.transpose(ratio(probe_vector(0, J.image), 1 + levels)) != 0
     error = jnp.abs(step.delta) + step.blur + blur * sizes
-    return _Findings(is_root, error, jnp.fmin(fall, 0.25), step.products, felt)
+    # A stage goes by ‖F‖, and so cannot finish an equation that is hidden from that.
+    onward = jnp.where(in_doubt & helps & contraction.is_hidden(J, levels), step.delta, 0)
+    return _Findings(is_root, error, onward, jnp.fmin(fall, 0.25), step.products, felt)
 
 
 def _examine_by_sample(system: RowSystem, x: Array, hints: Hints) -> _Findings:
