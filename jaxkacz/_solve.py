@@ -1,6 +1,7 @@
 """`solve`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxkacz._checks import read_count
 from jaxkacz._driver.method import Method
 from jaxkacz._driver.solution import Solution, Status
+from jaxkacz._methods.newton_method import sparse_newton
 from jaxkacz._options import plan_for_root, prepare, read_passes, read_problem, read_settings
 from jaxkacz._running import reported, run_plan
 from jaxkacz._systems.unknowns import read_start
@@ -72,10 +74,20 @@ def solve(
         plan = plan_for_root(system, method, settings, args, max_passes)
         return run_plan(system.F, start, settings.bounds, plan, history, bool(progress))
 
+    def prepared_at(method: Method | None, x: Any) -> Method:
+        return prepare(method, system, F, x, args, bool(has_aux))
+
+    def has_stalled(solution: Solution) -> bool:
+        return is_eager() and max_passes is None and int(solution.status) == Status.STALLED
+
     solution = run(prepared)
-    while is_eager() and max_passes is None and int(solution.status) == Status.STALLED:
+    # Only outside a transformation may the default find a pattern and call the host.
+    may_factor = method is None and has_stalled(solution)
+    if may_factor and (sparse := sparse_newton(system, partial(prepared_at, x=start))):
+        solution = min(solution, run(sparse), key=lambda s: (not s.success, s.residual_norm))
+    while has_stalled(solution):
         # Where the solve ended, J may have entries that it did not have near the start.
-        renewed = prepare(method, system, F, solution.x, args, bool(has_aux))
+        renewed = prepared_at(method, solution.x)
         if len({jax.tree.structure(renewed), jax.tree.structure(prepared)}) == 1:
             break
         solution = run(prepared := renewed)

@@ -210,3 +210,23 @@ def test_with_no_root_it_ends_at_the_least_squares_point_in_any_units():
         solution = solve(A * 10 ** random.uniform(-12, 12, 4), b)
         assert solution.status == jk.Status.STALLED
         np.testing.assert_allclose(solution.residual_norm**2, np.linalg.lstsq(A, b)[1][0], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_matrix_scaling_from_ones_ends_at_its_positive_root():
+    """Its first Newton step raises ‖F‖ by thousands, and the second ends below the start."""
+    size = 40
+
+    def F(x, flows):
+        rows, columns = jnp.append(1.0, x[: size - 1]), x[size - 1 :]
+        scaled = rows[:, None] * flows * columns[None]
+        return scaled.sum(axis=1)[1:] - 1, scaled.sum(axis=0) - 1
+
+    solve = jax.jit(lambda flows: jk.solve(F, jnp.ones(2 * size - 1), args=flows))
+    for seed in range(10):
+        flows = 1e-6 * np.random.default_rng(seed).lognormal(size=(size, size)) + 1e-4 * np.eye(
+            size
+        )
+        found = solve(flows)
+        assert found.success
+        assert found.x.min() > 0

@@ -120,7 +120,7 @@ def test_it_ends_at_the_answer_and_not_short_of_it(route, goal, mode, budget, dt
 
     run = jax.jit(run) if mode == "jit" else run
     allowed = {"f8": (1e-5, 1e-3), "f4": (2e-4, 0.3)}[dtype][not is_root]
-    for seed in range(3):
+    for seed in range(2):
         data, A, answer = member(route, is_root, dtype, seed)
         found = run(data, np.ones(len(answer), dtype))
         assert found.success

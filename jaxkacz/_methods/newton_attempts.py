@@ -15,6 +15,7 @@ from jaxkacz._newton.strategies import (
     LINE_SEARCH,
     TYPICAL_SIZES,
     UPHILL_STEPS,
+    WHOLE_STEPS,
     Strategy,
     corrected,
     equilibrated,
@@ -26,6 +27,8 @@ from jaxkacz._tracing.capture import is_eager
 # Progress for a root is a fall of ‖F‖ by a tenth, which is this many halvings. `Pace` scales it
 # down for a fit.
 _TENTH = 0.152
+# The whole steps allowed without a new least ‖F‖.
+_WATCHDOG = 2.5
 
 
 class NewtonAttempt(NamedTuple):
@@ -88,6 +91,9 @@ def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
     attempts = [NewtonAttempt(first_for_root(solver), most_effort=1000)]
     if not system.is_tiny:  # an earlier stage may have led x into a local minimum
         attempts += [attempts[0]._replace(origin=Origin.RETRY)]
+    if is_dense and system.is_square:
+        # They may cross a pole, so they come first only where cheaper steps have failed already.
+        attempts.insert(int(system.is_tiny), NewtonAttempt(WHOLE_STEPS, Origin.X0, _WATCHDOG))
     if is_dense and system.equations <= system.unknowns:
         attempts += [NewtonAttempt(LIMITED_STEPS, Origin.X0)]
     attempts += [NewtonAttempt(descent), NewtonAttempt(descent, Origin.X0)]

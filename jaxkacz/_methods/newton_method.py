@@ -20,6 +20,7 @@ from jaxkacz._linear.pattern import Pattern
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._linear.sparse import SparseLU
 from jaxkacz._linear.steps import Dense, StepSolver
+from jaxkacz._linear.superlu import fill_per_row
 from jaxkacz._methods.newton_attempts import (
     NewtonAttempt,
     dense_solver,
@@ -44,6 +45,8 @@ from jaxkacz._tracing.program import Captured
 _DENSE_UP_TO = 256
 # A guess at what a user's preconditioner costs, in products with J.
 _PRECONDITIONER_COST = 4
+# The default takes a sparse factorisation unasked only up to this size.
+_MOST_FACTOR_ENTRIES = 2**25
 _STATIC = {"static": True}
 
 
@@ -154,6 +157,21 @@ class NewtonMethod(Method):
             NewtonAttempt(LEVENBERG_MARQUARDT),
             NewtonAttempt(LEVENBERG_MARQUARDT, Origin.X0),
         )
+
+
+def sparse_newton(system: System, prepare: Callable[[Method], Any]) -> Method | None:
+    """`newton()` for a system that the default solves by iteration, if its factors stay small."""
+    if not system.is_square or system.unknowns <= dense.MODERATE or system.sharded:
+        return None
+    try:
+        method = prepare(newton())
+    except ValueError:  # J is dense, or not finite
+        return None
+    if method.pattern is None:
+        return None
+    return (
+        method if fill_per_row(method.pattern) * system.unknowns <= _MOST_FACTOR_ENTRIES else None
+    )
 
 
 def newton(*, sparsity: Any = None, preconditioner: Callable[..., Any] | None = None) -> Method:

@@ -171,7 +171,7 @@ class Newton(Stage):
         is_at_rounding = is_hidden & (trial.evaluations > 0) & ~(trial.accepted & shrinks)
         outcome = Outcome.of(converged=converged | is_at_rounding, stalled=trial.hopeless)
         is_converging = (shrinks & step.exact) | (following.relaxation > 1)
-        effort = _effort(step, trial, is_root, is_converging)
+        effort = _effort(step, trial, is_root, is_converging, strategy.damped & system.is_square)
         report = Report(following.norm, effort, outcome, trial.accepted, passes + trial.evaluations)
         return following, report
 
@@ -265,9 +265,14 @@ def _best_relaxation(step: Step, trial: Trial, is_hidden: Array) -> Array:
     return jnp.where(trial.accepted & ~is_hidden & (share >= 1) & (best > 4 / 3), best, 1)
 
 
-def _effort(step: Step, trial: Trial, is_root: bool, is_converging: Array) -> Array:
+def _effort(
+    step: Step, trial: Trial, is_root: bool, is_converging: Array, is_fallback: Array
+) -> Array:
     """What this iteration counts against the driver's patience, which watches only ‖F‖."""
     if is_root:  # near a minimum that is no root, J is singular and every iterative solve is long
-        return jnp.where(trial.accepted, 1, 0.1) + step.products / _PRODUCTS_PER_STEP
+        work = step.products / _PRODUCTS_PER_STEP
+        # A square system's damped steps only lead it back to Newton's. Long solves show that J is
+        # too ill-conditioned for those, which no strategy can mend.
+        return jnp.where(trial.accepted, 1, 0.1) + work * jnp.where(is_fallback, 1 + work / 2, 1)
     # A fit's cost may hardly fall while x is still converging.
     return jnp.where(trial.accepted, jnp.where(is_converging, 0.02, 1), 0.1)
