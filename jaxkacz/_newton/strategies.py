@@ -22,8 +22,8 @@ class Strategy(NamedTuple):
 
 # Newton's method with a backtracking line search (Armijo, 1966).
 LINE_SEARCH = Strategy()
-# Whole Newton steps under a watchdog (Chamberlain and others, 1982). Where products of unknowns must
-# balance, one step raises ‖F‖ and the next ends below the start. A line search would crawl.
+# Whole Newton steps under a watchdog (Chamberlain and others, 1982). Where products of unknowns
+# must balance, one step raises ‖F‖ and the next ends below the start. A line search would crawl.
 WHOLE_STEPS = Strategy(rise=math.inf)
 # Whole Newton steps with step limiting, as in circuit simulators (Nagel, 1975). They leave valleys
 # of ‖F‖ that trap every descent. Along a chain of equations an unlimited step would multiply its
