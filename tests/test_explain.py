@@ -72,6 +72,12 @@ def test_an_unknown_that_ran_away(fading):
     assert_names(text, "runaway", "x['b']")
 
 
+def test_an_unknown_near_its_bound_has_not_run_away():
+    F, bounds = (lambda x: x - np.array([2.0, 3])), (None, 1)
+    fit = quiet_fit(F, 0.996, method=jk.local(), bounds=bounds, max_steps=0)
+    assert_names(jk.explain(F, fit, bounds=bounds), "limit")
+
+
 def test_unknowns_that_the_data_cannot_tell_apart():
     times = np.linspace(0, 4, 30)
     values = 3 * np.exp(-times) + np.random.default_rng(0).normal(0, 0.01, 30)

@@ -12,6 +12,7 @@ import optax
 import pytest
 
 import jaxkacz as jk
+from jaxkacz._systems.by_rows import RowSystem
 from tests.support import assert_close, bent_row, bent_system, quiet_fit, quiet_solve, slow
 
 ROSENBROCK = jk.problems.more_garbow_hillstrom()["rosenbrock"]
@@ -216,6 +217,16 @@ def test_a_stored_state_goes_on(file):
         "atol", 1e-6 + 1e-8 * optax.tree.norm(F(x0))
     )
     assert_close(solution.history[: len(history) - 1], history[:-1], 0)
+
+
+def test_the_number_of_leaves_does_not_follow_the_sampler(monkeypatch):
+    def count():
+        state = jax.eval_shape(lambda: jk.init(CASES["rows"][0], np.zeros(4), jk.rgfbk()))
+        return len(jax.tree.leaves(state))
+
+    before = count()
+    monkeypatch.setattr(RowSystem, "sample_size", property(lambda system: system.rows))
+    assert count() == before
 
 
 @pytest.mark.smoke

@@ -185,6 +185,8 @@ class _Diagnosis:
             growth = at.step[index] / value
             if 0.2 < growth < 5 and not at.is_root:
                 return True
+        if at.inside(2 * at.x)[index] != 2 * value:  # F would only seem to level off at the bound
+            return False
         further, change_further = at.moved(index, 2 * value)
         if not further <= at.norm * (1 + 64 * at.system.eps) + at.rounding:
             return False

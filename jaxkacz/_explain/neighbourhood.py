@@ -28,12 +28,12 @@ class Neighbourhood:
         self._limits = (-np.inf, np.inf) if limits is None else tuple(map(np.asarray, limits))
         self.norm = size_of(np.array([size_of(own) for _, (own,) in evaluation.chunks(system, x)]))
 
-    def _inside(self, x: np.ndarray) -> np.ndarray:
+    def inside(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, *self._limits)
 
     def compare(self, x: np.ndarray) -> tuple[float, float]:
         """‖F‖ at another point, and the norm of F's change on the way there."""
-        pairs = evaluation.chunks(self.system, self._inside(x), self.x)
+        pairs = evaluation.chunks(self.system, self.inside(x), self.x)
         sizes = np.array([(size_of(there), size_of(there - here)) for _, (there, here) in pairs])
         return size_of(sizes[:, 0]), size_of(sizes[:, 1])
 
@@ -184,7 +184,7 @@ class Neighbourhood:
         if self.share_left < 0.99:
             reach = np.fmax(reach, 4 * np.abs(self.step))
         moves = (reach * random.uniform(-1, 1, len(self.x)) for _ in range(_LINES))
-        ends = ((self._inside(self.x - move), self._inside(self.x + move)) for move in moves)
+        ends = ((self.inside(self.x - move), self.inside(self.x + move)) for move in moves)
         return np.flatnonzero(np.any([self._kinks_between(*pair) for pair in ends], axis=0))
 
     def _kinks_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:

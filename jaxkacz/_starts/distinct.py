@@ -91,8 +91,10 @@ def _margins(
 ) -> np.ndarray:
     """How far each of the values may be from the true one."""
     layout, x = Layout.of(batch[0].x), _table(batch.x, None)
-    sizes, errors = (np.array(jax.vmap(layout.magnitudes)(own), float) for own in (x, batch._error))
-    margins = _SAFETY * errors + _ROUNDING * eps * sizes
+    magnitudes: Any = jax.vmap(layout.magnitudes)
+    margins = np.asarray(
+        _SAFETY * magnitudes(batch._error) + _ROUNDING * eps * magnitudes(x), float
+    )
     if of is None:
         return margins
 

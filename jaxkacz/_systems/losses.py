@@ -47,7 +47,7 @@ def _tail(name: str, root: Array) -> tuple[Array, Array]:
     if name == "soft_l1":
         return root * jnp.sqrt(2 * (jnp.sqrt(1 + w**2) - w)), lax.rsqrt(1 + w**2)
     if name == "cauchy":
-        return jnp.sqrt(jnp.log1p(w**2) + 4 * jnp.log(root)), w / (1 + w**2)
+        return 2 * jnp.sqrt(jnp.log(root * jnp.sqrt(jnp.sqrt(1 + w**2)))), w / (1 + w**2)
     return jnp.sqrt(jnp.pi / 2 - jnp.arctan(w**2)), w**3 / (1 + w**4)
 
 
