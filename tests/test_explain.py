@@ -103,6 +103,7 @@ def test_noisy_data_and_a_step_limit(count):
     assert_names(explained(lambda x: x**3 - values, 9.0, jk.local(), max_steps=1), "limit")
 
 
+@pytest.mark.slow
 def test_a_robust_fit_is_judged_by_its_own_cost():
     values = np.array([1.0, 1.1, 0.9, 1.05, -50])
     for bounds, holds in ((1.002, np.inf), False), ((-np.inf, 0.8), True):
@@ -193,6 +194,7 @@ def test_many_rows_take_little_memory_and_a_second_call_compiles_nothing(m, n):
     assert peak < 12e6  # the first case's residual alone takes 16e6
 
 
+@pytest.mark.slow
 def test_every_product_is_at_full_precision():
     """A GPU would take any other in TF32. The solver's own context sets the precision."""
     seen = []

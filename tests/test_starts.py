@@ -85,7 +85,8 @@ def test_neighbouring_roots_that_were_each_found_once(dtype):
     np.testing.assert_array_equal(jk.distinct(found).x, found.x)
 
 
-@pytest.mark.parametrize("options", [{}, slow({"atol": 1e-4})], ids=str)
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-4}], ids=str)
+@pytest.mark.slow
 def test_real_roots_of_a_complex_unknown_count_once(options):
     def solve(z, coefficients):
         return jk.solve(lambda z: jnp.polyval(coefficients, z), z, jk.local(), **options)
