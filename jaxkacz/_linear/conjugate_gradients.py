@@ -48,7 +48,7 @@ def conjugate_gradients(
         length = jnp.maximum(ratio(at.square, inner(at.direction, image)), 0)
         residual = at.residual - length * image
         preconditioned = inverse(residual)
-        square = jnp.where(length > 0, inner(residual, preconditioned), 0)
+        square = jnp.where(length == 0, 0, inner(residual, preconditioned))
         return at._replace(
             iteration=at.iteration + 1,
             solution=at.solution + length * at.direction,
@@ -77,7 +77,7 @@ def to_all_digits(
     eps = float(jnp.finfo(target.dtype).eps)
 
     def is_finished(at: Iterate) -> Array:
-        return ~(at.square > max(eps**0.5, 32 * eps) ** 2 * at.first_square)
+        return at.square <= max(eps**0.5, 32 * eps) ** 2 * at.first_square
 
     end = conjugate_gradients(normal, target, inverse, max_iterations, is_finished)
     return Solved(end.solution, end.iteration, is_finished(end))
@@ -102,8 +102,8 @@ def newton_step(
     def is_finished(at: Iterate) -> Array:
         # Earlier steps may have brought the gradient far below what matters, and that counts too.
         flat = flatness**2 * jnp.maximum(at.first_square, least_reduction)
-        # It takes one iteration even so, since a step of exactly 0 would suggest a saddle.
-        is_flat = ~(at.square > jnp.where(at.iteration > 0, flat, 0))
+        # It takes one iteration even so, since the line search has no use for a step of 0.
+        is_flat = at.square <= jnp.where(at.iteration > 0, flat, 0)
         return is_flat | (at.reduction > 1 - _FORCING**2)
 
     def is_enough(at: Iterate) -> Array:

@@ -11,7 +11,7 @@ from jaxkacz._driver.proposals import UNSETTLED
 from jaxkacz._goals.goal import Goal
 from jaxkacz._goals.minimum import Minimum
 from jaxkacz._newton.line_search import Trial
-from jaxkacz._numerics.vectors import all_of, any_of
+from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.linear_model import Step
 from jaxkacz._systems.system import System
 
@@ -48,8 +48,9 @@ def looks_converged(
     vanishes = (errors > UNSETTLED * sizes) & (trial.norm <= context.target)
     # The test looks for contraction where it can factor J, and else for rounding level.
     is_final = (fall <= _CONTRACTION) if system.is_small else jnp.array(False)
-    is_final |= (fall <= 2 * system.eps * step.terms) | any_of(vanishes)
-    at_root = is_final & all_of((errors <= max(_ROOT_ERROR, 4 * system.eps) * sizes) | vanishes)
+    is_final |= fall <= 2 * system.eps * step.terms
+    allowed = jnp.maximum(jnp.where(is_final, _ROOT_ERROR, 0), 4 * system.eps)
+    at_root = all_of((errors <= allowed * sizes) | vanishes)
     # Near a root the model removes most of F, as it does not near a minimum. A fit's step must do
     # so in fact, unlike one in a curved valley. A root's need not, as only rounding may be left.
     at_root &= is_whole & (step.predicted() > 0.5) & (context.goal.is_root | (trial.actual > 0.5))
