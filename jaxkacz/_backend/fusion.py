@@ -89,12 +89,19 @@ def materialise(*values: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _as_sums(arrays: list[Array]) -> list[Array]:
-    """Each array plus zero, by one kernel: only a reduction can have several results."""
-    zeros = [np.array(-0.0).astype(array.dtype) for array in arrays]  # x + 0 would lose x = -0
-    is_first = lax.broadcast_in_dim(np.array([True, False]), (2, *arrays[0].shape), (0,))
-    pairs = [jnp.where(is_first, a[None], zero) for a, zero in zip(arrays, zeros, strict=True)]
-    return lax.reduce(pairs, zeros, partial(jax.tree.map, jnp.add), (0,))
+def _through_a_reduction(arrays: list[Array]) -> list[Array]:
+    """The same arrays, by one kernel: only a reduction can have several results.
+
+    It reduces two copies of each, and keeps whichever operand is not the initial 0. So the order in
+    which XLA takes them does not matter. A sum with 0 would do too, but is three times slower.
+    """
+
+    def keep(left: Array, right: Array) -> Array:
+        return lax.select(left == np.zeros((), left.dtype), right, left)
+
+    pairs = [lax.broadcast(array, (2,)) for array in arrays]
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    return lax.reduce(pairs, zeros, partial(jax.tree.map, keep), (0,))
 
 
 def jointly(tree: Any) -> Any:
@@ -102,7 +109,9 @@ def jointly(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     for size in dict.fromkeys(leaf.size for leaf in leaves if leaf.size):
         places = [place for place, leaf in enumerate(leaves) if leaf.size == size]
-        held = _as_sums([lax.reshape(leaves[place], leaves[places[0]].shape) for place in places])
+        held = _through_a_reduction(
+            [lax.reshape(leaves[place], leaves[places[0]].shape) for place in places]
+        )
         for place, leaf in zip(places, held, strict=True):
             leaves[place] = lax.reshape(leaf, leaves[place].shape)
     return jax.tree.unflatten(structure, leaves)

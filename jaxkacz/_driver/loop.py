@@ -25,11 +25,13 @@ Memories = dict[int, Any]
 
 
 def blank_memories(system: System, plan: Plan, run: Run, indices: Any, pausing: bool) -> Memories:
-    """A memory outlasts the loop if the solve may pause, or if it has factors for a derivative."""
+    """A memory outlasts the loop if the stage may go on with it, or for a derivative's factors."""
     loops = {index: InnerLoop(system, plan, run, index, plan.max_steps) for index in indices}
     blanks = {index: loop.first_memory(run.progress.norm) for index, loop in loops.items()}
     return {
-        index: memory if pausing or plan.stages[index].factored(memory) else None
+        index: memory
+        if pausing or loops[index].stage.resumes or loops[index].stage.factored(memory)
+        else None
         for index, memory in blanks.items()
     }
 
@@ -77,8 +79,8 @@ class Driver:
         def take_steps(carry: tuple[Packed[Run], Any]) -> tuple[Packed[Run], Any]:
             run, kept = carry[0].value, carry[1]
             loop = InnerLoop(self.system, self.plan, run, index, self._last_step, self.watch)
-            # Without pauses, a kept memory only carries factors out to the derivative.
-            start = loop.enter(None if self.pause is None else kept)
+            goes_on = self.pause is not None or loop.stage.resumes
+            start = loop.enter(kept if goes_on else None)
             end = packed_loop(loop.proceed, loop.advance, start, loop.stage.stride)
             return pack(loop.leave(end)), None if kept is None else end[1]
 

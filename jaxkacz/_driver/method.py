@@ -81,6 +81,8 @@ class Stage(ABC):
     stops_itself: ClassVar[bool] = False
     # Whether its first step moves x. If not, that one only evaluates F there, and is not counted.
     moves_at_once: ClassVar[bool] = False
+    # Whether it keeps its memory through a failed test. If not, it starts afresh from its point.
+    resumes: ClassVar[bool] = False
     # The effort allowed without halving ‖F‖.
     patience: ClassVar[float] = math.inf
     # Steps between two tests of the loop on an accelerator, where each test waits for the host.

@@ -28,6 +28,7 @@ class PlannedAttempt(NamedTuple):
     is_last_stage: Any  # whether no other stage follows, though more attempts of this one may
     estimates: Any
     stops_itself: Any
+    resumes: Any
     gain: Any
     patience: Any
     most_effort: Any
@@ -76,7 +77,7 @@ def make_plan(
         if pace is None and is_last:
             pace = Pace(_LAST_GAIN, 2 * stage.patience, growth=_LAST_GROWTH)
         pace = pace or (Pace(1, stage.patience) if stage.patience < math.inf else NO_PACE)
-        traits = is_last, stage.estimates(system), stage.stops_itself
+        traits = is_last, stage.estimates(system), stage.stops_itself, stage.resumes
         index = list(stages).index(id(stage))
         return PlannedAttempt(index, origin, strategy, second_opinion, *traits, *map(float, pace))
 

@@ -148,7 +148,8 @@ def _decide(system: System, plan: Plan, run: Run, success: Array, is_finite: Arr
     status = jnp.where(is_cut_short, Status.MAX_STEPS.value, status)
     status = jnp.where(success, Status.CONVERGED.value, status).astype(jnp.int32)
     done = success | is_hopeless | is_exhausted | is_cut_short
-    following = following._replace(progress=following.progress._replace(starting=jnp.array(True)))
+    is_afresh = following.progress.starting | ~plan.attempt(run.attempt).resumes
+    following = following._replace(progress=following.progress._replace(starting=is_afresh))
     ended = run._replace(progress=progress._replace(starting=jnp.array(False)))
     return select(done, ended, following)._replace(status=status, done=done)
 

@@ -40,7 +40,7 @@ class Progress(NamedTuple):
     norm: Array  # at the latest point
     best: Point
     clock: Clock
-    starting: Array  # whether the stage is to begin with a new memory, as it does after any review
+    starting: Array  # whether the stage is to begin with a new memory
     outcome: Array
     passes_left: Array | None  # None without a budget
 

@@ -5,12 +5,13 @@ on a fading tail it leaves over 1/e, and at a near miss a quarter or more. How m
 error of x over the distance in which J changes, and so depends on neither units nor offsets.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._backend.control import cond, select
+from jaxkacz._backend.control import cond, select, when
 from jaxkacz._goals import rounding
 from jaxkacz._linear import cgls, small
 from jaxkacz._linear.operator import Operator, reciprocal
@@ -18,18 +19,14 @@ from jaxkacz._numerics.vectors import all_of, finite_or_zero, largest, norm, rat
 from jaxkacz._systems.system import System
 
 # An iterative solve is given up after this many iterations, if it is too slow to finish.
-_TRIAL_ITERATIONS = 3
+_TRIAL_ITERATIONS = 6
+# The most of F that the linear model may leave.
+_LEFT = 0.1
 
 
 def tolerance(eps: float) -> float:
     """The share of each unknown that its error may be, and of F that a step may leave."""
     return max(1e-5, eps**0.5 / 2)
-
-
-def _hidden(eps: float) -> float:
-    """The share of the terms that a linear solve may leave. In float64, at a condition number of
-    1e8, that hides an error of 2e-4."""
-    return eps**0.75
 
 
 class NewtonStep(NamedTuple):
@@ -49,29 +46,32 @@ def by_factoring(system: System, J: Operator, levels: Array) -> NewtonStep:
     return NewtonStep(columns * step, ratio(system.eps, slopes), jnp.zeros((), system.dtype))
 
 
-def by_iterating(system: System, J: Operator, levels: Array, iterations: Any) -> NewtonStep:
+def by_iterating(system: System, J: Operator, levels: Array, iterations: Array) -> NewtonStep:
     """By CGLS, which converges sooner than any Kaczmarz method that has led here. It keeps the
     units in which that did, unless ‖F‖ no longer shows what is left."""
-    relative, unit = ratio(jnp.abs(J.image), levels), rounding.level_in_eps(J) * system.eps
-    wanted = jnp.minimum(tolerance(system.eps), ratio(_hidden(system.eps) / unit, norm(relative)))
-    scales = reciprocal(levels / unit), rounding.sizes_of(system, J.source)
-    rows, columns = select(is_hidden(J, levels), scales, (1, 1))
-    scaled = J.scaled(rows, columns)
-    found = cgls.least_squares(
-        scaled.apply,
-        scaled.transpose,
-        -rows * J.image,
-        tolerance=jnp.maximum(wanted, ratio(1, largest(relative))) / 8,
-        max_iterations=iterations,
-        hopeless_after=_TRIAL_ITERATIONS,
-    )
-    blur = jnp.full_like(J.source, unit * largest(system.magnitudes(J.source)))
-    return NewtonStep(columns * found.solution, blur, 2 * found.iterations.astype(system.dtype))
+    unit = rounding.level_in_eps(J) * system.eps
 
+    def solve() -> tuple[Array, Array]:
+        scales = reciprocal(levels / unit), rounding.sizes_of(system, J.source)
+        rows, columns = select(rounding.is_hidden(J, levels), scales, (1, 1))
+        scaled, target = (
+            J.scaled(rows, columns),
+            jnp.clip(J.image, -levels / 2, levels / 2) - J.image,
+        )
+        share = ratio(rounding.negligible(system.eps), norm(scales[0] * target))
+        found = cgls.least_squares(
+            scaled.apply,
+            scaled.transpose,
+            rows * target,
+            tolerance=jnp.minimum(_LEFT, share) / 4,
+            max_iterations=iterations,
+            hopeless_after=_TRIAL_ITERATIONS,
+        )
+        return columns * found.solution, 2 * found.iterations.astype(system.dtype)
 
-def is_hidden(J: Operator, levels: Array) -> Array:
-    """Whether the rounding errors of some equations hide the residuals of the others from ‖F‖."""
-    return norm(J.image) <= norm(levels)
+    nothing = jnp.zeros_like(J.source), jnp.zeros((), system.dtype)
+    delta, products = when(iterations > 0, lambda _: solve(), nothing)
+    return NewtonStep(delta, unit * largest(system.magnitudes(J.source)), products)
 
 
 def relative_error(system: System, x: Array, delta: Array) -> Array:
@@ -85,19 +85,17 @@ def try_step(
     """Whether a short step contracts: it solves the linear model, and F does as that does. Also
     whether it at least halves what the equations have beyond their levels."""
     x, share = J.source, tolerance(system.eps)
-    rows = reciprocal(levels / (rounding.level_in_eps(J) * system.eps))
-
-    def excess(residual: Array) -> Array:
-        return norm(rows * jnp.maximum(jnp.abs(residual) - levels, 0))
+    excess = partial(rounding.excess, system, J, levels)
 
     def evaluate() -> tuple[Array, Array]:
         moved = system.box.move(x, delta)
         modelled, reached = J.image + J.apply(moved - x), system.residual(moved).ravel()
         # An unfinished solve proves nothing: the error along a weak direction is the last to show.
-        allowed = jnp.minimum(share * excess(J.image), _hidden(system.eps))
+        allowed = jnp.minimum(_LEFT * excess(J.image), rounding.negligible(system.eps))
         slack = share * rounding.terms(J, jnp.abs(delta)) + levels
         contracts = (excess(modelled) <= allowed) & all_of(jnp.abs(reached - modelled) <= slack)
         return contracts, excess(reached) < excess(J.image) / 2
 
-    is_short = relative_error(system, x, delta) <= share
+    error = relative_error(system, x, delta)
+    is_short = (error > 0) & (error <= share)
     return cond(is_wanted & is_short, evaluate, lambda: (jnp.array(False),) * 2)

@@ -22,6 +22,7 @@ class Hints(NamedTuple):
     survey: Survey | None = None  # the rows with the largest residuals, where rows are sampled
     steps: Any = 0  # that the run has taken, as a measure of the work that a test is worth
     passes_left: Array | None = None  # they limit its linear solves; None without a budget
+    has_stopped: Any = True  # if not, the stage can go on, which may be quicker than a long test
     is_wanted: Any = True  # false for a member of a batch that only waits for the others
 
 

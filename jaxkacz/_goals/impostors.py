@@ -39,7 +39,7 @@ class Growth(NamedTuple):
         return any_of(self.must_grow & ~self.has_grown)
 
 
-def growth(system: System, J: Operator) -> Growth:
+def growth(system: System, J: Operator, is_wanted: Array) -> Growth:
     """Whether each |Fᵢ| grows where its tangent says that it must.
 
     A pole has terms as large beside F as a root has, and so has any point that is too large for its
@@ -70,10 +70,10 @@ def growth(system: System, J: Operator) -> Growth:
     def goes_on(growth: Growth) -> Array:
         count, in_doubt = growth.evaluations, growth.must_grow & ~growth.has_grown
         is_second_side = count % 2 == 1
-        is_wanted = any_of(in_doubt & (is_second_side | ~growth.was_seen))
+        again = any_of(in_doubt & (is_second_side | ~growth.was_seen))
         if system.bounds is not None:  # one may have hidden the first side
-            is_wanted |= count == 1
-        return (count == 0) | (is_wanted & (jnp.abs(reach(count)) > system.eps))
+            again |= count == 1
+        return is_wanted & ((count == 0) | (again & (jnp.abs(reach(count)) > system.eps)))
 
     start = Growth(jnp.zeros((), system.dtype), *5 * [jnp.zeros_like(sizes, bool)])
     return while_loop(goes_on, look, vary(start, system.form.varying))

@@ -24,6 +24,10 @@ from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, norm, rati
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
 
+# An iteration of the test's solve costs up to this many steps of a stage. Below this size all are
+# so quick that it may have a few in any case.
+_STEPS_PER_ITERATION, _QUICK_SIZE, _FEW_ITERATIONS = 6, 2**12, 12
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
     factors, wanted = _factors(system) and not is_chunk, jnp.asarray(hints.is_wanted)
     J = system.model(x, "matrix") if factors else system.operator(x)
     levels, sizes = rounding.level(system, J), system.magnitudes(x)
-    in_doubt = wanted & ~all_of(jnp.abs(J.image) <= levels)
+    in_doubt = wanted & ~rounding.is_at_level(system, J, levels)
 
     if factors:
         step = contraction.by_factoring(system, J, levels)
@@ -107,7 +111,10 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
         profile = jnp.where(step.delta == 0, sizes, jnp.abs(step.delta) / error)
     else:
         # The solve may cost about what the run has. If it needs more, the run goes on instead.
-        iterations = jnp.maximum(hints.steps // 2, 4).astype(x.dtype)
+        iterations = jnp.asarray(hints.steps / _STEPS_PER_ITERATION, x.dtype)
+        is_worth_a_few = rounding.is_hidden(J, levels) | (system.unknowns < _QUICK_SIZE)
+        iterations = jnp.maximum(iterations, jnp.where(is_worth_a_few, _FEW_ITERATIONS, 0))
+        iterations = jnp.where(iterations >= _FEW_ITERATIONS / 2, iterations, 0)
         if hints.passes_left is not None:
             iterations = jnp.minimum(iterations, hints.passes_left / 2 - 1)
         iterations = jnp.where(in_doubt & (not is_chunk), iterations, 0)
@@ -118,13 +125,12 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
     in_doubt &= ~contracts
     noisy = in_doubt & (jnp.abs(J.image) > levels)
     # F may round worse than its terms suggest. That takes evaluations to see, so it comes last.
-    in_doubt = cond(
-        in_doubt,
-        lambda: ~rounding.is_noise(system, J, levels, profile, in_doubt),
-        lambda: in_doubt,
+    looks = in_doubt & (hints.has_stopped | factors | rounding.is_hidden(J, levels))
+    in_doubt &= ~cond(
+        looks, lambda: rounding.is_noise(system, J, levels, profile, looks), lambda: looks
     )
 
-    growth = impostors.growth(system, J)
+    growth = impostors.growth(system, J, wanted & ~in_doubt)
     is_root = wanted & ~in_doubt & ~growth.is_pole
     is_root &= ~impostors.has_saturated(system, J, hints.x0, is_root & (noisy | ~growth.follows))
 
@@ -133,7 +139,7 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
     felt = J.transpose(ratio(probe_vector(0, J.image), 1 + levels)) != 0
     error = jnp.abs(step.delta) + step.blur + blur * sizes
     # A stage goes by ‖F‖, and so cannot finish an equation that is hidden from that.
-    onward = jnp.where(in_doubt & helps & contraction.is_hidden(J, levels), step.delta, 0)
+    onward = jnp.where(in_doubt & helps & rounding.is_hidden(J, levels), step.delta, 0)
     return _Findings(is_root, error, onward, jnp.fmin(fall, 0.25), step.products, felt)
 
 

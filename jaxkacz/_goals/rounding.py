@@ -7,11 +7,12 @@ Equation i has terms of size sᵢ = Σⱼ|Jᵢⱼ||xⱼ|, and rounding leaves a 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxkacz._backend.control import vary, when, while_loop
 from jaxkacz._backend.fusion import in_turn
-from jaxkacz._linear.operator import Operator, probe_vector
+from jaxkacz._linear.operator import Operator, probe_vector, reciprocal
 from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, largest, norm, totals
 from jaxkacz._systems.system import System
 
@@ -32,6 +33,8 @@ _SHORTEST, _SHORT = 16, 256
 _CONSTANT_NOISE = 16
 # An unknown below this share of the largest may belong to a tail.
 _TAIL = 1e-3
+# Slopes within this factor are in the same units.
+_SAME_UNITS = 100
 
 
 def sizes_of(system: System, x: Array) -> Array:
@@ -71,6 +74,31 @@ def level(system: System, J: Operator) -> Array:
     return while_loop(lambda carry: carry[0], probe, vary(start, system.form.varying))[2]
 
 
+def negligible(eps: float) -> float:
+    """The `excess` that an iteration may leave. In float64, at a condition number of 1e8, it hides
+    an error of 2e-4."""
+    return eps**0.75
+
+
+def excess(system: System, J: Operator, levels: Array, residual: Array) -> Array:
+    """The norm of what the equations have beyond their levels, as shares of their terms."""
+    rows = reciprocal(levels / (level_in_eps(J) * system.eps))
+    return norm(rows * jnp.maximum(jnp.abs(residual) - levels, 0))
+
+
+def is_hidden(J: Operator, levels: Array) -> Array:
+    """Whether the rounding errors of some equations hide the residuals of the others from ‖F‖."""
+    return norm(J.image) <= norm(levels)
+
+
+def is_at_level(system: System, J: Operator, levels: Array) -> Array:
+    """An iteration goes by ‖F‖, so it may leave a little in a few equations that this hides."""
+    if J.entries is not None:
+        return all_of(jnp.abs(J.image) <= levels)
+    is_negligible = excess(system, J, levels, J.image) <= negligible(system.eps)
+    return is_hidden(J, levels) & is_negligible & all_of((levels > 0) | (J.image == 0))
+
+
 def beside(system: System, J: Operator, sizes: Array, distance: Array) -> tuple[Array, Array]:
     """F with each unknown moved by about this share of its size, and the change by J."""
     x = J.source
@@ -97,9 +125,9 @@ def is_noise(system: System, J: Operator, levels: Array, profile: Array, is_want
 
     The unknowns move in proportion to the `profile`.
     """
-    excess, sizes = jnp.abs(J.image) - levels, system.magnitudes(J.source)
+    beyond, sizes = jnp.abs(J.image) - levels, system.magnitudes(J.source)
     may_fade = is_wanted & any_of(sizes <= 16 * system.eps * largest(sizes))
-    excess = when(may_fade, lambda excess: excess - _tails(system, J), excess)
+    beyond = when(may_fade, lambda beyond: beyond - _tails(system, J), beyond)
 
     def straying(distance: Array) -> tuple[Array, Array]:
         residual, tangent = beside(system, J, profile, distance)
@@ -117,13 +145,13 @@ def is_noise(system: System, J: Operator, levels: Array, profile: Array, is_want
         # At a multiple root F never follows its flat tangent. But over the shortest moves it
         # strays by noise alone. No tangent confirms that, so it gets only a small margin.
         is_short = old.distance <= _SHORT * system.eps
-        is_noisy = is_short & (excess <= 2 * noise) & jnp.isfinite(noise)
+        is_noisy = is_short & (beyond <= 2 * noise) & jnp.isfinite(noise)
         measured = old.measured | follows | is_noisy
         noise = jnp.where(old.measured, old.noise, noise)
         return _Search(4 * old.distance, noise, measured, old.varies | (strays.max(axis=0) > 0))
 
     def is_explained(search: _Search) -> Array:
-        return (excess <= 0) | (search.measured & (excess <= _NOISE_MARGIN * search.noise))
+        return (beyond <= 0) | (search.measured & (beyond <= _NOISE_MARGIN * search.noise))
 
     def goes_on(search: _Search) -> Array:
         open_ = ~is_explained(search)
@@ -132,16 +160,16 @@ def is_noise(system: System, J: Operator, levels: Array, profile: Array, is_want
 
     start = _Search(
         distance=jnp.asarray(_SHORTEST * system.eps, system.dtype),
-        noise=jnp.zeros_like(excess),
-        measured=excess <= 0,
-        varies=jnp.zeros_like(excess, bool),
+        noise=jnp.zeros_like(beyond),
+        measured=beyond <= 0,
+        varies=jnp.zeros_like(beyond, bool),
     )
     end = while_loop(goes_on, widen, vary(start, system.form.varying))
     # An equation that does not depend on x, as 0.1 + 0.2 - 0.3, has no scale of its own. It must be
     # rounding error both beside the other equations and beside 1, as those may be in large units.
     constant_noise = jnp.minimum(largest(levels), _CONSTANT_NOISE * system.eps)
     is_constant = ~end.measured & ~end.varies & (end.distance >= _FARTHEST)
-    return all_of(is_explained(end) | (is_constant & (excess <= constant_noise)))
+    return is_wanted & all_of(is_explained(end) | (is_constant & (beyond <= constant_noise)))
 
 
 def _tails(system: System, J: Operator) -> Array:
@@ -162,12 +190,13 @@ def _tails(system: System, J: Operator) -> Array:
     # An equation belongs to it if it has no source of its own: it holds with the tail at 0.
     is_tail = system.residual(system.box.clip(jnp.where(is_small, 0, x))).ravel() == 0
     if not system.is_small:  # a factored J gets a source's tail right too
-        # Or all do, if x is one field in one unit, which fades from its peak without a gap.
-        bands = jnp.geomspace(1, 16 * system.eps, 6, dtype=x.dtype)
-        counts = totals([(sizes <= peak * bands[i]).astype(jnp.int32) for i in range(len(bands))])
-        is_one_field = any_of((by_small > 0) & (by_large > 0))
-        is_one_field &= largest(by_small) <= 16 * largest(by_large)
-        is_tail |= is_one_field & all_of(jnp.diff(jnp.stack(counts)) < 0)
-    # Unknowns of mixed sizes are no tail, unless they fade all the way to rounding level.
+        # Or all do, if x is one coupled field, which fades from its peak without a gap.
+        bands = np.geomspace(1, 16 * system.eps, 6).tolist()
+        counts = totals([(sizes <= peak * band).astype(jnp.int32) for band in bands])
+        is_coupled = any_of((by_small > 0) & (by_large > 0))
+        is_tail |= is_coupled & all_of(jnp.diff(jnp.stack(counts)) < 0)
+    # Unknowns of mixed sizes are no tail, unless they fade all the way to rounding level, and F
+    # feels the small ones no more than the large ones.
     is_tail &= any_of(sizes <= 16 * system.eps * peak)
+    is_tail &= largest(by_small) <= _SAME_UNITS * largest(by_large)
     return jnp.where(is_tail, 64 * system.eps * by_small, 0)

@@ -40,7 +40,7 @@ def least_squares(
 
     Stops when the residual has fallen by `tolerance`, or when the gradient is at rounding level:
     going on would drift into the null space of A. From `hopeless_after` iterations on, it also
-    stops if at its mean rate so far it would need twice the most iterations.
+    stops if at its mean rate so far it would need more than the most iterations.
     """
     # Rescale so that the first residual and gradient have unit norm: no square can overflow.
     size = norm(target)
@@ -75,7 +75,7 @@ def least_squares(
         allowed = at.iteration < max_iterations
         if hopeless_after is not None:
             due = jnp.power(tolerance, at.iteration / jnp.asarray(max_iterations, target.dtype))
-            allowed &= (at.iteration < hopeless_after) | (inner(at.residual, at.residual) <= due)
+            allowed &= (at.iteration < hopeless_after) | (inner(at.residual, at.residual) <= due**2)
         return allowed & unsolved(at)
 
     unit = jnp.sign(gain)  # 0 if there is no gradient; NaN is passed on to the result

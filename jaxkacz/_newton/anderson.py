@@ -98,6 +98,7 @@ class Anderson(Stage):
     # Whether it gives way to the next stage at once, if its first move shows it ill suited.
     is_on_trial: bool = True
 
+    resumes: ClassVar[bool] = True
     patience: ClassVar[float] = 10.0
     stride: ClassVar[int] = 2
 

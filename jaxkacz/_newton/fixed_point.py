@@ -60,6 +60,7 @@ class _Sequences(NamedTuple):
 @dataclass(frozen=True)
 class FixedPoint(Stage):
     # The norm may rise for long before it falls, as a value spreads through a chain of states.
+    resumes: ClassVar[bool] = True
     patience: ClassVar[float] = 150.0
     stride: ClassVar[int] = 2
 

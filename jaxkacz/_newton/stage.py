@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxkacz._backend.control import when
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
+from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.singular import is_far
 from jaxkacz._linear.steps import Request, StepSolver
@@ -171,7 +172,9 @@ class Newton(Stage):
         is_at_rounding = is_hidden & (trial.evaluations > 0) & ~(trial.accepted & shrinks)
         outcome = Outcome.of(converged=converged | is_at_rounding, stalled=trial.hopeless)
         is_converging = (shrinks & step.exact) | (following.relaxation > 1)
-        effort = _effort(step, trial, is_root, is_converging, strategy.damped & system.is_square)
+        effort = _effort(
+            step, trial, is_root, is_converging, strategy.damped & _only_iterates(system)
+        )
         report = Report(following.norm, effort, outcome, trial.accepted, passes + trial.evaluations)
         return following, report
 
@@ -223,6 +226,11 @@ class Newton(Stage):
 
     def factored(self, memory: Memory) -> Factored | None:
         return self.solver.factored(memory.solver)
+
+
+def _only_iterates(system: System) -> bool:
+    """Whether it is square, and too large for a dense factorisation to be the last resort."""
+    return system.is_square and not dense.fits(system.equations, system.unknowns)
 
 
 def _first_radius(strategy: Strategy, step: Step) -> Array:
