@@ -223,3 +223,10 @@ def test_a_success_and_bad_input():
         jk.explain(jnp.sin, jk.distinct(solution))
     with pytest.raises(TypeError, match="`solution`"):
         jk.explain(jnp.sin, solution.x)
+
+
+def test_a_saturated_F_is_named():
+    def F(x):
+        return 1 - jax.nn.sigmoid(x)
+
+    assert "saturated" in jk.explain(F, quiet_solve(F, 50.0, jk.local()))

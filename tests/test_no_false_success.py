@@ -267,3 +267,46 @@ def test_a_budget_that_ends_inside_a_step_is_no_stall(n, is_root):
 
     statuses = each(run, np.r_[np.arange(0.5, 70, 0.5), 1e4]).status
     assert set(statuses.tolist()) == {jk.Status.MAX_STEPS, jk.Status.CONVERGED}
+
+
+@pytest.mark.parametrize("dtype", ["f4", slow("f8")])
+def test_a_bound_does_not_pass_a_wrong_derivative_off_as_noise(dtype):
+    """Where the square of its denominator overflows, JAX's derivative of a quotient is wrong."""
+    random = np.random.default_rng(0)
+    halves, wanted = 10 ** random.uniform(0, 3.5, 100), random.uniform(0.1, 2, 100)
+
+    def solve(half, wanted):
+        def F(x):
+            return x**4 / (half**4 + x**4) - wanted
+
+        return jk.solve(F, jnp.ones((), dtype), bounds=(0, None))
+
+    found = each(solve, halves.astype(dtype), wanted.astype(dtype))
+    assert found.success.sum() > 10
+    assert (found.residual_norm[found.success] < 1e-4).all()
+
+
+def test_a_rate_of_interest_in_float32_has_not_saturated():
+    random = np.random.default_rng(0)
+    rates, months = random.uniform(1e-3, 5e-3, 100), random.integers(12, 120, 100)
+
+    def solve(months, payment):
+        return jk.solve(lambda i: 2e5 * i / (1 - (1 + i) ** -months) - payment, np.float32(0.005))
+
+    payments = 2e5 * rates / (1 - (1 + rates) ** -months)
+    found = each(solve, months.astype("f"), payments.astype("f"))
+    assert found.success.all()
+    assert_relatively_close(found.x, rates, 0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [40, 400])
+def test_a_beam_that_float32_cannot_resolve_is_no_success(n):
+    def F(w, load):  # both ends are pinned
+        return jnp.diff(jnp.pad(jnp.diff(jnp.pad(w, 1), 2), 1), 2) * (n + 1.0) ** 4 - load
+
+    loads = np.geomspace(1, 100, 5, dtype="f")
+    found = each(lambda load: jk.solve(F, jnp.zeros(n, "f"), args=load), loads)
+    is_right = abs(found.x.max(axis=1) / (5 * loads / 384) - 1) < 0.05
+    assert is_right[found.success].all()
+    assert found.success.all() or n == 400

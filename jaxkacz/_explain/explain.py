@@ -80,7 +80,7 @@ class _Diagnosis:
             found = "a root" if self.seeks_root else "a minimum of the cost"
             notes = self.bounds(), self.runaways(), self.open_unknowns()
             return [f"It succeeded: x is {found}.", *filter(None, notes)]
-        if whole_cause := self.not_finite() or self.no_derivative() or self.tolerance():
+        if whole_cause := self.not_finite() or self.no_derivative() or self.zero():
             return [whole_cause]
         plateau = self.plateau()
         causes = [self.limit(), self.bounds(), plateau, self.runaways(_FAR if plateau else 0)]
@@ -113,7 +113,13 @@ class _Diagnosis:
             )
         return None
 
-    def tolerance(self) -> str | None:
+    def zero(self) -> str | None:
+        """Why an F that is as good as 0 was no success."""
+        if self.seeks_root and self.status == Status.STALLED and self.at.norm == 0:
+            return (
+                "F is 0 here only because it has saturated: it fades as x goes on, and has no "
+                "root. Check the model, or keep x in range with `bounds`."
+            )
         is_final = self.status == Status.STALLED or self._is_at_rounding()
         if not (self.seeks_root and is_final and self.at.is_root):
             return None

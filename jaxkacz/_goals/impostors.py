@@ -16,7 +16,9 @@ _GROWTH = 8
 # Probes that have left F's domain are tried again this many times closer.
 _CLOSER = 16
 # Where to look at a flat equation first, on a line that has the anchor at 0 and x at 1.
-_FIRST_PLACES = 2.0, 0.0, -63.0
+_FIRST_PLACES = 1.0625, 2.0, 0.0, -63.0
+# The phases of that search: those four places, and then these two.
+_AT_ANCHOR, _BISECTING, _LAST = 2, 4, 5
 # At so many times the distance to which an edge is known, a true zero has risen by this factor.
 _BEYOND_EDGE, _RISE = 256, 32
 
@@ -120,7 +122,7 @@ def _has_faded_from(system: System, J: Operator, anchor: Array, flat: Array) -> 
         resolution = system.eps ** (2 / 3) * ratio(1, largest(ratio(jnp.abs(way), sizes)))
         middle = (old.inner + old.outer) / 2
         is_last = ~(old.inner - old.outer > resolution) | is_zero(middle)
-        phase = jnp.where(old.turn < 3, old.turn, 3 + is_last).astype(jnp.int32)
+        phase = jnp.where(old.turn < _BISECTING, old.turn, _BISECTING + is_last).astype(jnp.int32)
         place = lax.select_n(phase, *first_places, middle, old.outer - _BEYOND_EDGE * resolution)
 
         found = jnp.abs(system.residual(system.box.move(anchor, place * way)).ravel())
@@ -128,14 +130,15 @@ def _has_faded_from(system: System, J: Operator, anchor: Array, flat: Array) -> 
         is_off, always = found > floor, jnp.ones_like(flat)
         is_tiny = (old.edge > floor) & (old.edge <= system.eps**0.5 * old.scale)
         is_soft = is_tiny & (found < _RISE * old.edge)
-        suspects = old.suspects & lax.select_n(phase, ~is_off, is_off, always, always, is_soft)
-        is_outside = ((phase == 1) | (phase == 3)) & any_of(suspects & is_off)
+        stays = lax.select_n(phase, ~is_off, ~is_off, is_off, always, always, is_soft)
+        suspects = old.suspects & stays
+        is_outside = ((phase == _AT_ANCHOR) | (phase == _BISECTING)) & any_of(suspects & is_off)
         return _Bisection(
-            jnp.where(phase == 4, -1, old.turn + 1),
+            jnp.where(phase == _LAST, -1, old.turn + 1),
             suspects,
             jnp.maximum(old.scale, found),
             jnp.where(is_outside, found, old.edge),
-            jnp.where((phase == 3) & ~is_outside, place, old.inner),
+            jnp.where((phase == _BISECTING) & ~is_outside, place, old.inner),
             jnp.where(is_outside, place, old.outer),
         )
 

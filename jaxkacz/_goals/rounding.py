@@ -140,7 +140,9 @@ def is_noise(system: System, J: Operator, levels: Array, profile: Array, is_want
         # A bound may leave only one side to look at. The other counts as infinite, as NaN does, so
         # the minimum passes over it. That also makes the equation count as one that `varies`.
         strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
-        noise, tangent = jnp.maximum(old.noise, strays.min(axis=0)), tangents.max(axis=0)
+        noise = jnp.maximum(old.noise, strays.min(axis=0))
+        # It may also shorten one side, whose tangent is then the one to follow.
+        tangent = jnp.where(strays[0] <= strays[1], *tangents)
         follows = _FOLLOWS * noise < tangent
         # At a multiple root F never follows its flat tangent. But over the shortest moves it
         # strays by noise alone. No tangent confirms that, so it gets only a small margin.
