@@ -310,3 +310,13 @@ def test_a_beam_that_float32_cannot_resolve_is_no_success(n):
     is_right = abs(found.x.max(axis=1) / (5 * loads / 384) - 1) < 0.05
     assert is_right[found.success].all()
     assert found.success.all() or n == 400
+
+
+@pytest.mark.parametrize("n", [3, slow(600)])
+@pytest.mark.parametrize("call", [jk.solve, jk.least_squares])
+def test_the_tests_need_no_implicit_promotion(call, n):
+    def run(x0, passes):
+        return call(lambda x: x**3 + x - 1, x0, max_passes=passes).x
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(run, np.ones(n, "f"), np.float32(9)).dtype == np.float32

@@ -26,7 +26,7 @@ _LEFT = 0.1
 
 def tolerance(eps: float) -> float:
     """The share of each unknown that its error may be, and of F that a step may leave."""
-    return max(1e-5, eps**0.5 / 2)
+    return max(1e-5, min(64 * eps, eps**0.5 / 2))
 
 
 class NewtonStep(NamedTuple):

@@ -122,7 +122,9 @@ def _has_faded_from(system: System, J: Operator, anchor: Array, flat: Array) -> 
         resolution = system.eps ** (2 / 3) * ratio(1, largest(ratio(jnp.abs(way), sizes)))
         middle = (old.inner + old.outer) / 2
         is_last = ~(old.inner - old.outer > resolution) | is_zero(middle)
-        phase = jnp.where(old.turn < _BISECTING, old.turn, _BISECTING + is_last).astype(jnp.int32)
+        phase = jnp.where(
+            old.turn < _BISECTING, old.turn, jnp.where(is_last, _LAST, _BISECTING)
+        ).astype(jnp.int32)
         place = lax.select_n(phase, *first_places, middle, old.outer - _BEYOND_EDGE * resolution)
 
         found = jnp.abs(system.residual(system.box.move(anchor, place * way)).ravel())

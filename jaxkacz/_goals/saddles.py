@@ -67,7 +67,11 @@ def negative_curvature(
 
     def goes_on(at: _Iterate) -> Array:
         is_solved = inner(at.residual, at.residual) <= _MISSED**2
-        return (at.turn < jnp.where(most > 0, most + 1, 0)) & (at.curvature > 0) & ~is_solved
+        return (
+            (at.turn.astype(x.dtype) < jnp.where(most > 0, most + 1, 0))
+            & (at.curvature > 0)
+            & ~is_solved
+        )
 
     target = jnp.where(from_x(jnp.ones_like(x)) == 0, 0, target)  # what is held takes no part
     start = _Iterate(jnp.int32(0), 0 * target, target, target, jnp.full_like(size, math.inf), 0 * x)

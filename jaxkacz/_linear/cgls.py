@@ -72,9 +72,9 @@ def least_squares(
         )
 
     def goes_on(at: _Iterate) -> Array:
-        allowed = at.iteration < max_iterations
+        allowed = at.iteration < jnp.asarray(max_iterations).astype(jnp.int32)
         if hopeless_after is not None:
-            due = jnp.power(tolerance, at.iteration / jnp.asarray(max_iterations, target.dtype))
+            due = jnp.power(tolerance, at.iteration.astype(target.dtype) / max_iterations)
             allowed &= (at.iteration < hopeless_after) | (inner(at.residual, at.residual) <= due**2)
         return allowed & unsolved(at)
 
