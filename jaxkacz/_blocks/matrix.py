@@ -32,6 +32,11 @@ def scattered(size: int, places: Array, values: Array) -> Array:
     return empty.at[places.ravel()].add(values, **SURE).reshape(size, *rest)
 
 
+def group_size(shape: tuple[int, ...]) -> int:
+    """How many entries of a source belong together, as those of a pose or a camera do."""
+    return shape[-1] if len(shape) > 1 and shape[-1] <= _LONGEST_GROUP else 1
+
+
 class Part(NamedTuple):
     """What comes from one source."""
 
@@ -43,11 +48,7 @@ class Part(NamedTuple):
 
     @property
     def group(self) -> int:
-        """How many entries belong together, as those of a pose or a camera do."""
-        shape = self.labels.shape
-        if self.places is None:
-            return self.labels.size
-        return shape[-1] if len(shape) > 1 and shape[-1] <= _LONGEST_GROUP else 1
+        return self.labels.size if self.places is None else group_size(self.labels.shape)
 
     def measured(self) -> "Part":
         if self.places is None:

@@ -16,6 +16,7 @@ from jax.extend.core import Literal
 
 from jaxkacz._backend.batch_last import ELEMENTWISE
 from jaxkacz._backend.fusion import sine_and_cosine
+from jaxkacz._blocks.matrix import group_size
 from jaxkacz._tracing.program import bind
 
 # A source that is taken whole adds this many columns at most to every row's block.
@@ -67,6 +68,24 @@ class Reads:
         """How many numbers a row reads."""
         read = (slot for source in self.lookups for slot in self._outputs(source))
         return sum(self.kinds[slot].size for slot in read)
+
+    def elimination(self, rows: int) -> float:
+        """The work of a factorisation's first round, in evaluations of the rows.
+
+        To eliminate a group of unknowns, such as a pose, couples all that its rows read. This takes
+        the source for which that is cheapest. Only shapes count, so the data may be traced.
+        """
+        total = sum(self.kinds[source].size for source in self.lookups)
+
+        def work(source: int) -> float:
+            size, group = self.kinds[source].size, group_size(self.kinds[source].shape)
+            own = sum(self.kinds[slot].size for slot in self._outputs(source))
+            coupled = rows * own / size * (self.count - group)
+            return size * min(coupled, total - size * (own <= group)) ** 2
+
+        written = sum(self.kinds[slot].size for step in self.of_both for slot in step.outputs)
+        works = [work(source) for source, lookups in self.lookups.items() if lookups]
+        return min(works, default=0) / (rows * (self.count + written))
 
     def _outputs(self, source: int) -> list[int]:
         return [lookup.outputs[0] for lookup in self.lookups[source]] or [source]

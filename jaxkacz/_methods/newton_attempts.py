@@ -62,7 +62,7 @@ def dense_solver(system: System, is_root: bool) -> Dense:
 def step_solver(system: System, is_root: bool) -> StepSolver:
     # JᵀJ would square the condition number of a square system.
     if system.reads_few and not system.is_small and not (is_root and system.is_square):
-        return ByBlocks(may_call_host=is_eager(), weighs=is_root)
+        return ByBlocks(may_call_host=is_eager() and not system.fills_in, weighs=is_root)
     # A matrix-free step sends n numbers between devices, and a dense one n².
     fits = dense.fits(system.equations, system.unknowns) and not (system.sharded and is_root)
     if system.unknowns <= dense.MODERATE and (fits or system.separable):

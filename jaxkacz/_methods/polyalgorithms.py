@@ -1,12 +1,4 @@
-"""The polyalgorithms: which stages to try on which system, cheapest first.
-
-The sizes that matter, from small to large:
-
-- `is_tiny`: Newton's method is the fastest from the first step.
-- `is_small`: J is held whole and factored, though cheaper steps may come first.
-- `has_many_rows`: J has few columns, so a dense step on a sample of the rows stands for all.
-- `_is_large`: there are many rows, and too many columns for that.
-"""
+"""The default methods: the stages of each route, in order."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +23,9 @@ from jaxkacz._methods.newton_attempts import (
 from jaxkacz._newton.anderson import Anderson
 from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.strategies import LEVENBERG_MARQUARDT
-from jaxkacz._sampled.adaptive import AdaptiveKaczmarz
+from jaxkacz._sampled.averaged import AveragedKaczmarz
+from jaxkacz._sampled.projected import ProjectedKaczmarz
+from jaxkacz._methods.routes import Route, route
 from jaxkacz._sampled.lbfgs import LimitedMemoryBFGS
 from jaxkacz._sampled.quasi_newton import QuasiNewton
 from jaxkacz._sampled.subsampled_newton import SubsampledNewton
@@ -41,19 +35,6 @@ from jaxkacz._systems.system import System
 # RGFBK's step with no selection: on a sample of the default size, or on all rows.
 SAMPLED_STEPS = Kaczmarz(1.0, Sampler(None), selections.everything, updates.averaged())
 _FULL_STEPS = Kaczmarz(1.0, Sampler(1.0), selections.everything, updates.averaged())
-
-
-def _is_large(system: System) -> bool:
-    """Whether it has rows enough to sample, and too many unknowns for any dense step."""
-    many = system.population >= 64 and system.unknowns > dense.MODERATE
-    return system.separable and many and not system.reads_few
-
-
-def _at_full_size(precision: Any, is_root: bool) -> list[Attempt]:
-    """For a root the driver watches the norm. That says nothing of a fit, whose stages must."""
-    is_fit = not is_root
-    stages = AdaptiveKaczmarz(is_fit), LimitedMemoryBFGS(precision, is_fit)
-    return [Attempt(stage, pace=None if is_root else NO_PACE) for stage in stages]
 
 
 def _brisk(system: System) -> Pace:
@@ -73,46 +54,65 @@ def _on_samples(system: System, precision: Any) -> list[Attempt]:
     return [on_sample, Attempt(QuasiNewton(precision))]
 
 
-def _safeguarded(system: System, before_newton: tuple[Attempt, ...] = ()) -> list[Attempt]:
-    """What follows a first Kaczmarz stage, if there is one. It ends with the Newton stage."""
-    solver = step_solver(system, is_root=True)
-    newton = newton_for_root(system, solver)
+def _iterated_first(system: System) -> list[Attempt]:
+    """A large J takes n products to form, and a well-conditioned one far fewer to solve with."""
+    is_dense = isinstance(step_solver(system, is_root=True), Dense)
+    if not is_dense or system.unknowns <= dense.SMALL or system.is_small:
+        return []
+    return newton_attempts(Iterated(None), NewtonAttempt(LEVENBERG_MARQUARDT, patience=3))
+
+
+def _before_newton(system: System, is_root: bool, precision: Any) -> list[Attempt]:
+    """The table of routes. Every route ends with the Newton stage, which follows these."""
+    # A Newton step by blocks has a preconditioner, and is worth its cost sooner.
+    floor = LimitedMemoryBFGS(precision, most_steps=200 if system.reads_few else 5000)
+    # For a root the driver watches the norm. That says nothing of a fit, whose stages must.
+    lbfgs = Attempt(floor, pace=None if is_root else NO_PACE)
+    match route(system, is_root):
+        case Route.DIRECT | Route.BLOCKS:
+            return []
+        case Route.SQUARE:
+            return twice(Anderson())
+        case Route.RECTANGULAR:
+            return _iterated_first(system)
+        case Route.MANY_ROWS:
+            return _on_samples(system, precision)
+        case Route.LARGE_WHOLE:
+            return [lbfgs]
+        case Route.LARGE_ROWS:
+            return [Attempt(AveragedKaczmarz()), lbfgs]
+        case Route.LARGE_DENSE_ROWS:
+            return [Attempt(ProjectedKaczmarz()), Attempt(AveragedKaczmarz()), lbfgs]
+
+
+def _for_root(system: System, opening: Kaczmarz | None) -> list[Attempt]:
+    """The route's stages, with the method's own Kaczmarz steps where the route has none.
+
+    An `opening` of None stands for steps on all rows, which come after Anderson's.
+    """
+    chosen = route(system, is_root=True)
     precision = 1e-3 / system.equations**0.5  # of the least-squares point, should there be no root
-    if system.has_many_rows:
-        return [*_on_samples(system, precision), *newton]
-    if _is_large(system) and not system.is_square:
-        return [*_at_full_size(precision, is_root=True), *newton]
-    if system.is_tiny:
-        return newton
-    if system.is_square:
-        return [*twice(Anderson()), *before_newton, *newton]
-    # A large J takes n products to form, and a well-conditioned one far fewer to solve with.
-    large = isinstance(solver, Dense) and system.unknowns > dense.SMALL and not system.is_small
-    iterated = (
-        newton_attempts(Iterated(None), NewtonAttempt(LEVENBERG_MARQUARDT, patience=3))
-        if large
-        else []
-    )
-    return [*before_newton, *iterated, *newton]
-
-
-def _needs_no_first_stage(system: System) -> bool:
-    """Whether `_safeguarded` has Kaczmarz steps of its own, or samples where RGFBK cannot."""
-    is_stack = isinstance(system, StackSystem)
-    return (_is_large(system) and not system.is_square) or (is_stack and system.has_many_rows)
+    attempts = _before_newton(system, True, precision)
+    newton = newton_for_root(system, step_solver(system, is_root=True))
+    # RGFBK cannot sample a stack.
+    is_sampled_stack = chosen is Route.MANY_ROWS and isinstance(system, StackSystem)
+    if chosen is Route.DIRECT or chosen.is_large or is_sampled_stack:
+        return [*attempts, *newton]
+    if opening is not None:
+        return [Attempt(opening.stage(system), pace=_brisk(system)), *attempts, *newton]
+    if not system.is_small and chosen is not Route.MANY_ROWS:
+        descent = Attempt(_FULL_STEPS.stage(system), pace=_brisk(system))
+        attempts.insert(len(attempts) if chosen is Route.SQUARE else 0, descent)
+    return [*attempts, *newton]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Accelerated(Method):
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
-        if _needs_no_first_stage(system):
-            return _safeguarded(system)
         # A sample of over a quarter of the rows saves too little to be worth its noise.
-        if system.is_tiny or 4 * SAMPLED_STEPS.sampler.count(system) > system.rows:
-            descent = Attempt(_FULL_STEPS.stage(system), pace=_brisk(system))
-            return _safeguarded(system, () if system.is_small else (descent,))
-        return [Attempt(SAMPLED_STEPS.stage(system), pace=_brisk(system)), *_safeguarded(system)]
+        samples = 4 * SAMPLED_STEPS.sampler.count(system) <= system.rows
+        return _for_root(system, SAMPLED_STEPS if samples else None)
 
 
 @jax.tree_util.register_dataclass
@@ -123,20 +123,15 @@ class Default(Method):
     first: Kaczmarz
 
     def attempts(self, system: System, args: tuple[Any, ...]) -> list[Attempt]:
-        if system.is_tiny or _needs_no_first_stage(system):
-            return _safeguarded(system)
-        return [Attempt(self.first.stage(system), pace=_brisk(system)), *_safeguarded(system)]
+        return _for_root(system, self.first)
 
 
 def fitting_attempts(
     system: System, precision: Any, given: StepSolver | None
 ) -> tuple[list[Attempt], StepSolver]:
     """Those of `least_squares`, and their linear solver, which is the usual one unless `given`."""
-    solver, first = given or step_solver(system, is_root=False), list[Attempt]()
-    if given is None and system.has_many_rows:
-        first = _on_samples(system, precision)
-    elif given is None and _is_large(system):
-        first = _at_full_size(precision, is_root=False)
+    solver = given or step_solver(system, is_root=False)
+    first = _before_newton(system, False, precision) if given is None else []
     return [*first, *newton_for_fit(system, solver)], solver
 
 

@@ -1,6 +1,5 @@
 """Passes over the rows: each is a random permutation, cut into blocks."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ from jax import Array
 
 from jaxkacz._backend import device
 from jaxkacz._backend.fusion import fusion_barrier
-from jaxkacz._kaczmarz.damping import MOST_ENTRIES
 from jaxkacz._numerics.permutation import permute, subkey
 from jaxkacz._systems.by_rows import at_once_bytes
 from jaxkacz._systems.system import System
@@ -20,9 +18,7 @@ _CPU_BLOCK_BYTES, _DEVICE_BLOCK_BYTES = 2**22, 2**28
 # A step reads or writes x about this often.
 _COPIES_OF_X = 4
 # Kaczmarz's lead over a method on all rows is its many steps in a pass.
-_FEWEST_BLOCKS, _FEWEST_ROWS = 32, 4
-# With more equations, JJᵀ costs more than the rows themselves; with few, they are soon unlike.
-_PROJECTED_EQUATIONS, _FEWEST_PROJECTED = 256, 16
+_USUAL_BLOCKS, _FEWEST_BLOCKS = 32, 8
 
 
 class Position(NamedTuple):
@@ -53,15 +49,9 @@ def averaged_block(system: System) -> int:
     fixed = bytes_written(jax.make_jaxpr(system.subset(first).residual)(system.origin))
     fixed += _COPIES_OF_X * system.unknowns * system.dtype.itemsize
     least = _CPU_BLOCK_BYTES if device.is_cpu() else _DEVICE_BLOCK_BYTES
+    count = max(
+        min(least * system.shards / system.row_bytes, system.population / _USUAL_BLOCKS),
+        min(fixed / system.row_bytes, system.population / _FEWEST_BLOCKS),
+    )
     # A block that is evaluated in chunks would be evaluated again for its gradient.
-    count = min(max(least * system.shards, fixed), at_once_bytes() // 2) / system.row_bytes
-    return system.in_equal_shares(max(min(count, system.population / _FEWEST_BLOCKS), _FEWEST_ROWS))
-
-
-def projected_block(system: System) -> int:
-    """The rows in a damped projection, or 0 if their Jacobian would be too large."""
-    width = sum(part.equations for part in system.parts if part.separable) / system.population
-    # Nearly n rows of any kind predict the others, which would pass for their being alike.
-    equations = min(_PROJECTED_EQUATIONS, system.unknowns / 4, MOST_ENTRIES / 2 / system.unknowns)
-    count = min(equations / width, system.population / 2)
-    return system.in_equal_shares(math.floor(count)) if count >= _FEWEST_PROJECTED else 0
+    return system.in_equal_shares(min(count, at_once_bytes() / 2 / system.row_bytes))

@@ -1,43 +1,84 @@
-"""L-BFGS on all rows, in scaled unknowns, for systems too large for an n × n matrix.
+"""L-BFGS on all rows: the floor under every system that is too large for a dense step.
 
-A step is one gradient, at a trial point. The directions are Optax's; the line search backtracks,
-and projects on the bounds. It only proposes a point, which the stage after it must confirm.
+A step is one gradient, at a trial point. The line search backtracks, and projects on the bounds.
+The stage only finds a low point, which the Newton stage after it must confirm.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxkacz._backend.control import cond, when
+from jaxkacz._backend.control import select, when
+from jaxkacz._backend.lapack import solve_triangular
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._numerics.vectors import inner, norm, ratio
+from jaxkacz._numerics.vectors import inner, norm, ratio, typical
 from jaxkacz._sampled import scaling
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.system import System
 
-_DIRECTIONS = optax.scale_by_lbfgs(memory_size=10)
+_PAIRS = 10
 # Armijo's share of the predicted fall.
 _SUFFICIENT = 1e-4
 _MOST_REJECTIONS = 8
 # The cost's fall over this many steps stands for what is left to gain.
 _WINDOW = 10
-# Beyond this, slow progress is a matter for Newton's method.
-_MOST_STEPS = 500
+# After so many steps, each unknown may get a scale of its own.
+_FIRST_STEPS = 20
+_PROBED_SHARE = 1 / 4
+
+
+class _Pairs(NamedTuple):
+    """The latest steps s and changes y of the gradient. Step k is in line k modulo their number."""
+
+    steps: Array
+    changes: Array
+    products: Array  # sᵢᵀyⱼ, oldest first; only its upper triangle is used
+    count: Array
+
+    @classmethod
+    def empty(cls, x: Array) -> "_Pairs":
+        lines = jnp.zeros((_PAIRS, len(x)), x.dtype)
+        return cls(lines, lines, jnp.eye(_PAIRS, dtype=x.dtype), jnp.int32(0))
+
+    def adding(self, step: Array, change: Array, is_wanted: Array) -> "_Pairs":
+        line = self.count % _PAIRS
+        steps, changes = (
+            old.at[line].set(jnp.where(is_wanted, new, old[line]))
+            for old, new in ((self.steps, step), (self.changes, change))
+        )
+        newest = jnp.roll(steps @ change, -line - 1)
+        products = jnp.roll(self.products, (-1, -1), (0, 1)).at[:, -1].set(newest)
+        products = jnp.where(is_wanted, products, self.products)
+        return _Pairs(steps, changes, products, self.count + is_wanted)
+
+    def solve(self, gradient: Array, diagonal: Array) -> Array:
+        """The inverse Hessian that they make of `diagonal`, times the gradient.
+
+        Each loop of the usual recursion is a triangular solve (Byrd, Nocedal and Schnabel, 1994).
+        """
+        R, turn = jnp.triu(self.products), self.count % _PAIRS
+        first = solve_triangular(R, jnp.roll(self.steps @ gradient, -turn))
+        rough = diagonal * (gradient - jnp.roll(first, turn) @ self.changes)
+        missing = jnp.diagonal(R) * first - jnp.roll(self.changes @ rough, -turn)
+        return rough + jnp.roll(solve_triangular(R, missing, transposed=True), turn) @ self.steps
 
 
 class _Memory(NamedTuple):
+    """Steps and gradients are in the scaled unknowns x · scales / unit."""
+
     x: Array
     norm: Array  # infinite before the first point
-    unit: Array  # ‖F‖ there; costs are over its square
+    unit: Array  # ‖F‖ there, or about that; costs are over its square
     scales: Array
-    gradient: Array  # in the scaled unknowns, x · scales / unit
-    directions: Any  # Optax's state
-    step: Array  # to the next trial, in x
+    gradient: Array
+    pairs: _Pairs
+    diagonal: Array  # the shape of the inverse Hessian before any pair
+    length: Array  # and its size
+    step: Array  # to the next trial
     rejections: Array
     steps: Array
     mark: Array  # the norm when this window of steps began
@@ -47,73 +88,99 @@ class _Memory(NamedTuple):
 @dataclass(frozen=True)
 class LimitedMemoryBFGS(Stage):
     precision: ArrayLike  # it ends when a window of steps removes less than its square of the cost
-    stops_itself: bool = field(metadata={"static": True})  # type: ignore[misc]
+    most_steps: int = field(metadata={"static": True})
 
     patience: ClassVar[float] = 100.0
 
     def scatters(self, F: CapturedF) -> bool:
         return F.gathers
 
-    def passes(self, system: System) -> float:
-        return 1 + scaling.probing_passes(system)
-
     def init(self, system: System, start: Start) -> _Memory:
         x, zeros, none = start.x, jnp.zeros_like(start.x), jnp.int32(0)
-        far, directions = jnp.full((), jnp.inf, x.dtype), _DIRECTIONS.init(x)
-        directions = directions._replace(weights_memory=directions.weights_memory.astype(x.dtype))
-        return _Memory(x, far, start.norm, zeros + 1, zeros, directions, zeros, none, none, far)
+        far, one, ones = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype), zeros + 1
+        pairs = _Pairs.empty(x)
+        return _Memory(x, far, far, ones, zeros, pairs, ones, one, zeros, none, none, far)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        is_first, unit = jnp.isinf(memory.norm), memory.unit
-        scales = when(
-            is_first,
-            lambda _: scaling.estimate_scales(system, memory.x, context.key).columns,
-            memory.scales,
-        )
-        trial = system.box.move(memory.x, memory.step)
-        size, gradient = system.gradient(trial, unit)
-        gradient, moved = gradient / scales, (trial - memory.x) * ratio(scales, unit)
+        is_first = jnp.isinf(memory.norm)
+        trial = system.box.move(memory.x, memory.step * jnp.where(is_first, 0, memory.unit) / memory.scales)
+        size, gradient = _gradient(system, trial)
+        memory, probing = _with_scales(system, memory, context, gradient)
+        unit = jnp.where(is_first, size, memory.unit)
+        gradient *= ratio(size, unit) / memory.scales
+        moved = (trial - memory.x) * ratio(memory.scales, unit)
         predicted = -inner(memory.gradient, moved)
         actual = ratio(memory.norm - size, unit) * ratio(memory.norm + size, unit) / 2
-        accepted = is_first | (actual > _SUFFICIENT * jnp.maximum(predicted, 0))
-        accepted &= jnp.isfinite(norm(gradient)) | is_first
-        memory = memory._replace(scales=scales, steps=memory.steps + 1)
+        accepted = (actual > _SUFFICIENT * jnp.maximum(predicted, 0)) & jnp.isfinite(norm(gradient))
+        accepted |= is_first
 
-        def advance() -> _Memory:
-            directions, step = _direction(system, memory, trial, gradient, moved)
-            moved_on = memory._replace(x=trial, norm=size, gradient=gradient, step=step)
-            return moved_on._replace(directions=directions, rejections=jnp.int32(0))
+        # Unknowns that a bound holds take no part.
+        free = system.box.unblocked(trial, -gradient)
+        slope, change = jnp.where(free, gradient, 0), jnp.where(free, gradient - memory.gradient, 0)
+        curvature = inner(moved, change)
+        is_convex = accepted & (curvature > 0)
+        pairs = memory.pairs.adding(moved, change, is_convex)
+        # The first step is the averaged Kaczmarz step on all rows, at half its length.
+        length = jnp.where(is_first, ratio(0.5, inner(slope, slope)), 4 * memory.length)
+        length = jnp.where(is_convex, curvature / inner(change, memory.diagonal * change), length)
+        step = jnp.where(free, -pairs.solve(slope, length * memory.diagonal), 0)
 
-        def backtrack() -> _Memory:
-            """To the least point of the parabola through what is known, within a safe range."""
-            shrink = jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - actual))), 0.03, 0.5)
-            return memory._replace(step=shrink * memory.step, rejections=memory.rejections + 1)
+        # A rejected step shrinks to the least point of the parabola through what is known.
+        shrink = jnp.nan_to_num(predicted / (2 * (predicted - actual)), nan=0.1)
+        shrink = jnp.clip(shrink, jnp.where(pairs.count > 0, 0.1, 1e-3), 0.5)
+        memory = memory._replace(unit=unit, pairs=pairs, steps=memory.steps + 1)
+        moved_on = memory._replace(x=trial, norm=size, gradient=gradient, length=length, step=step)
+        memory = select(
+            accepted,
+            moved_on._replace(rejections=jnp.int32(0)),
+            memory._replace(step=shrink * memory.step, rejections=memory.rejections + 1),
+        )
 
-        memory = cond(accepted, advance, backtrack)
         closes = memory.steps % _WINDOW == 1
         gain = 1 - jnp.square(ratio(memory.norm, memory.mark))
         is_over = closes & (gain <= jnp.square(self.precision))
-        is_over |= (memory.rejections >= _MOST_REJECTIONS) | (memory.steps >= _MOST_STEPS)
+        is_over |= (memory.rejections >= _MOST_REJECTIONS) | (memory.steps >= self.most_steps)
         memory = memory._replace(mark=jnp.where(closes, memory.norm, memory.mark))
         outcome = Outcome.of(stalled=is_over | (memory.norm == 0))
-        passes = jnp.where(is_first, self.passes(system), 1)
-        return memory, Report(memory.norm, outcome=outcome, passes=passes)
+        return memory, Report(memory.norm, outcome=outcome, passes=1 + probing)
 
 
-def _direction(
-    system: System, memory: _Memory, x: Array, gradient: Array, moved: Array
-) -> tuple[Any, Array]:
-    """Optax's state and the step from x. Unknowns that a bound holds take no part."""
-    free = system.box.unblocked(x, -gradient)
-    slope = jnp.where(free, gradient, 0)
-    # Optax forms its pair from the last point and gradient, so those are given relative to these.
-    old = memory.directions._replace(params=-moved, updates=jnp.where(free, memory.gradient, 0))
-    # A pair without positive curvature would spoil the model, which then starts afresh.
-    is_convex = inner(slope - old.updates, moved) > 0
-    old = old._replace(
-        count=jnp.where(is_convex, old.count, 0),
-        weights_memory=jnp.where(is_convex, old.weights_memory, 0),
-    )
-    direction, directions = _DIRECTIONS.update(slope, old, jnp.zeros_like(x))
-    step = jnp.where(free, -direction * ratio(memory.unit, memory.scales), 0)
-    return directions, step
+def _gradient(system: System, x: Array) -> tuple[Array, Array]:
+    """‖F‖ and its gradient, JᵀF/‖F‖, which is in range whatever the size of F."""
+
+    def measure(part: System) -> tuple[Array, Array]:
+        at = part.linearize(x)
+        size = norm(at.residual)
+        return size, at.pullback(at.residual * ratio(1, size))
+
+    def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        size = jnp.hypot(a[0], b[0])
+        return size, ratio(a[0], size) * a[1] + ratio(b[0], size) * b[1]
+
+    sizes, gradients = system.fold(measure, merge, (jnp.zeros((), x.dtype), jnp.zeros(x.shape, x.dtype)))
+    return norm(sizes), ratio(sizes, norm(sizes)) @ gradients
+
+
+def _with_scales(
+    system: System, memory: _Memory, context: Context, gradient: Array
+) -> tuple[_Memory, Array | int]:
+    """One for each array at the start, and later the unknowns' own. Also the passes taken."""
+    is_first, passes = memory.steps == 0, scaling.probing_passes(system, _PROBED_SHARE)
+    memory = memory._replace(scales=jnp.where(is_first, typical(norm(gradient)), memory.scales))
+    if system.is_wide:
+        return memory, 0
+    is_due = memory.steps == _FIRST_STEPS
+    if context.goal.is_root or not scaling.has_one_scale(system):
+        is_due |= is_first
+    is_due &= 4 * passes < context.passes_allowed
+
+    def probed(old: tuple[Array, Array]) -> tuple[Array, Array]:
+        norms, is_dense, doubt = scaling.probe_columns(system, memory.x, context.key, _PROBED_SHARE)
+        shared = scaling.pooled(system, norms)
+        is_own = is_dense & (context.goal.is_root | ~is_first)
+        own = jnp.where(is_own, jnp.minimum(doubt * norms, shared), shared)
+        scales = jnp.where(is_first, own, old[0])
+        return scales, jnp.square(scales / own)
+
+    scales, diagonal = when(is_due, probed, (memory.scales, memory.diagonal))
+    return memory._replace(scales=scales, diagonal=diagonal), jnp.where(is_due, passes, 0)

@@ -76,19 +76,10 @@ class StackSystem(System):
         return drawn / sum(part.rows for part in sampled)
 
     def subset(self, indices: Array) -> System:
-        return self._sample(indices, [self._rows_to_join(p, indices.size) for p in self._parts])
-
-    def thin_subset(self, indices: Array) -> System:
-        def count(part: System) -> int:
-            most = math.inf if part.separable else math.ceil(_SMALL_SHARE * indices.size)
-            return int(min(self._rows_to_join(part, indices.size), most))
-
-        return self._sample(indices, list(map(count, self._parts)))
-
-    def _sample(self, indices: Array, counts: list[int]) -> System:
         """Each part is weighted so that its cost is, on average, the same share of its total."""
 
-        def of_part(part: System, count: int) -> CapturedFunction:
+        def of_part(part: System) -> CapturedFunction:
+            count = self._rows_to_join(part, indices.size)
             weight = (indices.size / self.population * part.rows / count) ** 0.5
             if part is self._lead:
                 part = part.subset(indices)
@@ -96,7 +87,7 @@ class StackSystem(System):
                 part = part.subset(self._at_same_places(indices, part, count))
             return replace(part.F, weight=part.F.weight * weight)
 
-        sample = StackSystem(CapturedStack.of(list(map(of_part, self._parts, counts))), self.bounds)
+        sample = StackSystem(CapturedStack.of(list(map(of_part, self._parts))), self.bounds)
         sample.modes = self.modes
         for own, whole in zip(sample.parts, self._parts, strict=True):
             own.modes = whole.modes
@@ -133,6 +124,10 @@ class StackSystem(System):
     @property
     def reads_few(self) -> bool:
         return self._lead.reads_few and all(part.has_blocks for part in self._others)
+
+    @property
+    def fills_in(self) -> bool:
+        return self.reads_few and self._lead.fills_in
 
     def blocks(self, x: Array) -> Operator:
         return stacked_operator([part.blocks(x) for part in (self._lead, *self._others)])

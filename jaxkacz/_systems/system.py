@@ -39,9 +39,17 @@ T = TypeVar("T")
 _AGREEMENT = 1e-5
 # A row's share of JᵀJ grows with the square of what it reads.
 _MOST_READS = 64
+# A first-order method is well on its way after so many evaluations of F.
+_MOST_ELIMINATION = 50
 # Reading f's trace takes as long as a small fit, so the answer is kept for some programs.
 _REMEMBERED = 16
-_read_counts: dict[Any, tuple[float, bool]] = {}
+_known_reads: dict[Any, "_Reading"] = {}
+
+
+class _Reading(NamedTuple):
+    count: float = np.inf  # of the numbers that a row reads of x
+    varies: bool = False  # whether they differ from row to row
+    elimination: float = 0  # as `Reads.elimination` gives it
 
 
 class Linearization(NamedTuple):
@@ -323,30 +331,37 @@ class System:
         row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in data]
         return find_reads(of_one_row, jax.ShapeDtypeStruct((self.unknowns,), self.dtype), row)
 
-    def _read_count(self) -> tuple[float, bool]:
-        """How many numbers a row reads of x, and whether that differs from row to row."""
+    def _reading(self) -> _Reading:
         # Labels are counted in floats, and float32 has no more of them.
         placed = self.sharded or self.form.mesh or self.form.varying
         if placed or not dense.DIRECT < self.unknowns < 2**24:
-            return np.inf, False
-        key = jax.tree.structure(self.F)
-        if (known := _read_counts.get(key)) is None:
-            reads = self._reads()
-            known = (np.inf, False) if reads is None else (reads.count, any(reads.lookups.values()))
-            if len(_read_counts) >= _REMEMBERED:
-                _read_counts.clear()
-            _read_counts[key] = known
+            return _Reading()
+        key = jax.tree.structure(self.F), self.rows
+        if (known := _known_reads.get(key)) is None:
+            known = _Reading()
+            if reads := self._reads():
+                varies = any(reads.lookups.values())
+                known = _Reading(reads.count, varies, reads.elimination(self.rows))
+            if len(_known_reads) >= _REMEMBERED:
+                _known_reads.clear()
+            _known_reads[key] = known
         return known
 
     @property
     def has_blocks(self) -> bool:
         """Whether each row reads few of the unknowns, so that J can be had in blocks."""
-        return self._read_count()[0] <= min(_MOST_READS, self.unknowns // 2)
+        return self._reading().count <= min(_MOST_READS, self.unknowns // 2)
 
     @property
     def reads_few(self) -> bool:
         """Whether it is best solved by those blocks."""
-        return self.separable and self.has_blocks and self._read_count()[1]
+        return self.separable and self.has_blocks and self._reading().varies
+
+    @property
+    def fills_in(self) -> bool:
+        """Whether so many of those rows meet in each unknown that no factor of JᵀJ is cheap."""
+        is_large = self.reads_few and self.unknowns > dense.MODERATE
+        return is_large and self._reading().elimination > _MOST_ELIMINATION
 
     def blocks(self, x: Array) -> Operator:
         reads = self._reads()
@@ -419,10 +434,6 @@ class System:
         part = System(replace(self.F, picked=indices.ravel()), self.bounds)
         part.modes = self.modes
         return part
-
-    def thin_subset(self, indices: Array) -> "System":
-        """The same, with only a sample of the residuals of a stack's whole parts."""
-        return self.subset(indices)
 
     def blank_survey(self) -> Survey:
         """Only a `separable` system is sampled, and so only that is surveyed."""
