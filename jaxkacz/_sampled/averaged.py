@@ -16,30 +16,30 @@ from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._kaczmarz import updates
 from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._numerics.permutation import subkey
-from jaxkacz._numerics.vectors import all_of, ratio
+from jaxkacz._numerics.vectors import all_of, norm, ratio
 from jaxkacz._sampled import epochs, scaling
 from jaxkacz._sampled.epochs import Position
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.system import System
 
-# The passes of the first cycle. Each later one is twice as long as the one before.
-_FIRST_CYCLE = 2.0
-# Under noise a cycle's relaxation starts at this, and at half of it after so many passes.
-_NOISY_RELAXATION, _HALVING_PASSES = 0.75, 10
-# The running mean of the step's length is over about this many blocks.
-_REMEMBERED_BLOCKS = 16
-# The cost is estimated over a round: a quarter of a pass, or this many blocks if that is less.
-_LONGEST_ROUND = 32
-_PROBED_SHARE = 1 / 32
 # A pass of b blocks is worth about b gradient steps, and k steps of L-BFGS about k². So the passes
 # that pay are in proportion to b.
 _PASSES_FOR_A_BLOCK = 1 / 16
+# The first cycle takes those, within this range. Each later one is as long as all before, and this.
+_SHORTEST_CYCLE, _FIRST_CYCLE = 1.0, 2.0
 # A cycle that removes less of the cost is down to the noise.
 _LEAST_GAIN = 0.02
 # With fewer passes left, L-BFGS could not make up for its slow start.
 _WORTH_HANDING_OVER = 4
-_POWER = 1
-_MID = 0
+# The cost is estimated over a round: a quarter of a pass, within this range of blocks.
+_SHORTEST_ROUND, _LONGEST_ROUND = 8, 32
+# Under noise a cycle's relaxation starts at this, and at half of it after so many passes.
+_NOISY_RELAXATION, _HALVING_PASSES = 0.75, 10
+# The running mean of the step's length is over about this many blocks.
+_REMEMBERED_BLOCKS = 16
+# A whole step is at most this many times the one that would minimise its block's cost.
+_MOST_OVERSHOOT = 3
+_PROBED_SHARE = 1 / 32
 _LEAST_CAUTION = 1e-3
 
 
@@ -49,16 +49,7 @@ class _Iterate(NamedTuple):
     x: Array
     position: Position
     inverse_length: Array  # a running mean; 0 before the first step
-
-
-class _Memory(NamedTuple):
-    x: Array
-    norm: Array  # on all rows; infinite until F has been evaluated
-    position: Position
-    scales: Array
-    rounds: Array
-    passes: Array  # in the cycles that were kept
-    caution: Array  # a factor on the relaxation, which falls whenever a cycle diverges
+    slope: Array  # ‖Jδ‖/‖δ‖ in scaled unknowns, for the first step δ of the round
 
 
 class _Cycle(NamedTuple):
@@ -77,48 +68,64 @@ class _Cycle(NamedTuple):
         return 1 - jnp.square(ratio(self.estimate, self.average))
 
 
+class _Memory(NamedTuple):
+    x: Array
+    norm: Array  # on all rows; infinite until F has been evaluated
+    position: Position
+    scales: Array
+    rounds: Array
+    passes: Array  # in the cycles that were kept
+    caution: Array  # a factor on the relaxation, which falls whenever a cycle diverges
+
+
 def _block_passes(system: System) -> float:
     count = epochs.averaged_block(system)
     return system.passes_for(count) * (1 + system.recomputes_for(count))
 
 
-def _round(
-    system: System, key: Array, start: _Iterate, scales: Array, relaxation: Array, blocks: Array
+def _block_step(
+    system: System, key: Array, old: _Iterate, scales: Array, relaxation: Array, is_first: Array
 ) -> tuple[_Iterate, Array]:
-    """Also the norm of the blocks' residuals, each as it was before x moved towards it."""
+    """Also the norm of the block's residual, before x has moved towards it."""
     count = epochs.averaged_block(system)
+    block = system.subset(old.position.rows(system, key, count))
+    sample, size, _ = Sampler(1.0).draw(block, old.x, key, old.position.epoch, None)
+    length, direction = updates.project(sample, sample.drawn, scales=scales)
+    # A block's own length is short where its rows are steep, which would bias the fit against
+    # them. So as the steps shorten, the mean over recent blocks takes its place.
+    own, mean = ratio(-1, length), old.inverse_length
+    mean = jnp.where(mean > 0, mean + (own - mean) / _REMEMBERED_BLOCKS, own)
+    inverse = relaxation * own + (1 - relaxation) * mean
 
-    def take(carry: tuple[Array, _Iterate, Array]) -> tuple[Array, _Iterate, Array]:
-        done, old, total = carry
-        block = system.subset(old.position.rows(system, key, count))
-        sample, size, _ = Sampler(1.0).draw(block, old.x, key, old.position.epoch, None)
-        length, direction = updates.project(sample, sample.drawn, scales=scales)
-        # A block's own length is short where its rows are steep, which would bias the fit against
-        # them. So as the steps shorten, the mean over recent blocks takes its place.
-        own, mean = ratio(-1, length), old.inverse_length
-        mean = jnp.where(mean > 0, mean + (own - mean) / _REMEMBERED_BLOCKS, own)
-        length = ratio(-relaxation, relaxation * own + (1 - relaxation) * mean)
-        x = system.box.move(old.x, length * direction)
-        new = _Iterate(x, old.position.after(system, count), mean)
-        return done + 1, new, jnp.hypot(total, size)
+    def moved(slope: Array) -> Array:
+        """The paper's length assumes that the block has a root, and is linear up to there."""
+        least = slope * ratio(slope, size) / _MOST_OVERSHOOT
+        return system.box.move(old.x, ratio(-relaxation, jnp.maximum(inverse, least)) * direction)
 
-    zero = jnp.zeros((), system.dtype)
-    return while_loop(lambda carry: carry[0] < blocks, take, (zero, start, zero))[1:]
+    def measured(slope: Array) -> Array:
+        x = moved(slope)
+        found = ratio(norm(block.residual(x) - sample.residual), norm(scales * (x - old.x)))
+        return jnp.where(jnp.isfinite(found), found, slope)
+
+    slope = when(is_first, measured, old.slope)
+    return _Iterate(moved(slope), old.position.after(system, count), mean, slope), size
 
 
 def _with_scales(system: System, cycle: _Cycle, context: Context, most_passes: Array) -> _Cycle:
-    """J changes most at first, so they are renewed at the start and after 1, 4, 16, ... rounds."""
+    """They are renewed at the start and after 1, 4, 16, ... rounds."""
     is_root = context.goal.is_root and not system.is_wide
     if scaling.has_one_scale(system) and not is_root:
         return cycle
     passes, rounds = scaling.probing_passes(system, _PROBED_SHARE), cycle.rounds
-    is_power_of_four = (rounds & (rounds - 1) == 0) & (rounds & 0x2AAAAAAA == 0)
-    is_due = is_power_of_four & (cycle.fall < 0.9) & (cycle.passes + passes <= most_passes)
+    is_due = scaling.is_power_of_four(rounds) & (cycle.fall < 0.9)
+    is_due &= (cycle.passes + passes <= most_passes)
 
     def renewed(cycle: _Cycle) -> _Cycle:
         key = subkey(context.key, rounds)
-        norms, is_dense, _ = scaling.probe_columns(system, cycle.iterate.x, key, _PROBED_SHARE)
-        scales = jnp.where(is_dense & is_root, norms, scaling.pooled(system, norms))
+        norms, is_dense, doubt = scaling.probe_columns(system, cycle.iterate.x, key, _PROBED_SHARE)
+        scales = scaling.pooled(system, norms)
+        if is_root and doubt < 2:  # exact data determines every unknown in the end
+            scales = jnp.where(is_dense, norms, scales)
         return cycle._replace(scales=scaling.centred(scales), passes=cycle.passes + passes)
 
     return when(is_due, renewed, cycle)
@@ -127,36 +134,48 @@ def _with_scales(system: System, cycle: _Cycle, context: Context, most_passes: A
 def _cycle(system: System, memory: _Memory, context: Context, length: Array, most: Array) -> _Cycle:
     """It takes `length` passes; or more, up to `most`, while the cost falls fast."""
     count, each = epochs.averaged_block(system), _block_passes(system)
-    in_round = min(max(system.population // (4 * count), 1), _LONGEST_ROUND)
+    in_pass = -(-system.population // count)
+    in_round = min(max(in_pass // 4, _SHORTEST_ROUND), _LONGEST_ROUND, in_pass)
     key, zero = subkey(context.seed, -1), jnp.zeros((), system.dtype)
-    # After a test that failed, the norm is within the target already.
+    # After a test that failed, the norm is within a root's target already.
     target = jnp.minimum(context.target / 4, memory.norm / 100) if context.goal.is_root else 0
+    first = _NOISY_RELAXATION / (1 + memory.passes / _HALVING_PASSES)
+
+    def removable(cycle: _Cycle) -> Array:
+        """A whole step would remove all of the cost, and a fast fall shows what share of it can be
+        removed. The estimates of long rounds lag too much to tell."""
+        return jnp.where((cycle.fall > 0.5) & (in_round <= in_pass // 2), cycle.fall, 0)
 
     def proceed(cycle: _Cycle) -> Array:
-        is_wanted = (cycle.passes < length) | (cycle.fall > 0.5)
+        is_wanted = (cycle.passes + each < length) | (removable(cycle) > 0)
         is_open = jnp.isfinite(cycle.estimate) & (cycle.estimate > target)
-        return is_wanted & is_open & (cycle.passes + each <= most)
+        return is_wanted & is_open & (cycle.passes + 2 * each <= most)
 
-    def advance(cycle: _Cycle) -> _Cycle:
-        cycle = _with_scales(system, cycle, context, most - each)
-        # A whole step would remove all of the cost, and the recent fall shows what share of it can
-        # be removed. Once noise hides that, the steps shorten with time.
-        remaining = jnp.maximum(1 - (cycle.passes + _MID*in_round*each) / length, 0)
-        scheduled = _NOISY_RELAXATION * remaining**_POWER / (1 + memory.passes / _HALVING_PASSES)
-        relaxation = memory.caution * jnp.maximum(scheduled, (cycle.fall > 0.5) * cycle.fall)
-        blocks = jnp.clip(jnp.floor((most - cycle.passes) / each), 1, in_round)
-        iterate, size = _round(system, key, cycle.iterate, cycle.scales, relaxation, blocks)
-        # It has surely diverged if its rows alone cost more than all did at the start.
-        is_sound = (size <= context.first_norm) & all_of(jnp.isfinite(iterate.x))
+    def one_round(cycle: _Cycle) -> _Cycle:
+        cycle = _with_scales(system, cycle, context, most - 2 * each)
+        least = removable(cycle)
+        end, passes = jnp.where(least > 0, most, length), cycle.passes + each  # for the slope
+        blocks = jnp.clip(jnp.floor((end - passes) / each), 1, in_round)
+
+        def take(carry: tuple[Array, _Iterate, Array]) -> tuple[Array, _Iterate, Array]:
+            done, iterate, total = carry
+            scheduled = first * (1 - (cycle.passes + done * each) / length)
+            relaxation = memory.caution * jnp.maximum(scheduled, least)
+            iterate, size = _block_step(system, key, iterate, cycle.scales, relaxation, done == 0)
+            return done + 1, iterate, jnp.hypot(total, size)
+
+        _, iterate, size = while_loop(lambda c: c[0] < blocks, take, (zero, cycle.iterate, zero))
+        # It has surely diverged if a pass of its rows costs twice what all did at the start.
+        is_sound = (size <= 2**0.5 * context.first_norm) & all_of(jnp.isfinite(iterate.x))
         estimate = jnp.where(is_sound, size / jnp.sqrt(blocks * count / system.population), jnp.inf)
         weight = 4 / (cycle.rounds + 5).astype(system.dtype)
         average = cycle.average ** (1 - weight) * cycle.estimate**weight
-        passes = cycle.passes + blocks * each
+        passes += blocks * each
         return _Cycle(iterate, cycle.scales, cycle.rounds + 1, passes, estimate, average)
 
-    iterate = _Iterate(memory.x, memory.position, zero)
+    iterate = _Iterate(memory.x, memory.position, zero, zero)
     start = _Cycle(iterate, memory.scales, memory.rounds, zero, memory.norm, memory.norm)
-    return while_loop(proceed, advance, start)
+    return while_loop(proceed, one_round, start)
 
 
 @jax.tree_util.register_static
@@ -166,7 +185,7 @@ class AveragedKaczmarz(Stage):
         return F.gathers
 
     def passes(self, system: System) -> float:
-        return 1.001 + _block_passes(system)  # rounding must not leave a cycle without a block
+        return 1.001 + 2 * _block_passes(system)  # rounding must not leave a cycle empty
 
     def init(self, system: System, start: Start) -> _Memory:
         x, zero = start.x, jnp.zeros((), system.dtype)
@@ -175,24 +194,22 @@ class AveragedKaczmarz(Stage):
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         is_first = jnp.isinf(memory.norm)  # the cycle is then empty, and x0 is judged
+        paying = _PASSES_FOR_A_BLOCK * system.population / epochs.averaged_block(system)
+        length = min(max(paying, _SHORTEST_CYCLE), _FIRST_CYCLE) + memory.passes
         most = jnp.asarray(context.passes_allowed - 1, system.dtype)
-        length = _FIRST_CYCLE + memory.passes
         length = jnp.where(most < length + _WORTH_HANDING_OVER, most, length)
         cycle = _cycle(system, memory, context, length, most)
 
-        has_diverged, end = jnp.isinf(cycle.estimate) & ~is_first, cycle.iterate.x
-        size = cond(~has_diverged, lambda: system.norm(end), lambda: cycle.estimate)
-        has_diverged |= jnp.isnan(size) & ~is_first
-        is_kept, left = (size < memory.norm) | is_first, jnp.square(ratio(size, memory.norm))
+        is_judged, end = is_first | jnp.isfinite(cycle.estimate), cycle.iterate.x
+        size = cond(is_judged, lambda: system.norm(end), lambda: cycle.estimate)
+        is_kept, has_diverged = is_first | (size < memory.norm), ~jnp.isfinite(size)
         passes = memory.passes + jnp.where(is_kept, cycle.passes, 0)
         caution = jnp.where(has_diverged, memory.caution / 4, memory.caution)
-
-        blocks = system.population / epochs.averaged_block(system)
-        is_early = (passes < _PASSES_FOR_A_BLOCK * blocks) & (left < 1 - _LEAST_GAIN)
-        pays = is_early
+        pays = (passes < 0.8 * paying) & (size < (1 - _LEAST_GAIN / 2) * memory.norm)
         goes_on = is_first | jnp.where(has_diverged, caution > _LEAST_CAUTION, pays)
+
         x, size = select(is_kept, (end, size), (memory.x, memory.norm))
         rounds = jnp.where(is_kept, cycle.rounds, 0)
         memory = _Memory(x, size, cycle.iterate.position, cycle.scales, rounds, passes, caution)
         outcome = Outcome.of(stalled=~goes_on)
-        return memory, Report(size, outcome=outcome, passes=cycle.passes + jnp.isfinite(cycle.estimate) + is_first)
+        return memory, Report(size, outcome=outcome, passes=cycle.passes + is_judged)

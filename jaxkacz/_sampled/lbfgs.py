@@ -26,8 +26,8 @@ _SUFFICIENT = 1e-4
 _MOST_REJECTIONS = 8
 # The cost's fall over this many steps stands for what is left to gain.
 _WINDOW = 10
-# After so many steps, each unknown may get a scale of its own.
-_FIRST_STEPS = 20
+# After so many steps, and 4, 16, ... times as many, each unknown may get a scale of its own.
+_FIRST_STEPS = 30
 _PROBED_SHARE = 1 / 4
 
 
@@ -165,22 +165,22 @@ def _with_scales(
     system: System, memory: _Memory, context: Context, gradient: Array
 ) -> tuple[_Memory, Array | int]:
     """One for each array at the start, and later the unknowns' own. Also the passes taken."""
-    is_first, passes = memory.steps == 0, scaling.probing_passes(system, _PROBED_SHARE)
+    is_first, (turn, within) = memory.steps == 0, jnp.divmod(memory.steps, _FIRST_STEPS)
     memory = memory._replace(scales=jnp.where(is_first, typical(norm(gradient)), memory.scales))
     if system.is_wide:
         return memory, 0
-    is_due = memory.steps == _FIRST_STEPS
-    if context.goal.is_root or not scaling.has_one_scale(system):
-        is_due |= is_first
-    is_due &= 4 * passes < context.passes_allowed
+    repeats = jnp.where(is_first, 1, 2)
+    passes = repeats * scaling.probing_passes(system, _PROBED_SHARE)
+    is_due = (within == 0) & scaling.is_power_of_four(turn) & (4 * passes < context.passes_allowed)
+    is_due &= ~(is_first & scaling.has_one_scale(system))
 
     def probed(old: tuple[Array, Array]) -> tuple[Array, Array]:
-        norms, is_dense, doubt = scaling.probe_columns(system, memory.x, context.key, _PROBED_SHARE)
-        shared = scaling.pooled(system, norms)
-        is_own = is_dense & (context.goal.is_root | ~is_first)
-        own = jnp.where(is_own, jnp.minimum(doubt * norms, shared), shared)
-        scales = jnp.where(is_first, own, old[0])
-        return scales, jnp.square(scales / own)
+        columns = scaling.probe_columns(system, memory.x, context.key, _PROBED_SHARE, repeats)
+        shared = scaling.pooled(system, columns.norms)
+        is_held_back = scaling.has_mixed_units(system, columns, shared, gradient) & ~is_first
+        own = jnp.where(columns.is_dense, jnp.minimum(columns.doubt * columns.norms, shared), shared)
+        scales = jnp.where(is_first, shared, old[0])
+        return scales, jnp.where(is_held_back, jnp.square(scales / own), old[1])
 
     scales, diagonal = when(is_due, probed, (memory.scales, memory.diagonal))
     return memory._replace(scales=scales, diagonal=diagonal), jnp.where(is_due, passes, 0)

@@ -23,6 +23,10 @@ from jaxkacz._systems.system import System
 _FEWEST_PROBES, _MOST_PROBES = 3, 128
 # A column's estimate can be trusted if this share of the probes saw it.
 _OFTEN = 0.75
+# A column is weak if it is this many times smaller than its array's scale.
+_WEAK = 10
+# A gain is significant if it is this many times what noise would give.
+_SIGNIFICANT = 4
 
 
 class Columns(NamedTuple):
@@ -50,7 +54,7 @@ def probing_passes(system: System, share: float) -> float:
     return probed / sum(part.rows for part in counted) * (1 + (not system.modes.reverse))
 
 
-def _probe(part: System, x: Array, key: Array, share: float) -> Columns:
+def _probe(part: System, x: Array, key: Array, share: float, repeats: Array | int) -> Columns:
     count, rows = _probes(part, share)
 
     def add(number: Array, carry: tuple[Array, Array, Position]) -> tuple[Array, Array, Position]:
@@ -63,14 +67,14 @@ def _probe(part: System, x: Array, key: Array, share: float) -> Columns:
         return vary(found, part.form.varying)
 
     start = vary((jnp.zeros_like(x), jnp.zeros_like(x), Position.start()), part.form.varying)
-    norms, seen, _ = lax.fori_loop(0, count, add, start)
-    norms *= (part.rows / (count * rows)) ** 0.5
-    return Columns(norms, seen >= _OFTEN * count, 1 + 5 / count**0.5)
+    norms, seen, _ = lax.fori_loop(0, count * repeats, add, start)
+    norms *= jnp.sqrt(jnp.asarray(part.rows / (count * rows) / repeats, x.dtype))
+    return Columns(norms, seen >= _OFTEN * count * repeats, 1 + 5 / count**0.5)
 
 
-def probe_columns(system: System, x: Array, key: Array, share: float) -> Columns:
-    """An estimate from this share of the rows."""
-    found = [_probe(part, x, subkey(key, i), share) for i, part in enumerate(system.parts)]
+def probe_columns(system: System, x: Array, key: Array, share: float, repeats: Array | int = 1) -> Columns:
+    """An estimate from this share of the rows, so many times over."""
+    found = [_probe(part, x, subkey(key, i), share, repeats) for i, part in enumerate(system.parts)]
     data = [own for own, part in zip(found, system.parts, strict=True) if _is_data(system, part)]
     norms = reduce(jnp.hypot, [own.norms for own in found])
     is_dense = reduce(jnp.logical_or, [own.is_dense for own in data])
@@ -95,6 +99,22 @@ def pooled(system: System, norms: Array) -> Array:
         return positive(mean(norms))
     ends = np.cumsum(system.form.unknowns.real_sizes)[:-1].tolist()
     return positive(jnp.concatenate(list(map(mean, jnp.split(norms, ends)))))
+
+
+def has_mixed_units(system: System, columns: Columns, shared: Array, gradient: Array) -> Array:
+    """Whether the `shared` scales hold back unknowns that the data asks to move.
+
+    `gradient` is that of ‖F‖. Moving one unknown alone would remove the square of its entry over
+    its column's norm, as a share of the cost. Noise would make that 1/m on average.
+    """
+    is_weak = columns.is_dense & (_WEAK * columns.norms < shared)
+    gain = jnp.sum(jnp.square(jnp.where(is_weak, ratio(gradient, columns.norms), 0)))
+    return gain > jnp.minimum(_SIGNIFICANT * jnp.sum(is_weak) / float(system.equations), 0.5)
+
+
+def is_power_of_four(number: Array) -> Array:
+    """Or 0. Scales are renewed at such times, since J changes most at first."""
+    return (number & (number - 1) == 0) & (number & 0x2AAAAAAA == 0)
 
 
 def centred(scales: Array) -> Array:
