@@ -1,12 +1,12 @@
 """Damped projections on blocks that grow, for rows that are too alike to average, as a network's.
 
-One step of this stage is a *round* of projections. Its end is judged on all rows, and kept only if
-it is lower. When a round's gain on its blocks no longer carries over to the other rows, the blocks
-double. At all rows this is Levenberg-Marquardt.
+One step of this stage is a *round* of projections, whose mean is judged on all rows. When the gain
+on the blocks no longer carries over to all rows, the blocks double. At all rows this is
+Levenberg-Marquardt.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,107 +14,60 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxkacz._backend.control import cond, select, vary, while_loop
-from jaxkacz._backend.lapack import cholesky, solve_triangular
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
-from jaxkacz._kaczmarz.damping import dense_projector
-from jaxkacz._linear.dense import unit_columns
 from jaxkacz._numerics.permutation import subkey
 from jaxkacz._numerics.vectors import norm, ratio
-from jaxkacz._sampled import scaling, weighted_blocks
+from jaxkacz._sampled import projections, weighted_blocks
 from jaxkacz._sampled.weighted_blocks import Chances
 from jaxkacz._systems.system import System
 
-# Rows are alike if those before them leave less than this share of their squares unexplained.
-_UNEXPLAINED = 0.15
-# A round has this many chunks, or a quarter of all if that is more.
-_ROUND = 16
+# A round has this many chunks, or a quarter of all if that is more. Its mean is mostly of the
+# points in the last of so many parts.
+_ROUND, _PARTS = 16, 4
 # A whole projection fits its block at the expense of all other rows.
-_RELAXATION = 0.5
-# A projection is tested on held-out rows, one for so many of its own. Their cost may rise by this
-# factor, since a step that helps on average often harms so few.
-_THINNING, _TOLERATED_RISE = 4, 1.3
-_USUAL_DAMPING, _MOST_DAMPING = 1e-2, 1e3
+_RELAXATION = 0.3
 # A projection is cut to this share of x, since a longer one can saturate a network for good. The
 # cut is limited, or x could never leave 0.
-_LONGEST_STEP, _DEEPEST_CUT = 0.15, 0.02
-# The blocks double after a round that leaves more than this share of the cost.
-_CARRIED_OVER = 0.7
-# A block of several chunks needs JᵀJ. With more unknowns, shorter steps stand in for larger blocks.
-_MOST_UNKNOWNS, _MOST_SHORTENING = 4096, 16
-# At their largest, it hands over after this many rounds in a row with less than this gain.
-_PATIENCE, _LEAST_GAIN = 6, 0.01
+_LONGEST_STEP, _DEEPEST_CUT = 0.5, 0.1
+# A projection is tested on held-out rows, one for so many of its own.
+_THINNING = 4
+# Their cost may rise by the first factor, and that of a round's mean by the second over the best.
+# A network that must always go downhill stays in the first valley that it meets.
+_TOLERATED_RISE, _TOLERATED_EXCESS = 1.3, 4
+_USUAL_DAMPING, _MOST_DAMPING = 1e-2, 1e3
+# A projection that leaves less of its block's cost needs no less damping.
+_CLOSE_FIT = 0.1
+# The blocks double after so many rounds without this fall of the cost; or at once if a round
+# changes it by less than this share, which shows that noise holds it up.
+_WAIT, _FALL, _STEADY = 4, 0.7, 0.1
+# JᵀJ pays from this many chunks, with so many unknowns. Else shorter steps stand in for growth.
+_FEWEST_CHUNKS, _MOST_UNKNOWNS, _MOST_SHORTENING = 4, 4096, 16
+# Where rows are alike, a gradient of L-BFGS removes about this share of the cost. The stage hands
+# over once it has fallen behind that by so many gradients, or its largest blocks change nothing.
+_RIVAL_GAIN, _PATIENCE, _SETTLED = 0.003, 100, 1e-3
+# A gradient takes as long for each byte that F writes as this many operations of a matrix product.
+_OPERATIONS = 50
 
 
-class _Memory(NamedTuple):
+class _Iterate(NamedTuple):
+    """What changes at every block."""
+
     x: Array
-    norm: Array  # on all rows; infinite until F has been evaluated
-    sizes: list[Array]  # of each row's residual there
-    scales: Array  # of the latest block; 0 before the first
+    scales: Array  # 0 before the first
     damping: Array
-    growth: Array  # of the blocks, as a factor
-    idle: Array  # rounds
-
-
-class _Step(NamedTuple):
-    """With one scale for each array of unknowns. With a scale of its own, a network's weight that
-    has ceased to matter would be thrown far."""
-
-    delta: Array
-    scales: Array
-    damping: Array  # as it was used, over the mean square of the rows of J
     is_alike: Array
 
 
-def _are_alike(jacobian: Array) -> Array:
-    """For unit columns. Cholesky's pivots are what the rows before each leave of it."""
-    gram = jacobian @ jacobian.T
-    gram *= ratio(len(gram), jnp.trace(gram))
-    R = cholesky(gram + _USUAL_DAMPING * jnp.eye(len(gram), dtype=gram.dtype))
-    return jnp.mean(jnp.square(jnp.diagonal(R))) - _USUAL_DAMPING < _UNEXPLAINED
-
-
-def _limited(system: System, damping: Array, size: Array, x_length: Array) -> Array:
-    """A damping in proportion to ‖r‖² vanishes at a root, and noise holds it up."""
-    least = jnp.fmax(jnp.fmin(3 * jnp.square(size / x_length), _USUAL_DAMPING), system.eps)
-    return jnp.clip(damping, least, _MOST_DAMPING)
-
-
-def _by_rows(system: System, old: _Memory, chunk: Callable[[Array], tuple[Array, Array]]) -> _Step:
-    """-Jᵀ(JJᵀ + λI)⁻¹r, for one chunk."""
-    residual, jacobian = chunk(jnp.int32(0))
-    size, (units, norms) = norm(residual), unit_columns(jacobian)
-    is_alike = cond(old.scales[0] == 0, lambda: _are_alike(units), lambda: jnp.array(True))
-    scales = scaling.pooled(system, norms)
-    scales *= norm(norms / scales) / len(residual) ** 0.5  # JJᵀ gets a mean diagonal of 1
-    free = jnp.where(system.box.unblocked(old.x, ratio(-residual, size) @ jacobian), 1 / scales, 0)
-    damping = _limited(system, old.damping, size, norm(scales * old.x))
-    delta = free * dense_projector(jacobian * free[None], residual)(damping)
-    return _Step(delta, scales, damping, is_alike)
-
-
-def _by_columns(
-    system: System, old: _Memory, chunk: Callable[[Array], tuple[Array, Array]], chunks: Array
-) -> _Step:
-    """The same step as -(JᵀJ + λI)⁻¹Jᵀr, for any number of chunks."""
-
-    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        number, rows, size, gram, slope = carry
-        residual, jacobian = chunk(number)
-        jacobian, residual = jacobian / old.scales[None], residual / old.norm
-        gram, slope = gram + jacobian.T @ jacobian, slope + residual @ jacobian
-        return number + 1, rows + len(residual), jnp.hypot(size, norm(residual)), gram, slope
-
-    zero, identity = jnp.zeros((), system.dtype), jnp.eye(system.unknowns, dtype=system.dtype)
-    start = jnp.int32(0), zero, zero, 0 * identity, jnp.zeros_like(old.x)
-    _, rows, size, gram, slope = while_loop(lambda carry: carry[0] < chunks, add, start)
-    norms = old.scales * jnp.sqrt(jnp.diagonal(gram))
-    scales = scaling.pooled(system, norms)
-    scales *= norm(norms / scales) / jnp.sqrt(rows)
-    free = jnp.where(system.box.unblocked(old.x, -slope), old.scales / scales, 0)
-    damping = _limited(system, old.damping, size * old.norm, norm(scales * old.x))
-    R = cholesky(free[:, None] * gram * free[None] + damping * identity)
-    found = solve_triangular(R, solve_triangular(R, free * slope, transposed=True))
-    return _Step(-found * (old.norm / scales), scales, damping, jnp.array(True))
+class _Memory(NamedTuple):
+    x: Array  # the best point
+    norm: Array  # on all rows; infinite until F has been evaluated
+    iterate: _Iterate
+    latest: Array  # the norm there
+    sizes: list[Array]  # of each row's residual there
+    growth: Array  # of the blocks, as a factor
+    mark: Array  # the best norm when it last fell or the blocks grew
+    waited: Array  # rounds since then
+    lag: Array  # behind L-BFGS, in gradients
 
 
 def _can_grow(system: System) -> bool:
@@ -122,47 +75,94 @@ def _can_grow(system: System) -> bool:
 
 
 def _most_growth(system: System) -> int:
-    return weighted_blocks.chunks_in_all(system) if _can_grow(system) else _MOST_SHORTENING
+    if not _can_grow(system):
+        return _MOST_SHORTENING
+    return max(weighted_blocks.chunks_in_all(system), _FEWEST_CHUNKS)
 
 
 def _chunk_passes(system: System) -> float:
     """With its held-out rows, before and after the step."""
     own = max(part.jacobian_passes for part in system.parts if part.separable)
-    return weighted_blocks.chunk_passes(system) * (own + 2 / _THINNING) * 1.05
+    held_out = weighted_blocks.chunk_passes(system, _THINNING)
+    return own * weighted_blocks.chunk_passes(system) + 2 * held_out
 
 
-def _projected(
-    system: System, old: _Memory, chances: list[Chances], key: Array, chunks: Array
-) -> tuple[_Memory, Array]:
-    """After one block, and whether its rows were alike. A step that harms held-out rows is refused,
-    and the damping grows."""
+def _gradients(system: System, chunks: Array) -> Array:
+    """The time that a block takes, in gradients on all rows."""
+    n, rows = float(system.unknowns), system.equations / weighted_blocks.chunks_in_all(system)
+    chunks, gradient = chunks.astype(system.dtype), system.population * system.row_bytes
+    by_rows, by_columns = (n / (_OPERATIONS * gradient) * k for k in (4 * rows**2, n**2))
+    algebra = jnp.where(chunks > 1, by_columns * (1 + 2 * chunks * rows / n), by_rows)
+    return chunks * _chunk_passes(system) + algebra
 
+
+def _after_block(
+    system: System, memory: _Memory, chances: list[Chances], chunks: Array, old: _Iterate, key: Array
+) -> _Iterate:
     def chunk(number: Array) -> tuple[Array, Array]:
         return weighted_blocks.jacobian(weighted_blocks.draw(system, chances, key, number), old.x)
 
-    def by_rows() -> _Step:
-        return _by_rows(system, old, chunk)
+    given, units = (system, old.x, chunk, old.damping), (memory.norm, old.scales)
+    by_rows = partial(projections.by_rows, *given, old.scales[0] == 0)
+    by_columns = partial(projections.by_columns, *given, chunks, units)
+    found = cond(chunks > 1, by_columns, by_rows) if _can_grow(system) else by_rows()
 
     is_whole = chunks >= weighted_blocks.chunks_in_all(system)
-    if _can_grow(system):
-        step = cond(chunks > 1, lambda: _by_columns(system, old, chunk, chunks), by_rows)
-    else:
-        step = by_rows()
-    delta = step.delta * jnp.where(is_whole, 1, _RELAXATION) * (chunks / old.growth).astype(system.dtype)
-    share = ratio(_LONGEST_STEP * norm(step.scales * old.x), norm(step.scales * delta))
-    x = system.box.move(old.x, jnp.clip(share, _DEEPEST_CUT, 1) * delta)
+    shortened = _RELAXATION * (chunks / memory.growth).astype(system.dtype)
+    step = jnp.where(is_whole, 1, shortened) * found.step
+    cut = ratio(_LONGEST_STEP * norm(found.scales * old.x), norm(found.scales * step))
+    x = system.box.move(old.x, jnp.clip(cut, _DEEPEST_CUT, 1) * step)
 
     def held_out(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, totals = carry
-        rows = weighted_blocks.draw(system, chances, subkey(key, -1), number, _THINNING)
+        rows = weighted_blocks.draw(system, chances, subkey(key, -1), carry[0], _THINNING)
         sizes = lax.map(lambda at: norm(weighted_blocks.residual(rows, at)), jnp.stack([old.x, x]))
-        return number + 1, jnp.hypot(totals, sizes)
+        return carry[0] + 1, jnp.hypot(carry[1], sizes)
 
+    # A step on all rows is a round by itself, and is judged on them.
     start = jnp.int32(0), vary(jnp.zeros(2, system.dtype), system.form.varying)
-    _, (before, after) = while_loop(lambda c: c[0] < jnp.where(is_whole, 0, chunks), held_out, start)
-    accepted = (after <= _TOLERATED_RISE**0.5 * before) & step.is_alike
-    x, damping = select(accepted, (x, step.damping / 3), (old.x, 10 * step.damping))
-    return old._replace(x=x, scales=step.scales, damping=damping), step.is_alike
+    _, (before, after) = while_loop(lambda c: (c[0] < chunks) & ~is_whole, held_out, start)
+    accepted = (after <= _TOLERATED_RISE**0.5 * before) & found.is_alike
+    is_enough = (found.left < _CLOSE_FIT) & (after > 0.9 * before)
+    factor = jnp.select([~accepted, after > before, is_enough], [10, 2, 1], 1 / 3)
+    damping = jnp.clip(old.damping * factor.astype(system.dtype), system.eps, _MOST_DAMPING)
+    return _Iterate(jnp.where(accepted, x, old.x), found.scales, damping, found.is_alike)
+
+
+def _round(
+    system: System, memory: _Memory, key: Array, chunks: Array, blocks: Array
+) -> tuple[_Iterate, Array]:
+    """With x at the round's mean, which has less noise than its end. Also the blocks it took."""
+    chances = weighted_blocks.chances(system, memory.sizes, chunks)
+
+    def advance(carry: tuple[Array, _Iterate, Array]) -> tuple[Array, _Iterate, Array]:
+        done, old, mean = carry
+        new = _after_block(system, memory, chances, chunks, old, subkey(key, done))
+        weight = jnp.minimum(_PARTS / (done + 1).astype(system.dtype), 1)
+        return done + 1, new, system.box.move(mean, weight * (new.x - mean))
+
+    start = jnp.int32(0), memory.iterate, memory.iterate.x
+    done, end, mean = while_loop(lambda c: (c[0] < blocks) & c[1].is_alike, advance, start)
+    return end._replace(x=mean), done
+
+
+def _judged(system: System, old: _Memory, end: _Iterate, sizes: list[Array], effort: Array) -> _Memory:
+    """After a round. One that has gone far uphill is taken back, with more damping."""
+    size, is_first = norm(jnp.stack(list(map(norm, sizes)))), jnp.isinf(old.norm)
+    x, least = select(is_first | (size < old.norm), (end.x, size), (old.x, old.norm))
+    is_largest = old.growth >= _most_growth(system)
+    is_kept = size <= jnp.where(is_largest, 1, _TOLERATED_EXCESS**0.5) * old.norm
+    back = end._replace(x=old.x, damping=10 * jnp.maximum(end.damping, old.iterate.damping / 3))
+    iterate, latest, sizes = select(is_kept, (end, size, sizes), (back, old.norm, old.sizes))
+
+    has_fallen = least < _FALL**0.5 * old.mark
+    is_steady = jnp.abs(size / old.latest - 1) < _STEADY / 2
+    grows = ~has_fallen & (is_steady | (old.waited + 1 >= _WAIT))
+    growth = jnp.minimum(jnp.where(grows, 2, 1) * old.growth, _most_growth(system))
+    mark, waited = select(has_fallen | grows, (least, 0 * old.waited), (old.mark, old.waited + 1))
+    lag = jnp.fmax(old.lag + effort - 2 * jnp.log(old.norm / least) / _RIVAL_GAIN, 0)
+    is_settled = is_largest & (jnp.abs(size / old.latest - 1) < _SETTLED / 2)
+    lag = jnp.where(is_settled, jnp.inf, lag)
+    return _Memory(x, least, iterate, latest, sizes, growth, mark, waited, lag)
 
 
 @jax.tree_util.register_static
@@ -177,38 +177,28 @@ class ProjectedKaczmarz(Stage):
         return _can_grow(system)
 
     def init(self, system: System, start: Start) -> _Memory:
+        x, size, zero, none = start.x, start.norm, jnp.zeros((), system.dtype), jnp.int32(0)
+        iterate = _Iterate(x, jnp.zeros_like(x), zero + _USUAL_DAMPING, jnp.array(True))
         sizes = [jnp.ones(part.rows, system.dtype) for part in system.parts]
-        damping, scales = jnp.full((), _USUAL_DAMPING, system.dtype), jnp.zeros_like(start.x)
-        return _Memory(start.x, start.norm, sizes, scales, damping, jnp.int32(1), jnp.int32(0))
+        return _Memory(x, size, iterate, size, sizes, none + 1, size, none, zero)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        is_first, all_chunks = jnp.isinf(memory.norm), weighted_blocks.chunks_in_all(system)
-        affordable = jnp.floor((context.passes_allowed - 1) / _chunk_passes(system))
+        all_chunks, each = weighted_blocks.chunks_in_all(system), _chunk_passes(system)
+        affordable = jnp.floor((context.passes_allowed - 1) / each)
         affordable = jnp.clip(affordable, 1, 2**30).astype(jnp.int32)
-        chunks = jnp.minimum(memory.growth, affordable) if _can_grow(system) else jnp.int32(1)
+        is_grown = _can_grow(system) & (memory.growth >= _FEWEST_CHUNKS)
+        chunks = jnp.where(is_grown, jnp.minimum(memory.growth, affordable), 1)
         blocks = jnp.maximum(jnp.minimum(max(_ROUND, all_chunks // 4), affordable) // chunks, 1)
-        blocks = jnp.where(is_first, 0, jnp.where(chunks >= all_chunks, 1, blocks))
-        chances = weighted_blocks.chances(system, memory.sizes, chunks)
+        blocks = jnp.where(chunks >= all_chunks, 1, blocks)
+        # The first round is empty, so that x0 is judged.
+        blocks = jnp.where(jnp.isinf(memory.norm), 0, blocks)
+        end, blocks = _round(system, memory, context.key, chunks, blocks)
 
-        def advance(carry: tuple[Array, _Memory, Array]) -> tuple[Array, _Memory, Array]:
-            key = subkey(context.key, carry[0])
-            return carry[0] + 1, *_projected(system, carry[1], chances, key, chunks)
+        def judged() -> _Memory:
+            effort = 1 + blocks * _gradients(system, chunks)
+            return _judged(system, memory, end, weighted_blocks.row_sizes(system, end.x), effort)
 
-        start = jnp.int32(0), memory, jnp.array(True)
-        done, end, is_alike = while_loop(lambda c: (c[0] < blocks) & c[2], advance, start)
-        sizes = cond(is_alike, lambda: weighted_blocks.row_sizes(system, end.x), lambda: end.sizes)
-        size = jnp.where(is_alike, norm(jnp.stack(list(map(norm, sizes)))), jnp.inf)
-
-        left = jnp.nan_to_num(jnp.square(ratio(size, memory.norm)), nan=jnp.inf)
-        is_largest = memory.growth >= _most_growth(system)
-        growth = jnp.where(is_first | (left <= _CARRIED_OVER), 1, 2) * memory.growth
-        refused = memory._replace(damping=jnp.maximum(10 * end.damping, 4 * memory.damping))
-        memory = select(is_first | (left < 1), end._replace(norm=size, sizes=sizes), refused)
-        memory = memory._replace(
-            scales=end.scales,
-            growth=jnp.minimum(growth, _most_growth(system)),
-            idle=jnp.where(is_largest & (left > 1 - _LEAST_GAIN), memory.idle + 1, 0),
-        )
-        outcome = Outcome.of(stalled=~is_alike | (memory.idle >= _PATIENCE))
-        passes = done * chunks * _chunk_passes(system) + is_alike
-        return memory, Report(memory.norm, outcome=outcome, moved=is_alike, passes=passes)
+        following = cond(end.is_alike, judged, lambda: memory)
+        outcome = Outcome.of(stalled=~end.is_alike | (following.lag > _PATIENCE))
+        passes = blocks * chunks * each + end.is_alike
+        return following, Report(following.norm, outcome=outcome, moved=end.is_alike, passes=passes)

@@ -51,9 +51,10 @@ def chunks_in_all(system: System) -> int:
     return max(-(-part.rows // count) for part, count in _counted(system))
 
 
-def chunk_passes(system: System) -> float:
-    sampled = [(count, part.rows) for part, count in _counted(system) if part.separable]
-    return sum(count for count, _ in sampled) / sum(rows for _, rows in sampled)
+def chunk_passes(system: System, thinning: int = 1) -> float:
+    sampled = [(part, count) for part, count in _counted(system) if part.separable]
+    drawn = sum(part.in_equal_shares(count / thinning) for part, count in sampled)
+    return drawn / sum(part.rows for part, _ in sampled)
 
 
 def row_sizes(system: System, x: Array) -> list[Array]:
@@ -111,5 +112,5 @@ def residual(rows: list[tuple[System, Array]], x: Array) -> Array:
 def jacobian(rows: list[tuple[System, Array]], x: Array) -> tuple[Array, Array]:
     """The weighted residual and J."""
     weights = jnp.concatenate([own for _, own in rows])
-    residuals, matrices = zip(*(part.jacobian(x) for part, _ in rows), strict=True)
+    residuals, matrices = zip(*(part.differentiated(x) for part, _ in rows), strict=True)
     return weights * jnp.concatenate(residuals), weights[:, None] * jnp.concatenate(matrices)
