@@ -158,22 +158,47 @@ def phase_retrieval(m, n, spread=1.0, dtype="float64", seed=0):
     return jk.rows(intensity_residual, data), jnp.asarray((root + 0.4 * offset) / units, dtype)
 
 
-def in_real_vector(F, x0):
-    """`residuals(F, vector)`, flat, and the start as such a vector, for a general optimiser."""
+def _real_vector(x0):
     leaves, structure = jax.tree.flatten(x0)
     is_complex = list(map(jnp.iscomplexobj, leaves))
     start, unravel = ravel_pytree(
         [(a.real, a.imag) if both else a for a, both in zip(leaves, is_complex, strict=True)]
     )
 
-    def residuals(F, vector):
+    def to_tree(vector):
         pairs = zip(unravel(vector), is_complex, strict=True)
-        x = jax.tree.unflatten(structure, [jax.lax.complex(*a) if both else a for a, both in pairs])
-        return ravel_pytree(F(x))[0]
+        return jax.tree.unflatten(
+            structure, [jax.lax.complex(*a) if both else a for a, both in pairs]
+        )
 
-    return residuals, start
+    return to_tree, start
+
+
+def in_real_vector(F, x0):
+    """`residuals(F, vector)`, flat, and the start as such a vector, for a general optimiser."""
+    unravel, start = _real_vector(x0)
+    return lambda F, vector: ravel_pytree(F(unravel(vector)))[0], start
 
 
 @jax.jit
 def cost(F, x):
     return jnp.sum(jnp.square(ravel_pytree(F(x))[0]))
+
+
+def cost_of_vector(F, x0, loss=None, f_scale=None):
+    """`cost(F, vector)` and the start. A stack's parts may each be "linear" or "soft_l1"."""
+    unravel, start = _real_vector(x0)
+
+    def of_part(part, x, name, scale):
+        leaves = jax.tree.leaves(part(x))
+        squares = [jnp.real(leaf * jnp.conj(leaf)) for leaf in leaves]
+        if name == "soft_l1":
+            squares = [2 * own / (1 + jnp.sqrt(1 + own / scale**2)) for own in squares]
+        return sum(map(jnp.sum, squares))
+
+    def total(F, vector):
+        parts = zip(F.parts, loss, f_scale, strict=True) if loss else [(F, "linear", 1)]
+        x = unravel(vector)
+        return sum(of_part(part, x, name, scale) for part, name, scale in parts)
+
+    return total, start

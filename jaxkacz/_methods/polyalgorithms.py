@@ -20,13 +20,13 @@ from jaxkacz._methods.newton_attempts import (
     newton_for_root,
     step_solver,
 )
+from jaxkacz._methods.routes import Route, route
 from jaxkacz._newton.anderson import Anderson
 from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.strategies import LEVENBERG_MARQUARDT
 from jaxkacz._sampled.averaged import AveragedKaczmarz
-from jaxkacz._sampled.projected import ProjectedKaczmarz
-from jaxkacz._methods.routes import Route, route
 from jaxkacz._sampled.lbfgs import LimitedMemoryBFGS
+from jaxkacz._sampled.projected import ProjectedKaczmarz
 from jaxkacz._sampled.quasi_newton import QuasiNewton
 from jaxkacz._sampled.subsampled_newton import SubsampledNewton
 from jaxkacz._systems.stacked import StackSystem

@@ -1,7 +1,7 @@
 """The paper's averaged step on block after block, for as long as that pays.
 
-One step of this stage is a *cycle* of a few passes, over which the relaxation falls to nothing. That
-averages out the noise. The cycle's end is then judged on all rows, and kept only if it is lower.
+One step of this stage is a *cycle* of a few passes, over which the relaxation falls to nothing,
+to average out the noise. The cycle's end is then judged on all rows, and kept only if it is lower.
 """
 
 from dataclasses import dataclass
@@ -118,7 +118,7 @@ def _with_scales(system: System, cycle: _Cycle, context: Context, most_passes: A
         return cycle
     passes, rounds = scaling.probing_passes(system, _PROBED_SHARE), cycle.rounds
     is_due = scaling.is_power_of_four(rounds) & (cycle.fall < 0.9)
-    is_due &= (cycle.passes + passes <= most_passes)
+    is_due &= cycle.passes + passes <= most_passes
 
     def renewed(cycle: _Cycle) -> _Cycle:
         key = subkey(context.key, rounds)

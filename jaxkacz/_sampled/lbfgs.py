@@ -103,7 +103,9 @@ class LimitedMemoryBFGS(Stage):
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         is_first = jnp.isinf(memory.norm)
-        trial = system.box.move(memory.x, memory.step * jnp.where(is_first, 0, memory.unit) / memory.scales)
+        trial = system.box.move(
+            memory.x, memory.step * jnp.where(is_first, 0, memory.unit) / memory.scales
+        )
         size, gradient = _gradient(system, trial)
         memory, probing = _with_scales(system, memory, context, gradient)
         unit = jnp.where(is_first, size, memory.unit)
@@ -157,7 +159,9 @@ def _gradient(system: System, x: Array) -> tuple[Array, Array]:
         size = jnp.hypot(a[0], b[0])
         return size, ratio(a[0], size) * a[1] + ratio(b[0], size) * b[1]
 
-    sizes, gradients = system.fold(measure, merge, (jnp.zeros((), x.dtype), jnp.zeros(x.shape, x.dtype)))
+    sizes, gradients = system.fold(
+        measure, merge, (jnp.zeros((), x.dtype), jnp.zeros(x.shape, x.dtype))
+    )
     return norm(sizes), ratio(sizes, norm(sizes)) @ gradients
 
 
@@ -178,7 +182,9 @@ def _with_scales(
         columns = scaling.probe_columns(system, memory.x, context.key, _PROBED_SHARE, repeats)
         shared = scaling.pooled(system, columns.norms)
         is_held_back = scaling.has_mixed_units(system, columns, shared, gradient) & ~is_first
-        own = jnp.where(columns.is_dense, jnp.minimum(columns.doubt * columns.norms, shared), shared)
+        own = jnp.where(
+            columns.is_dense, jnp.minimum(columns.doubt * columns.norms, shared), shared
+        )
         scales = jnp.where(is_first, shared, old[0])
         return scales, jnp.where(is_held_back, jnp.square(scales / own), old[1])
 

@@ -97,7 +97,12 @@ def _gradients(system: System, chunks: Array) -> Array:
 
 
 def _after_block(
-    system: System, memory: _Memory, chances: list[Chances], chunks: Array, old: _Iterate, key: Array
+    system: System,
+    memory: _Memory,
+    chances: list[Chances],
+    chunks: Array,
+    old: _Iterate,
+    key: Array,
 ) -> _Iterate:
     def chunk(number: Array) -> tuple[Array, Array]:
         return weighted_blocks.jacobian(weighted_blocks.draw(system, chances, key, number), old.x)
@@ -145,13 +150,16 @@ def _round(
     return end._replace(x=mean), done
 
 
-def _judged(system: System, old: _Memory, end: _Iterate, sizes: list[Array], effort: Array) -> _Memory:
+def _judged(
+    system: System, old: _Memory, end: _Iterate, sizes: list[Array], effort: Array
+) -> _Memory:
     """After a round. One that has gone far uphill is taken back, with more damping."""
     size, is_first = norm(jnp.stack(list(map(norm, sizes)))), jnp.isinf(old.norm)
     x, least = select(is_first | (size < old.norm), (end.x, size), (old.x, old.norm))
     is_largest = old.growth >= _most_growth(system)
     is_kept = size <= jnp.where(is_largest, 1, _TOLERATED_EXCESS**0.5) * old.norm
-    back = end._replace(x=old.x, damping=10 * jnp.maximum(end.damping, old.iterate.damping / 3))
+    end = end._replace(damping=jnp.where(size <= least, 1, 3) * end.damping)
+    back = end._replace(x=old.x, damping=3 * jnp.maximum(end.damping, old.iterate.damping))
     iterate, latest, sizes = select(is_kept, (end, size, sizes), (back, old.norm, old.sizes))
 
     has_fallen = least < _FALL**0.5 * old.mark

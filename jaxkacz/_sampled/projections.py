@@ -60,7 +60,12 @@ def by_rows(system: System, x: Array, chunk: Chunk, damping: Array, is_trial: Ar
 
 
 def by_columns(
-    system: System, x: Array, chunk: Chunk, damping: Array, chunks: Array, units: tuple[Array, Array]
+    system: System,
+    x: Array,
+    chunk: Chunk,
+    damping: Array,
+    chunks: Array,
+    units: tuple[Array, Array],
 ) -> Projection:
     """The same step as -(JᵀJ + λI)⁻¹Jᵀr, for any number of chunks.
 

@@ -72,7 +72,9 @@ def _probe(part: System, x: Array, key: Array, share: float, repeats: Array | in
     return Columns(norms, seen >= _OFTEN * count * repeats, 1 + 5 / count**0.5)
 
 
-def probe_columns(system: System, x: Array, key: Array, share: float, repeats: Array | int = 1) -> Columns:
+def probe_columns(
+    system: System, x: Array, key: Array, share: float, repeats: Array | int = 1
+) -> Columns:
     """An estimate from this share of the rows, so many times over."""
     found = [_probe(part, x, subkey(key, i), share, repeats) for i, part in enumerate(system.parts)]
     data = [own for own, part in zip(found, system.parts, strict=True) if _is_data(system, part)]
