@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.optimize
 from matplotlib import pyplot
 
 import jaxkacz as jk
@@ -24,7 +25,7 @@ from bench import large_fits as fits
 from bench import large_peers as peers
 from bench import large_problems as problems
 from bench.harness import best_times, compiled, seconds, start, table
-from bench.scipy_peers import lbfgsb
+from bench.scipy_peers import one_blas_thread
 
 PICTURES = Path(__file__).parent.parent / "build" / "pictures"
 BUDGETS = [round(2 ** (k / 4), 1) for k in range(41)]
@@ -109,8 +110,13 @@ def by_lbfgsb(F, x0, gradients, target=0.0, bounds=None, **losses):
             raise StopIteration
         return float(value), gradient.astype(float)
 
-    with contextlib.suppress(StopIteration):
-        lbfgsb(evaluate, np.asarray(vector, float), memory=10, bounds=bounds)
+    box = bounds and scipy.optimize.Bounds(*(np.inf if end is None else end for end in bounds))
+    options = {"ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
+    with contextlib.suppress(StopIteration), one_blas_thread():
+        start = np.asarray(vector, float)
+        scipy.optimize.minimize(
+            evaluate, start, jac=True, method="L-BFGS-B", bounds=box, options=options
+        )
     return costs, times
 
 

@@ -11,15 +11,10 @@ def one_blas_thread():
     return _POOLS.limit(limits=1, user_api="blas")
 
 
-def lbfgsb(value_and_gradient, x0, memory, bounds=None):
+def lbfgsb(value_and_gradient, x0, memory):
     """L-BFGS-B with no stopping rule of its own: the objective raises to end it."""
     options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
     with one_blas_thread():
         scipy.optimize.minimize(
-            value_and_gradient,
-            x0,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds and len(x0) * [bounds],
-            options=options,
+            value_and_gradient, x0, jac=True, method="L-BFGS-B", options=options
         )

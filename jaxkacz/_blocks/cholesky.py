@@ -19,7 +19,9 @@ except ImportError:  # the solvers in pure JAX then serve
 _KEPT = 4
 # A factor is refused if it takes more than 2 GB, or fills in so much that iterating is faster: a
 # graph that fills in has no narrow places, and so is well conditioned.
-_MOST_ENTRIES, _MOST_FILL, _ALWAYS_FINE = 2**27, 40, 2**21
+_MOST_ENTRIES, _MOST_FILL, _ALWAYS_FINE = 2**27, 40, 2**19
+# It has filled in, too, if it holds this share of a dense one.
+_MOST_DENSITY = 1 / 20
 _SAMPLED_ROWS = 256
 
 
@@ -59,7 +61,8 @@ def _is_affordable(upper: Any) -> bool:
         whole @ np.random.default_rng(0).integers(2**40, size=size), return_index=True
     )
     entries = _entries_in_factor(whole[nodes][:, nodes]) * (size / len(nodes)) ** 2
-    return entries <= min(_MOST_ENTRIES, max(_ALWAYS_FINE, _MOST_FILL * upper.nnz))
+    filled = min(_MOST_FILL * upper.nnz, _MOST_DENSITY * size**2 / 2)
+    return entries <= min(_MOST_ENTRIES, max(_ALWAYS_FINE, filled))
 
 
 class _Structure:

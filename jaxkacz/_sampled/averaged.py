@@ -30,7 +30,7 @@ _SHORTEST_CYCLE, _FIRST_CYCLE = 1.0, 2.0
 # A cycle that removes less of the cost is down to the noise.
 _LEAST_GAIN = 0.02
 # With fewer passes left, L-BFGS could not make up for its slow start.
-_WORTH_HANDING_OVER = 4
+_WORTH_HANDING_OVER = 5
 # The cost is estimated over a round: a quarter of a pass, within this range of blocks.
 _SHORTEST_ROUND, _LONGEST_ROUND = 8, 32
 # Under noise a cycle's relaxation starts at this, and at half of it after so many passes.
@@ -211,5 +211,5 @@ class AveragedKaczmarz(Stage):
         x, size = select(is_kept, (end, size), (memory.x, memory.norm))
         rounds = jnp.where(is_kept, cycle.rounds, 0)
         memory = _Memory(x, size, cycle.iterate.position, cycle.scales, rounds, passes, caution)
-        outcome = Outcome.of(stalled=~goes_on)
+        outcome = Outcome.of(stalled=~goes_on | (size == 0))
         return memory, Report(size, outcome=outcome, passes=cycle.passes + is_judged)

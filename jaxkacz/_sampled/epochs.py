@@ -18,7 +18,7 @@ _CPU_BLOCK_BYTES, _DEVICE_BLOCK_BYTES = 2**22, 2**28
 # A step reads or writes x about this often.
 _COPIES_OF_X = 4
 # Kaczmarz's lead over a method on all rows is its many steps in a pass.
-_USUAL_BLOCKS, _FEWEST_BLOCKS = 32, 8
+_USUAL_BLOCKS, _FEWEST_BLOCKS = 32, 4
 
 
 class Position(NamedTuple):

@@ -72,7 +72,7 @@ class _Memory(NamedTuple):
 
     x: Array
     norm: Array  # infinite before the first point
-    unit: Array  # ‖F‖ there, or about that; costs are over its square
+    unit: Array  # ‖F‖ there; costs are over its square
     scales: Array
     gradient: Array
     pairs: _Pairs
@@ -98,18 +98,17 @@ class LimitedMemoryBFGS(Stage):
     def init(self, system: System, start: Start) -> _Memory:
         x, zeros, none = start.x, jnp.zeros_like(start.x), jnp.int32(0)
         far, one, ones = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype), zeros + 1
-        pairs = _Pairs.empty(x)
-        return _Memory(x, far, far, ones, zeros, pairs, ones, one, zeros, none, none, far)
+        pairs, unit = _Pairs.empty(x), jnp.where(jnp.isinf(start.norm), 1, typical(start.norm))
+        return _Memory(x, far, unit, ones, zeros, pairs, ones, one, zeros, none, none, far)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         is_first = jnp.isinf(memory.norm)
-        trial = system.box.move(
-            memory.x, memory.step * jnp.where(is_first, 0, memory.unit) / memory.scales
-        )
-        size, gradient = _gradient(system, trial)
-        memory, probing = _with_scales(system, memory, context, gradient)
-        unit = jnp.where(is_first, size, memory.unit)
-        gradient *= ratio(size, unit) / memory.scales
+        trial = system.box.move(memory.x, memory.step * (memory.unit / memory.scales))
+        size, gradient = system.gradient(trial, memory.unit)
+        unit = jnp.where(is_first, typical(size), memory.unit)
+        gradient *= memory.unit / unit
+        memory, probing = _with_scales(system, memory, context, gradient, ratio(size, unit))
+        gradient /= memory.scales
         moved = (trial - memory.x) * ratio(memory.scales, unit)
         predicted = -inner(memory.gradient, moved)
         actual = ratio(memory.norm - size, unit) * ratio(memory.norm + size, unit) / 2
@@ -147,26 +146,8 @@ class LimitedMemoryBFGS(Stage):
         return memory, Report(memory.norm, outcome=outcome, passes=1 + probing)
 
 
-def _gradient(system: System, x: Array) -> tuple[Array, Array]:
-    """‖F‖ and its gradient, JᵀF/‖F‖, which is in range whatever the size of F."""
-
-    def measure(part: System) -> tuple[Array, Array]:
-        at = part.linearize(x)
-        size = norm(at.residual)
-        return size, at.pullback(at.residual * ratio(1, size))
-
-    def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        size = jnp.hypot(a[0], b[0])
-        return size, ratio(a[0], size) * a[1] + ratio(b[0], size) * b[1]
-
-    sizes, gradients = system.fold(
-        measure, merge, (jnp.zeros((), x.dtype), jnp.zeros(x.shape, x.dtype))
-    )
-    return norm(sizes), ratio(sizes, norm(sizes)) @ gradients
-
-
 def _with_scales(
-    system: System, memory: _Memory, context: Context, gradient: Array
+    system: System, memory: _Memory, context: Context, gradient: Array, size: Array
 ) -> tuple[_Memory, Array | int]:
     """One for each array at the start, and later the unknowns' own. Also the passes taken."""
     is_first, (turn, within) = memory.steps == 0, jnp.divmod(memory.steps, _FIRST_STEPS)
@@ -181,7 +162,7 @@ def _with_scales(
     def probed(old: tuple[Array, Array]) -> tuple[Array, Array]:
         columns = scaling.probe_columns(system, memory.x, context.key, _PROBED_SHARE, repeats)
         shared = scaling.pooled(system, columns.norms)
-        is_held_back = scaling.has_mixed_units(system, columns, shared, gradient) & ~is_first
+        is_held_back = scaling.has_mixed_units(system, columns, shared, gradient / size) & ~is_first
         own = jnp.where(
             columns.is_dense, jnp.minimum(columns.doubt * columns.norms, shared), shared
         )

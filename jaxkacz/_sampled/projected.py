@@ -207,6 +207,7 @@ class ProjectedKaczmarz(Stage):
             return _judged(system, memory, end, weighted_blocks.row_sizes(system, end.x), effort)
 
         following = cond(end.is_alike, judged, lambda: memory)
-        outcome = Outcome.of(stalled=~end.is_alike | (following.lag > _PATIENCE))
+        is_over = ~end.is_alike | (following.lag > _PATIENCE) | (following.norm == 0)
+        outcome = Outcome.of(stalled=is_over)
         passes = blocks * chunks * each + end.is_alike
         return following, Report(following.norm, outcome=outcome, moved=end.is_alike, passes=passes)

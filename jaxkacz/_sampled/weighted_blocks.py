@@ -112,5 +112,5 @@ def residual(rows: list[tuple[System, Array]], x: Array) -> Array:
 def jacobian(rows: list[tuple[System, Array]], x: Array) -> tuple[Array, Array]:
     """The weighted residual and J."""
     weights = jnp.concatenate([own for _, own in rows])
-    residuals, matrices = zip(*(part.differentiated(x) for part, _ in rows), strict=True)
+    residuals, matrices = zip(*(part._differentiated(x) for part, _ in rows), strict=True)
     return weights * jnp.concatenate(residuals), weights[:, None] * jnp.concatenate(matrices)

@@ -182,9 +182,9 @@ class RowSystem(System):
         """Whether J comes from each row's own gradient: less than n products, unless n is small."""
         return self.form.explicit_specs is None and self.unknowns > 12 * self.width
 
-    def differentiated(self, x: Array) -> tuple[Array, Array]:
+    def _differentiated(self, x: Array) -> tuple[Array, Array]:
         if not self._has_own_gradients:
-            return super().differentiated(x)
+            return super()._differentiated(x)
         blocks, residual = jax.vmap(lambda row: self._row_jacobian(x, row))(self.F.data)
         if self._live is not None:
             blocks = jnp.where(self._live[:, None, None], blocks, 0)

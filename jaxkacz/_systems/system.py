@@ -266,7 +266,7 @@ class System:
             at.residual.ravel(),
         )
 
-    def differentiated(self, x: Array) -> tuple[Array, Array]:
+    def _differentiated(self, x: Array) -> tuple[Array, Array]:
         """By columns or by rows, whichever F's derivatives allow and are fewer."""
         (reverse, forward, has_sines), size = self.modes, max(self.equations, self.unknowns)
         if forward and not (reverse and self.is_wide):
@@ -294,7 +294,7 @@ class System:
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """F(x) and the dense J, with one row for each real equation."""
-        residual, exact = self.differentiated(x)
+        residual, exact = self._differentiated(x)
         residual, columns = materialise(residual, exact.T)  # as they lie in memory: no copy
         return residual, finite_or(columns, lambda: self._differences(x, residual).T).T
 
