@@ -133,16 +133,6 @@ def burgers_network(width=20, depth=4, points=4096, seed=0):
     return jk.stack(inside, given), weights, {}
 
 
-def _poisson_residual(expected, counts):
-    excess = expected / jnp.maximum(counts, 1) - 1
-    is_near = abs(excess) < 0.05
-    far = jnp.where(is_near, 1, excess)
-    series = 1 - 2 * excess / 3 + excess**2 / 2
-    share = jnp.where(is_near, series, 2 * (far - jnp.log1p(far)) / far**2)
-    counted = excess * jnp.sqrt(jnp.maximum(counts, 1) * share)
-    return jnp.where(counts > 0, counted, jnp.sqrt(2 * expected))
-
-
 def emission(size=96, angles=120, seed=0):
     """Emission tomography with some twenty counts a ray, a smoothness prior, and x ≥ 0."""
     random = np.random.default_rng(seed)
@@ -154,6 +144,6 @@ def emission(size=96, angles=120, seed=0):
 
     true = jnp.asarray(0.3 * _discs(size, random), "f")
     rays["counts"] = random.poisson(jax.vmap(expected, (None, 0))(true, rays)).astype("f")
-    counted = jk.rows(lambda x, ray: _poisson_residual(expected(x, ray), ray["counts"]), rays)
+    counted = jk.rows(lambda x, ray: jk.poisson_residual(expected(x, ray), ray["counts"]), rays)
     F = jk.stack(counted, _differences(3.0))
     return F, jnp.full((size, size), 0.2, "f"), {"bounds": (0, None)}

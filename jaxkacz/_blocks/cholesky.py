@@ -19,9 +19,9 @@ except ImportError:  # the solvers in pure JAX then serve
 _KEPT = 4
 # A factor is refused if it takes more than 2 GB, or fills in so much that iterating is faster: a
 # graph that fills in has no narrow places, and so is well conditioned.
-_MOST_ENTRIES, _MOST_FILL, _ALWAYS_FINE = 2**27, 40, 2**19
+_MOST_ENTRIES, _MOST_FILL, _ALWAYS_FINE = 2**27, 40, 2**20
 # It has filled in, too, if it holds this share of a dense one.
-_MOST_DENSITY = 1 / 20
+_MOST_DENSITY = 1 / 10
 _SAMPLED_ROWS = 256
 
 

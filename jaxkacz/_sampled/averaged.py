@@ -113,8 +113,7 @@ def _block_step(
 
 def _with_scales(system: System, cycle: _Cycle, context: Context, most_passes: Array) -> _Cycle:
     """They are renewed at the start and after 1, 4, 16, ... rounds."""
-    is_root = context.goal.is_root and not system.is_wide
-    if scaling.has_one_scale(system) and not is_root:
+    if not scaling.differ(system, context.goal.is_root):
         return cycle
     passes, rounds = scaling.probing_passes(system, _PROBED_SHARE), cycle.rounds
     is_due = scaling.is_power_of_four(rounds) & (cycle.fall < 0.9)
@@ -122,10 +121,8 @@ def _with_scales(system: System, cycle: _Cycle, context: Context, most_passes: A
 
     def renewed(cycle: _Cycle) -> _Cycle:
         key = subkey(context.key, rounds)
-        norms, is_dense, doubt = scaling.probe_columns(system, cycle.iterate.x, key, _PROBED_SHARE)
-        scales = scaling.pooled(system, norms)
-        if is_root and doubt < 2:  # exact data determines every unknown in the end
-            scales = jnp.where(is_dense, norms, scales)
+        columns = scaling.probe_columns(system, cycle.iterate.x, key, _PROBED_SHARE)
+        scales = scaling.first_scales(system, columns, context.goal.is_root)
         return cycle._replace(scales=scaling.centred(scales), passes=cycle.passes + passes)
 
     return when(is_due, renewed, cycle)
@@ -206,6 +203,7 @@ class AveragedKaczmarz(Stage):
         passes = memory.passes + jnp.where(is_kept, cycle.passes, 0)
         caution = jnp.where(has_diverged, memory.caution / 4, memory.caution)
         pays = (passes < 0.8 * paying) & (size < (1 - _LEAST_GAIN / 2) * memory.norm)
+        pays |= is_kept & (size <= context.target) & context.goal.is_root  # it was cut short
         goes_on = is_first | jnp.where(has_diverged, caution > _LEAST_CAUTION, pays)
 
         x, size = select(is_kept, (end, size), (memory.x, memory.norm))

@@ -37,7 +37,7 @@ class _Pairs(NamedTuple):
     steps: Array
     changes: Array
     products: Array  # sᵢᵀyⱼ, oldest first; only its upper triangle is used
-    count: Array
+    added: Array
 
     @classmethod
     def empty(cls, x: Array) -> "_Pairs":
@@ -45,7 +45,7 @@ class _Pairs(NamedTuple):
         return cls(lines, lines, jnp.eye(_PAIRS, dtype=x.dtype), jnp.int32(0))
 
     def adding(self, step: Array, change: Array, is_wanted: Array) -> "_Pairs":
-        line = self.count % _PAIRS
+        line = self.added % _PAIRS
         steps, changes = (
             old.at[line].set(jnp.where(is_wanted, new, old[line]))
             for old, new in ((self.steps, step), (self.changes, change))
@@ -53,14 +53,14 @@ class _Pairs(NamedTuple):
         newest = jnp.roll(steps @ change, -line - 1)
         products = jnp.roll(self.products, (-1, -1), (0, 1)).at[:, -1].set(newest)
         products = jnp.where(is_wanted, products, self.products)
-        return _Pairs(steps, changes, products, self.count + is_wanted)
+        return _Pairs(steps, changes, products, self.added + is_wanted)
 
     def solve(self, gradient: Array, diagonal: Array) -> Array:
         """The inverse Hessian that they make of `diagonal`, times the gradient.
 
         Each loop of the usual recursion is a triangular solve (Byrd, Nocedal and Schnabel, 1994).
         """
-        R, turn = jnp.triu(self.products), self.count % _PAIRS
+        R, turn = jnp.triu(self.products), self.added % _PAIRS
         first = solve_triangular(R, jnp.roll(self.steps @ gradient, -turn))
         rough = diagonal * (gradient - jnp.roll(first, turn) @ self.changes)
         missing = jnp.diagonal(R) * first - jnp.roll(self.changes @ rough, -turn)
@@ -128,7 +128,7 @@ class LimitedMemoryBFGS(Stage):
 
         # A rejected step shrinks to the least point of the parabola through what is known.
         shrink = jnp.nan_to_num(predicted / (2 * (predicted - actual)), nan=0.1)
-        shrink = jnp.clip(shrink, jnp.where(pairs.count > 0, 0.1, 1e-3), 0.5)
+        shrink = jnp.clip(shrink, jnp.where(pairs.added > 0, 0.1, 1e-3), 0.5)
         memory = memory._replace(unit=unit, pairs=pairs, steps=memory.steps + 1)
         moved_on = memory._replace(x=trial, norm=size, gradient=gradient, length=length, step=step)
         memory = select(
@@ -157,7 +157,7 @@ def _with_scales(
     repeats = jnp.where(is_first, 1, 2)
     passes = repeats * scaling.probing_passes(system, _PROBED_SHARE)
     is_due = (within == 0) & scaling.is_power_of_four(turn) & (4 * passes < context.passes_allowed)
-    is_due &= ~(is_first & scaling.has_one_scale(system))
+    is_due &= ~is_first | scaling.differ(system, context.goal.is_root)
 
     def probed(old: tuple[Array, Array]) -> tuple[Array, Array]:
         columns = scaling.probe_columns(system, memory.x, context.key, _PROBED_SHARE, repeats)
@@ -166,7 +166,7 @@ def _with_scales(
         own = jnp.where(
             columns.is_dense, jnp.minimum(columns.doubt * columns.norms, shared), shared
         )
-        scales = jnp.where(is_first, shared, old[0])
+        scales = jnp.where(is_first, scaling.first_scales(system, columns, context.goal.is_root), old[0])
         return scales, jnp.where(is_held_back, jnp.square(scales / own), old[1])
 
     scales, diagonal = when(is_due, probed, (memory.scales, memory.diagonal))

@@ -81,7 +81,7 @@ def by_columns(
         return number + 1, rows + len(residual), cost + inner(residual, residual), gram, slope
 
     zero, identity = jnp.zeros((), x.dtype), jnp.eye(len(x), dtype=x.dtype)
-    start = jnp.int32(0), zero, zero, jnp.zeros_like(identity), jnp.zeros_like(x)
+    start: tuple[Array, ...] = jnp.int32(0), zero, zero, 0 * identity, jnp.zeros_like(x)
     _, rows, cost, gram, slope = while_loop(lambda carry: carry[0] < chunks, add, start)
     scales = _scales(system, columns * jnp.sqrt(jnp.diagonal(gram)), rows)
     free = jnp.where(system.box.unblocked(x, -slope), columns / scales, 0)

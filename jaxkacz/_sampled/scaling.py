@@ -103,6 +103,18 @@ def pooled(system: System, norms: Array) -> Array:
     return positive(jnp.concatenate(list(map(mean, jnp.split(norms, ends)))))
 
 
+def differ(system: System, is_root: bool) -> bool:
+    """Whether `first_scales` are worth probing for."""
+    return not system.is_wide and (is_root or not has_one_scale(system))
+
+
+def first_scales(system: System, columns: Columns, is_root: bool) -> Array:
+    """Exact data determines every unknown in the end, so a root's need not stay near x0."""
+    shared = pooled(system, columns.norms)
+    is_own = is_root and columns.doubt < 2
+    return jnp.where(columns.is_dense, columns.norms, shared) if is_own else shared
+
+
 def has_mixed_units(system: System, columns: Columns, shared: Array, gradient: Array) -> Array:
     """Whether the `shared` scales hold back unknowns that the data asks to move.
 

@@ -47,7 +47,7 @@ _known_reads: dict[Any, "_Reading"] = {}
 
 
 class _Reading(NamedTuple):
-    count: float = np.inf  # of the numbers that a row reads of x
+    numbers: float = np.inf  # how many a row reads of x
     varies: bool = False  # whether they differ from row to row
     elimination: float = 0  # as `Reads.elimination` gives it
 
@@ -350,7 +350,7 @@ class System:
     @property
     def has_blocks(self) -> bool:
         """Whether each row reads few of the unknowns, so that J can be had in blocks."""
-        return self._reading().count <= min(_MOST_READS, self.unknowns // 2)
+        return self._reading().numbers <= min(_MOST_READS, self.unknowns // 2)
 
     @property
     def reads_few(self) -> bool:
