@@ -41,7 +41,9 @@ def test_exact_data_takes_the_same_steps_in_any_units():
     first, second = (jk.solve(*problem, history=60) for problem in (plain, spread))
     assert first.success & second.success
     assert first.steps == second.steps < 60
-    np.testing.assert_allclose(first.history[:20], second.history[:20], rtol=1e-5)
+    above_rounding = first.history > 1e-9
+    assert first.history[above_rounding].min() < 1e-5
+    np.testing.assert_allclose(*(s.history[above_rounding] for s in (first, second)), rtol=1e-5)
     assert_close(second.x / spread[1], first.x / plain[1])
 
 

@@ -5,7 +5,7 @@ to average out the noise. The cycle's end is then judged on all rows, and kept o
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ class _Cycle(NamedTuple):
 
 class _Memory(NamedTuple):
     x: Array
-    norm: Array  # on all rows; infinite until F has been evaluated
+    norm: Array  # on all rows
     position: Position
     scales: Array
     rounds: Array
@@ -134,8 +134,8 @@ def _cycle(system: System, memory: _Memory, context: Context, length: Array, mos
     in_pass = -(-system.population // count)
     in_round = min(max(in_pass // 4, _SHORTEST_ROUND), _LONGEST_ROUND, in_pass)
     key, zero = subkey(context.seed, -1), jnp.zeros((), system.dtype)
-    # After a test that failed, the norm is within a root's target already.
-    target = jnp.minimum(context.target / 4, memory.norm / 100) if context.goal.is_root else 0
+    # It stops for a root's first test. If that fails, it goes on to rounding level.
+    target = jnp.where(context.goal.is_root & (memory.norm > context.target), context.target / 4, 0)
     first = _NOISY_RELAXATION / (1 + memory.passes / _HALVING_PASSES)
 
     def removable(cycle: _Cycle) -> Array:
@@ -178,6 +178,8 @@ def _cycle(system: System, memory: _Memory, context: Context, length: Array, mos
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class AveragedKaczmarz(Stage):
+    moves_at_once: ClassVar[bool] = True
+
     def scatters(self, F: CapturedF) -> bool:
         return F.gathers
 
@@ -190,21 +192,20 @@ class AveragedKaczmarz(Stage):
         return _Memory(x, start.norm, Position.start(), scales, rounds, zero, zero + 1)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        is_first = jnp.isinf(memory.norm)  # the cycle is then empty, and x0 is judged
         paying = _PASSES_FOR_A_BLOCK * system.population / epochs.averaged_block(system)
         length = min(max(paying, _SHORTEST_CYCLE), _FIRST_CYCLE) + memory.passes
         most = jnp.asarray(context.passes_allowed - 1, system.dtype)
         length = jnp.where(most < length + _WORTH_HANDING_OVER, most, length)
         cycle = _cycle(system, memory, context, length, most)
 
-        is_judged, end = is_first | jnp.isfinite(cycle.estimate), cycle.iterate.x
+        is_judged, end = jnp.isfinite(cycle.estimate), cycle.iterate.x
         size = cond(is_judged, lambda: system.norm(end), lambda: cycle.estimate)
-        is_kept, has_diverged = is_first | (size < memory.norm), ~jnp.isfinite(size)
+        is_kept, has_diverged = size < memory.norm, ~jnp.isfinite(size)
         passes = memory.passes + jnp.where(is_kept, cycle.passes, 0)
         caution = jnp.where(has_diverged, memory.caution / 4, memory.caution)
         pays = (passes < 0.8 * paying) & (size < (1 - _LEAST_GAIN / 2) * memory.norm)
         pays |= is_kept & (size <= context.target) & context.goal.is_root  # it was cut short
-        goes_on = is_first | jnp.where(has_diverged, caution > _LEAST_CAUTION, pays)
+        goes_on = jnp.where(has_diverged, caution > _LEAST_CAUTION, pays)
 
         x, size = select(is_kept, (end, size), (memory.x, memory.norm))
         rounds = jnp.where(is_kept, cycle.rounds, 0)

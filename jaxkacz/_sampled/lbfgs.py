@@ -166,7 +166,9 @@ def _with_scales(
         own = jnp.where(
             columns.is_dense, jnp.minimum(columns.doubt * columns.norms, shared), shared
         )
-        scales = jnp.where(is_first, scaling.first_scales(system, columns, context.goal.is_root), old[0])
+        scales = jnp.where(
+            is_first, scaling.first_scales(system, columns, context.goal.is_root), old[0]
+        )
         return scales, jnp.where(is_held_back, jnp.square(scales / own), old[1])
 
     scales, diagonal = when(is_due, probed, (memory.scales, memory.diagonal))

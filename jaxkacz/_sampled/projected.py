@@ -7,7 +7,7 @@ Levenberg-Marquardt.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ class _Iterate(NamedTuple):
 
 class _Memory(NamedTuple):
     x: Array  # the best point
-    norm: Array  # on all rows; infinite until F has been evaluated
+    norm: Array  # on all rows
     iterate: _Iterate
     latest: Array  # the norm there
     sizes: list[Array]  # of each row's residual there
@@ -154,8 +154,8 @@ def _judged(
     system: System, old: _Memory, end: _Iterate, sizes: list[Array], effort: Array
 ) -> _Memory:
     """After a round. One that has gone far uphill is taken back, with more damping."""
-    size, is_first = norm(jnp.stack(list(map(norm, sizes)))), jnp.isinf(old.norm)
-    x, least = select(is_first | (size < old.norm), (end.x, size), (old.x, old.norm))
+    size = norm(jnp.stack(list(map(norm, sizes))))
+    x, least = select(size < old.norm, (end.x, size), (old.x, old.norm))
     is_largest = old.growth >= _most_growth(system)
     is_kept = size <= jnp.where(is_largest, 1, _TOLERATED_EXCESS**0.5) * old.norm
     end = end._replace(damping=jnp.where(size <= least, 1, 3) * end.damping)
@@ -178,6 +178,8 @@ def _judged(
 class ProjectedKaczmarz(Stage):
     """It hands over at once if the rows of its first block are not alike."""
 
+    moves_at_once: ClassVar[bool] = True
+
     def passes(self, system: System) -> float:
         return 1 + _chunk_passes(system)
 
@@ -198,8 +200,6 @@ class ProjectedKaczmarz(Stage):
         chunks = jnp.where(is_grown, jnp.minimum(memory.growth, affordable), 1)
         blocks = jnp.maximum(jnp.minimum(max(_ROUND, all_chunks // 4), affordable) // chunks, 1)
         blocks = jnp.where(chunks >= all_chunks, 1, blocks)
-        # The first round is empty, so that x0 is judged.
-        blocks = jnp.where(jnp.isinf(memory.norm), 0, blocks)
         end, blocks = _round(system, memory, context.key, chunks, blocks)
 
         def judged() -> _Memory:
