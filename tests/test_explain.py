@@ -72,6 +72,12 @@ def test_an_unknown_that_ran_away(fading):
     assert_names(text, "runaway", "x['b']")
 
 
+def test_an_unknown_near_its_bound_has_not_run_away():
+    F, bounds = (lambda x: x - np.array([2.0, 3])), (None, 1)
+    fit = quiet_fit(F, 0.996, method=jk.local(), bounds=bounds, max_steps=0)
+    assert_names(jk.explain(F, fit, bounds=bounds), "limit")
+
+
 def test_unknowns_that_the_data_cannot_tell_apart():
     times = np.linspace(0, 4, 30)
     values = 3 * np.exp(-times) + np.random.default_rng(0).normal(0, 0.01, 30)
@@ -97,6 +103,7 @@ def test_noisy_data_and_a_step_limit(count):
     assert_names(explained(lambda x: x**3 - values, 9.0, jk.local(), max_steps=1), "limit")
 
 
+@pytest.mark.slow
 def test_a_robust_fit_is_judged_by_its_own_cost():
     values = np.array([1.0, 1.1, 0.9, 1.05, -50])
     for bounds, holds in ((1.002, np.inf), False), ((-np.inf, 0.8), True):
@@ -187,6 +194,7 @@ def test_many_rows_take_little_memory_and_a_second_call_compiles_nothing(m, n):
     assert peak < 12e6  # the first case's residual alone takes 16e6
 
 
+@pytest.mark.slow
 def test_every_product_is_at_full_precision():
     """A GPU would take any other in TF32. The solver's own context sets the precision."""
     seen = []
