@@ -39,7 +39,7 @@ _NOISY_RELAXATION, _HALVING_PASSES = 0.75, 10
 _REMEMBERED_BLOCKS = 16
 # A whole step is at most this many times the one that would minimise its block's cost.
 _MOST_OVERSHOOT = 3
-_PROBED_SHARE = 1 / 32
+_PROBED_SHARE, _CAUTIOUS_SHARE = 1 / 32, 0.3
 _LEAST_CAUTION = 1e-3
 
 
@@ -116,13 +116,16 @@ def _with_scales(system: System, cycle: _Cycle, context: Context, most_passes: A
     if not scaling.differ(system, context.goal.is_root):
         return cycle
     passes, rounds = scaling.probing_passes(system, _PROBED_SHARE), cycle.rounds
-    is_due = scaling.is_power_of_four(rounds) & (cycle.fall < 0.9)
+    is_due = scaling.is_power_of_four(rounds) & ((cycle.fall < 0.9) | (rounds <= 1))
     is_due &= cycle.passes + passes <= most_passes
 
     def renewed(cycle: _Cycle) -> _Cycle:
         key = subkey(context.key, rounds)
         columns = scaling.probe_columns(system, cycle.iterate.x, key, _PROBED_SHARE)
         scales = scaling.first_scales(system, columns, context.goal.is_root)
+        if not scaling.has_one_scale(system):
+            least = scaling.cautious(system, cycle.iterate.x, _CAUTIOUS_SHARE * cycle.estimate)
+            scales = jnp.where(rounds == 0, jnp.maximum(scales, least), scales)
         return cycle._replace(scales=scaling.centred(scales), passes=cycle.passes + passes)
 
     return when(is_due, renewed, cycle)

@@ -26,8 +26,11 @@ _SUFFICIENT = 1e-4
 _MOST_REJECTIONS = 8
 # The cost's fall over this many steps stands for what is left to gain.
 _WINDOW = 10
-# After so many steps, and 4, 16, ... times as many, each unknown may get a scale of its own.
-_FIRST_STEPS = 30
+# After so many steps each array gets a scale. At x0 itself, J may say little of the units.
+_UNSCALED_STEPS = 3
+# After so many, and 4, 16, ... times as many, each unknown may get one of its own. That comes later
+# if probing for them would take over this share of the time.
+_FIRST_STEPS, _PROBING_TIME = 30, 0.05
 _PROBED_SHARE = 1 / 4
 
 
@@ -55,14 +58,14 @@ class _Pairs(NamedTuple):
         products = jnp.where(is_wanted, products, self.products)
         return _Pairs(steps, changes, products, self.added + is_wanted)
 
-    def solve(self, gradient: Array, diagonal: Array) -> Array:
-        """The inverse Hessian that they make of `diagonal`, times the gradient.
+    def solve(self, gradient: Array, length: Array) -> Array:
+        """The inverse Hessian that they make of `length`, times the gradient.
 
         Each loop of the usual recursion is a triangular solve (Byrd, Nocedal and Schnabel, 1994).
         """
         R, turn = jnp.triu(self.products), self.added % _PAIRS
         first = solve_triangular(R, jnp.roll(self.steps @ gradient, -turn))
-        rough = diagonal * (gradient - jnp.roll(first, turn) @ self.changes)
+        rough = length * (gradient - jnp.roll(first, turn) @ self.changes)
         missing = jnp.diagonal(R) * first - jnp.roll(self.changes @ rough, -turn)
         return rough + jnp.roll(solve_triangular(R, missing, transposed=True), turn) @ self.steps
 
@@ -76,8 +79,8 @@ class _Memory(NamedTuple):
     scales: Array
     gradient: Array
     pairs: _Pairs
-    diagonal: Array  # the shape of the inverse Hessian before any pair
-    length: Array  # and its size
+    is_mixed: Array  # whether the unknowns of one array have been found to differ in their units
+    length: Array  # the inverse Hessian before any pair, as a multiple of the identity
     step: Array  # to the next trial
     rejections: Array
     steps: Array
@@ -99,16 +102,18 @@ class LimitedMemoryBFGS(Stage):
         x, zeros, none = start.x, jnp.zeros_like(start.x), jnp.int32(0)
         far, one, ones = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype), zeros + 1
         pairs, unit = _Pairs.empty(x), jnp.where(jnp.isinf(start.norm), 1, typical(start.norm))
-        return _Memory(x, far, unit, ones, zeros, pairs, ones, one, zeros, none, none, far)
+        return _Memory(
+            x, far, unit, ones, zeros, pairs, jnp.array(False), one, zeros, none, none, far
+        )
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        is_first = jnp.isinf(memory.norm)
+        is_first, (memory, probing) = jnp.isinf(memory.norm), _rescaled(system, memory, context)
         trial = system.box.move(memory.x, memory.step * (memory.unit / memory.scales))
         size, gradient = system.gradient(trial, memory.unit)
         unit = jnp.where(is_first, typical(size), memory.unit)
         gradient *= memory.unit / unit
-        memory, probing = _with_scales(system, memory, context, gradient, ratio(size, unit))
-        gradient /= memory.scales
+        scales = jnp.where(is_first, typical(norm(gradient)), memory.scales)
+        memory, gradient = memory._replace(scales=scales), gradient / scales
         moved = (trial - memory.x) * ratio(memory.scales, unit)
         predicted = -inner(memory.gradient, moved)
         actual = ratio(memory.norm - size, unit) * ratio(memory.norm + size, unit) / 2
@@ -123,8 +128,8 @@ class LimitedMemoryBFGS(Stage):
         pairs = memory.pairs.adding(moved, change, is_convex)
         # The first step is the averaged Kaczmarz step on all rows, at half its length.
         length = jnp.where(is_first, ratio(0.5, inner(slope, slope)), 4 * memory.length)
-        length = jnp.where(is_convex, curvature / inner(change, memory.diagonal * change), length)
-        step = jnp.where(free, -pairs.solve(slope, length * memory.diagonal), 0)
+        length = jnp.where(is_convex, curvature / inner(change, change), length)
+        step = jnp.where(free, -pairs.solve(slope, length), 0)
 
         # A rejected step shrinks to the least point of the parabola through what is known.
         shrink = jnp.nan_to_num(predicted / (2 * (predicted - actual)), nan=0.1)
@@ -146,30 +151,29 @@ class LimitedMemoryBFGS(Stage):
         return memory, Report(memory.norm, outcome=outcome, passes=1 + probing)
 
 
-def _with_scales(
-    system: System, memory: _Memory, context: Context, gradient: Array, size: Array
-) -> tuple[_Memory, Array | int]:
-    """One for each array at the start, and later the unknowns' own. Also the passes taken."""
-    is_first, (turn, within) = memory.steps == 0, jnp.divmod(memory.steps, _FIRST_STEPS)
-    memory = memory._replace(scales=jnp.where(is_first, typical(norm(gradient)), memory.scales))
+def _rescaled(system: System, memory: _Memory, context: Context) -> tuple[_Memory, Array | int]:
+    """With new scales if they are due, and the passes that this took."""
     if system.is_wide:
         return memory, 0
-    repeats = jnp.where(is_first, 1, 2)
-    passes = repeats * scaling.probing_passes(system, _PROBED_SHARE)
-    is_due = (within == 0) & scaling.is_power_of_four(turn) & (4 * passes < context.passes_allowed)
-    is_due &= ~is_first | scaling.differ(system, context.goal.is_root)
+    is_root, each = context.goal.is_root, scaling.probing_passes(system, _PROBED_SHARE)
+    turn, within = jnp.divmod(memory.steps, max(_FIRST_STEPS, round(2 * each / _PROBING_TIME)))
+    is_early = (memory.steps == _UNSCALED_STEPS) & scaling.differ(system, is_root)
+    is_late = (within == 0) & (turn > 0) & scaling.is_power_of_four(turn)
+    repeats = 1 + is_late.astype(jnp.int32)
+    is_due = (is_early | is_late) & (4 * repeats * each < context.passes_allowed)
 
-    def probed(old: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns = scaling.probe_columns(system, memory.x, context.key, _PROBED_SHARE, repeats)
-        shared = scaling.pooled(system, columns.norms)
-        is_held_back = scaling.has_mixed_units(system, columns, shared, gradient / size) & ~is_first
-        own = jnp.where(
-            columns.is_dense, jnp.minimum(columns.doubt * columns.norms, shared), shared
+    def probed(old: _Memory) -> _Memory:
+        columns = scaling.probe_columns(system, old.x, context.key, _PROBED_SHARE, repeats)
+        shared = scaling.first_scales(system, columns, is_root)
+        gradient = old.gradient * old.scales * (old.unit / old.norm)
+        is_mixed = old.is_mixed | (
+            is_late & scaling.has_mixed_units(system, columns, shared, gradient)
         )
-        scales = jnp.where(
-            is_first, scaling.first_scales(system, columns, context.goal.is_root), old[0]
-        )
-        return scales, jnp.where(is_held_back, jnp.square(scales / own), old[1])
+        own = jnp.minimum(columns.doubt * columns.norms, shared)
+        scales = jnp.where(is_mixed & columns.is_dense, own, shared)
+        factors, (steps, changes, *rest) = scaling.centred(scales / old.scales), old.pairs
+        pairs = _Pairs(steps * factors[None], changes / factors[None], *rest)
+        moved = old._replace(gradient=old.gradient / factors, step=old.step * factors, pairs=pairs)
+        return moved._replace(scales=old.scales * factors, is_mixed=is_mixed)
 
-    scales, diagonal = when(is_due, probed, (memory.scales, memory.diagonal))
-    return memory._replace(scales=scales, diagonal=diagonal), jnp.where(is_due, passes, 0)
+    return when(is_due, probed, memory), jnp.where(is_due, repeats * each, 0)

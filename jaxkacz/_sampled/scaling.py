@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxkacz._backend.control import vary
 from jaxkacz._linear.operator import positive
 from jaxkacz._numerics.permutation import random_signs, subkey
-from jaxkacz._numerics.vectors import ratio
+from jaxkacz._numerics.vectors import norm, ratio, typical
 from jaxkacz._sampled.epochs import Position
 from jaxkacz._systems.system import System
 
@@ -88,6 +88,10 @@ def has_one_scale(system: System) -> bool:
     return system.is_wide or len(system.form.unknowns.shapes) == 1
 
 
+def _arrays(system: System, vector: Array) -> list[Array]:
+    return jnp.split(vector, np.cumsum(system.form.unknowns.real_sizes)[:-1].tolist())
+
+
 def pooled(system: System, norms: Array) -> Array:
     """For each unknown, a mean of the `norms` in its array, in which the large ones count most."""
 
@@ -99,8 +103,7 @@ def pooled(system: System, norms: Array) -> Array:
 
     if has_one_scale(system):
         return positive(mean(norms))
-    ends = np.cumsum(system.form.unknowns.real_sizes)[:-1].tolist()
-    return positive(jnp.concatenate(list(map(mean, jnp.split(norms, ends)))))
+    return positive(jnp.concatenate(list(map(mean, _arrays(system, norms)))))
 
 
 def differ(system: System, is_root: bool) -> bool:
@@ -113,6 +116,15 @@ def first_scales(system: System, columns: Columns, is_root: bool) -> Array:
     shared = pooled(system, columns.norms)
     is_own = is_root and columns.doubt < 2
     return jnp.where(columns.is_dense, columns.norms, shared) if is_own else shared
+
+
+def cautious(system: System, x: Array, size: Array) -> Array:
+    """The least scales for a first step: in them, no array moves much further than its length.
+
+    At x0 a column may be small only because another unknown is 0, or an image is flat.
+    """
+    lengths = [jnp.full_like(own, norm(typical(own))) for own in _arrays(system, x)]
+    return size / jnp.concatenate(lengths)
 
 
 def has_mixed_units(system: System, columns: Columns, shared: Array, gradient: Array) -> Array:
