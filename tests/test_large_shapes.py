@@ -119,7 +119,7 @@ FITS = {
     "whole MRI": (lambda seed: fits.mri(48, seed=seed, whole=True), {3: 3, 30: 25}),
     "waveforms": (lambda seed: fits.waveforms(32, 32, seed), {3: 4, 20: 14}),
     "ratings": (lambda seed: fits.ratings(100, seed=seed), {4: 12, 30: 25}),
-    "emission": (lambda seed: fits.emission(48, 60, seed), {2: 5, 20: 14}),
+    "emission": (lambda seed: fits.emission(48, 60, seed), {2: 4, 20: 14}),
     "Burgers": (lambda seed: fits.burgers_network(20, 3, 2048, seed), {10: 50, 60: 500}),
 }
 
