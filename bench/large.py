@@ -35,7 +35,7 @@ EARLY_MARGIN, LATE_MARGIN, LEAST_COST = 1.01, 1.001, 1e-12
 
 class Case(NamedTuple):
     build: Callable  # it gives F and x0, and perhaps options
-    gradients: tuple = (20, 100)  # of L-BFGS-B, for the early and the late cost
+    gradients: tuple = (20, 60)  # of L-BFGS-B, for the early and the late cost
     rivals: tuple = ()  # a name, a peer, and the settings of which the fastest counts
     solve: Callable = jk.least_squares
     image: Callable | None = None  # of x, to save after ten passes
@@ -144,7 +144,7 @@ def least_budget(ours, target, most):
     if index == len(budgets):
         return None, np.inf
     passes = budgets[index]
-    rounds = int(np.clip(2 / run(passes)[1], 1, 5))
+    rounds = min(int(3 / run(passes)[1]), 5)  # a long run is timed well enough at once
     return passes, min(run(passes)[1], best_times({0: partial(ours, passes)}, rounds)[0])
 
 
