@@ -158,3 +158,20 @@ def test_blocks_grow_to_all_rows_on_an_ill_conditioned_fit():
     target = matrix @ random.normal(size=520) + 1e-6 * random.normal(size=4000)
     fit = quiet_fit(jk.rows(linear_row, (matrix, target)), np.zeros(520), max_passes=80)
     assert fit.cost < 1.01 * np.linalg.lstsq(matrix, target)[1][0]
+
+
+@pytest.mark.parametrize("solve", [slow(jk.least_squares), slow(jk.solve)])
+def test_every_stage_traces_under_shard_map(solve):
+    matrix, target = jax.tree.map(np.float32, noisy_line(1200, 520))
+    x0 = {"slopes": np.zeros(520, "f"), "offset": np.zeros((), "f")}
+
+    def cost(targets):
+        data = jk.rows(
+            lambda x, row: linear_row(x["slopes"], row) + x["offset"], (matrix, targets[0])
+        )
+        return solve(jk.stack(data, lambda x: x["slopes"]), x0, max_passes=9).cost[None]
+
+    mesh = jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Auto,))
+    mapped = jax.shard_map(cost, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
+    with jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(mapped, np.stack([target, target])).dtype == "float32"

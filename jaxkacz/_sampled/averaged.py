@@ -197,7 +197,7 @@ class AveragedKaczmarz(Stage):
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         paying = _PASSES_FOR_A_BLOCK * system.population / epochs.averaged_block(system)
         length = min(max(paying, _SHORTEST_CYCLE), _FIRST_CYCLE) + memory.passes
-        most = jnp.asarray(context.passes_allowed - 1, system.dtype)
+        most = jnp.asarray(context.passes_allowed - 1).astype(system.dtype)
         length = jnp.where(most < length + _WORTH_HANDING_OVER, most, length)
         cycle = _cycle(system, memory, context, length, most)
 
@@ -214,4 +214,6 @@ class AveragedKaczmarz(Stage):
         rounds = jnp.where(is_kept, cycle.rounds, 0)
         memory = _Memory(x, size, cycle.iterate.position, cycle.scales, rounds, passes, caution)
         outcome = Outcome.of(stalled=~goes_on | (size == 0))
-        return memory, Report(size, outcome=outcome, passes=cycle.passes + is_judged)
+        return memory, Report(
+            size, outcome=outcome, passes=cycle.passes + jnp.where(is_judged, 1, 0)
+        )

@@ -40,7 +40,7 @@ class Position(NamedTuple):
     def after(self, system: System, count: int) -> "Position":
         offset = self.offset + count // system.shards
         is_over = offset >= system.shard_rows
-        return Position(self.epoch + is_over, jnp.where(is_over, 0, offset))
+        return Position(self.epoch + is_over.astype(jnp.int32), jnp.where(is_over, 0, offset))
 
 
 def averaged_block(system: System) -> int:

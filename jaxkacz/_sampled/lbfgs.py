@@ -56,7 +56,7 @@ class _Pairs(NamedTuple):
         newest = jnp.roll(steps @ change, -line - 1)
         products = jnp.roll(self.products, (-1, -1), (0, 1)).at[:, -1].set(newest)
         products = jnp.where(is_wanted, products, self.products)
-        return _Pairs(steps, changes, products, self.added + is_wanted)
+        return _Pairs(steps, changes, products, self.added + is_wanted.astype(jnp.int32))
 
     def solve(self, gradient: Array, length: Array) -> Array:
         """The inverse Hessian that they make of `length`, times the gradient.
@@ -159,8 +159,8 @@ def _rescaled(system: System, memory: _Memory, context: Context) -> tuple[_Memor
     turn, within = jnp.divmod(memory.steps, max(_FIRST_STEPS, round(2 * each / _PROBING_TIME)))
     is_early = (memory.steps == _UNSCALED_STEPS) & scaling.differ(system, is_root)
     is_late = (within == 0) & (turn > 0) & scaling.is_power_of_four(turn)
-    repeats = 1 + is_late.astype(jnp.int32)
-    is_due = (is_early | is_late) & (4 * repeats * each < context.passes_allowed)
+    repeats, passes = 1 + is_late.astype(jnp.int32), jnp.where(is_late, 2 * each, each)
+    is_due = (is_early | is_late) & (4 * passes < context.passes_allowed)
 
     def probed(old: _Memory) -> _Memory:
         columns = scaling.probe_columns(system, old.x, context.key, _PROBED_SHARE, repeats)
@@ -176,4 +176,4 @@ def _rescaled(system: System, memory: _Memory, context: Context) -> tuple[_Memor
         moved = old._replace(gradient=old.gradient / factors, step=old.step * factors, pairs=pairs)
         return moved._replace(scales=old.scales * factors, is_mixed=is_mixed)
 
-    return when(is_due, probed, memory), jnp.where(is_due, repeats * each, 0)
+    return when(is_due, probed, memory), jnp.where(is_due, passes, 0)

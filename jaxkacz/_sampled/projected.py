@@ -113,7 +113,7 @@ def _after_block(
     found = cond(chunks > 1, by_columns, by_rows) if _can_grow(system) else by_rows()
 
     is_whole = chunks >= weighted_blocks.chunks_in_all(system)
-    shortened = _RELAXATION * (chunks / memory.growth).astype(system.dtype)
+    shortened = _RELAXATION * chunks.astype(system.dtype) / memory.growth.astype(system.dtype)
     step = jnp.where(is_whole, 1, shortened) * found.step
     cut = ratio(_LONGEST_STEP * norm(found.scales * old.x), norm(found.scales * step))
     x = system.box.move(old.x, jnp.clip(cut, _DEEPEST_CUT, 1) * step)
@@ -128,7 +128,7 @@ def _after_block(
     _, (before, after) = while_loop(lambda c: (c[0] < chunks) & ~is_whole, held_out, start)
     accepted = (after <= _TOLERATED_RISE**0.5 * before) & found.is_alike
     is_enough = (found.left < _CLOSE_FIT) & (after > 0.9 * before)
-    factor = jnp.select([~accepted, after > before, is_enough], [10, 2, 1], 1 / 3)
+    factor = jnp.select([~accepted, after > before, is_enough], [10.0, 2.0, 1.0], 1 / 3)
     damping = jnp.clip(old.damping * factor.astype(system.dtype), system.eps, _MOST_DAMPING)
     return _Iterate(jnp.where(accepted, x, old.x), found.scales, damping, found.is_alike)
 
@@ -203,11 +203,11 @@ class ProjectedKaczmarz(Stage):
         end, blocks = _round(system, memory, context.key, chunks, blocks)
 
         def judged() -> _Memory:
-            effort = 1 + blocks * _gradients(system, chunks)
+            effort = 1 + blocks.astype(system.dtype) * _gradients(system, chunks)
             return _judged(system, memory, end, weighted_blocks.row_sizes(system, end.x), effort)
 
         following = cond(end.is_alike, judged, lambda: memory)
         is_over = ~end.is_alike | (following.lag > _PATIENCE) | (following.norm == 0)
         outcome = Outcome.of(stalled=is_over)
-        passes = blocks * chunks * each + end.is_alike
+        passes = (blocks * chunks).astype(system.dtype) * each + jnp.where(end.is_alike, 1, 0)
         return following, Report(following.norm, outcome=outcome, moved=end.is_alike, passes=passes)

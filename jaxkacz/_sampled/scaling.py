@@ -63,13 +63,14 @@ def _probe(part: System, x: Array, key: Array, share: float, repeats: Array | in
         at = group.linearize(x)
         entries = at.pullback(jnp.sign(random_signs(key, number, at.residual)))
         entries = jnp.where(jnp.isfinite(entries), entries, 0)
-        found = jnp.hypot(norms, entries), seen + (entries != 0), position.after(part, rows)
+        found = jnp.hypot(norms, entries), seen + jnp.sign(abs(entries)), position.after(part, rows)
         return vary(found, part.form.varying)
 
     start = vary((jnp.zeros_like(x), jnp.zeros_like(x), Position.start()), part.form.varying)
     norms, seen, _ = lax.fori_loop(0, count * repeats, add, start)
-    norms *= jnp.sqrt(jnp.asarray(part.rows / (count * rows) / repeats, x.dtype))
-    return Columns(norms, seen >= _OFTEN * count * repeats, 1 + 5 / count**0.5)
+    probes = jnp.asarray(count * repeats).astype(x.dtype)
+    norms *= jnp.sqrt(part.rows / rows / probes)
+    return Columns(norms, seen >= _OFTEN * probes, 1 + 5 / count**0.5)
 
 
 def probe_columns(
@@ -135,7 +136,9 @@ def has_mixed_units(system: System, columns: Columns, shared: Array, gradient: A
     """
     is_weak = columns.is_dense & (_WEAK * columns.norms < shared)
     gain = jnp.sum(jnp.square(jnp.where(is_weak, ratio(gradient, columns.norms), 0)))
-    return gain > jnp.minimum(_SIGNIFICANT * jnp.sum(is_weak) / float(system.equations), 0.5)
+    return gain > jnp.minimum(
+        _SIGNIFICANT * jnp.sum(is_weak, dtype=gain.dtype) / float(system.equations), 0.5
+    )
 
 
 def is_power_of_four(number: Array) -> Array:
