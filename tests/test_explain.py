@@ -230,3 +230,8 @@ def test_a_saturated_F_is_named():
         return 1 - jax.nn.sigmoid(x)
 
     assert "saturated" in jk.explain(F, quiet_solve(F, 50.0, jk.local()))
+
+
+def test_the_route_is_named():
+    F = jk.rows(linear_row, noisy_line(20_000, 20))
+    assert "on a sample" in jk.explain(F, quiet_fit(F, np.zeros(20), max_steps=0))

@@ -251,3 +251,18 @@ def test_a_state_of_a_million_unknowns_finds_its_zeros():
     solution = jk.finish(F, jk.step(F, restore(file, fresh), steps=200))
     assert solution.success
     np.testing.assert_allclose(solution.x, root, rtol=1e-5)
+
+
+@pytest.mark.parametrize("file", sorted(STATES.glob("fits/*.npz")), ids=lambda file: file.stem)
+def test_a_stored_fit_opens_and_goes_on(file):
+    times = np.linspace(0, 3, 20)
+
+    def F(p):
+        return p[0] * jnp.exp(-p[1] * times) - 2 * np.exp(-0.7 * times)
+
+    fresh = jax.eval_shape(lambda: jk.init_least_squares(F, [9.0, 3.0], loss="huber", history=300))
+    state = restore(file, fresh)
+    assert state.steps == 2
+    fit = jk.finish(F, jk.step(F, state, steps=100))
+    assert fit.success
+    assert_close(fit.x, np.array([2, 0.7]))

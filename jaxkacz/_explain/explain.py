@@ -12,6 +12,7 @@ from jaxkacz._driver.solution import Solution, Status, is_readable
 from jaxkacz._explain.evaluation import describe_equation
 from jaxkacz._explain.names import describe, listed
 from jaxkacz._explain.neighbourhood import Neighbourhood, size_of
+from jaxkacz._methods.routes import route
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_function
 from jaxkacz._systems.losses import from_table
@@ -79,7 +80,7 @@ class _Diagnosis:
         if self.status == Status.CONVERGED:
             found = "a root" if self.seeks_root else "a minimum of the cost"
             notes = self.bounds(), self.runaways(), self.open_unknowns()
-            return [f"It succeeded: x is {found}.", *filter(None, notes)]
+            return [f"It succeeded: x is {found}.", *filter(None, notes), self.route()]
         if whole_cause := self.not_finite() or self.no_derivative() or self.zero():
             return [whole_cause]
         plateau = self.plateau()
@@ -88,7 +89,10 @@ class _Diagnosis:
             causes.append(self.open_unknowns())
         causes = causes if any(causes) else [self.kink(), self.stall()]
         worst = self.equations(self.at.worst[0][:_FEW])
-        return [*filter(None, causes), f"The largest residuals are {worst}."]
+        return [*filter(None, causes), f"The largest residuals are {worst}.", self.route()]
+
+    def route(self) -> str:
+        return f"The default solves it by {route(self.at.system, self.seeks_root).value}."
 
     def not_finite(self) -> str | None:
         if len(broken := np.flatnonzero(~np.isfinite(self.at.x))):

@@ -251,7 +251,9 @@ def _overshoots(
     # With a damping above 1 a step is a short one down the gradient, which would lower a smooth
     # cost. If it does not, the gradient at its end shows which unknowns have gone too far.
     looks = ~trial.accepted & (trial.evaluations > 0) & (request.damping > 1) & may_look
-    return when(looks, lambda _: model.has_overshot(trial.x), turns_back), looks.astype(before.dtype)
+    return when(looks, lambda _: model.has_overshot(trial.x), turns_back), looks.astype(
+        before.dtype
+    )
 
 
 def _void_along_null_space(step: Step, strategy: Strategy, eps: float) -> Step:
