@@ -80,7 +80,7 @@ class _Diagnosis:
         if self.status == Status.CONVERGED:
             found = "a root" if self.seeks_root else "a minimum of the cost"
             notes = self.bounds(), self.runaways(), self.open_unknowns()
-            return [f"It succeeded: x is {found}.", *filter(None, notes), self.route()]
+            return [f"It succeeded: x is {found}.", *filter(None, [*notes, self.route()])]
         if whole_cause := self.not_finite() or self.no_derivative() or self.zero():
             return [whole_cause]
         plateau = self.plateau()
@@ -89,9 +89,11 @@ class _Diagnosis:
             causes.append(self.open_unknowns())
         causes = causes if any(causes) else [self.kink(), self.stall()]
         worst = self.equations(self.at.worst[0][:_FEW])
-        return [*filter(None, causes), f"The largest residuals are {worst}.", self.route()]
+        return [*filter(None, [*causes, f"The largest residuals are {worst}.", self.route()])]
 
-    def route(self) -> str:
+    def route(self) -> str | None:
+        if self.at.system.is_tiny:  # there is nothing to choose from
+            return None
         return f"The default solves it by {route(self.at.system, self.seeks_root).value}."
 
     def not_finite(self) -> str | None:

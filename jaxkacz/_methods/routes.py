@@ -13,7 +13,7 @@ _FEWEST_ROWS = 4
 
 
 class Route(enum.Enum):
-    """Its value completes "The default solves it by ...". `polyalgorithms.py` has the stages of each."""
+    """Its value is for `explain`. `polyalgorithms.py` has the stages of each."""
 
     DIRECT = "Newton steps with a dense Jacobian"
     BLOCKS = "Newton steps by blocks, since each row reads few unknowns"
