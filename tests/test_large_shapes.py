@@ -134,6 +134,9 @@ def test_passes_against_gradients(name):
         fit = quiet_fit(F, x0, max_passes=passes, history=100, **options)
         assert fit.cost < min(theirs[:gradients])
         assert (np.diff(fit.history[: fit.steps + 1]) <= 0).all()
+    if name == "Burgers":  # its cost jumps from block to block
+        costs = [quiet_fit(F, x0, max_passes=passes).cost for passes in range(8, 16)]
+        assert (np.diff(costs) <= 0).all()
     if name == "waveforms":  # the pixels that no wave reaches stay where they were
         true = fits.true_speed(32)
         assert np.linalg.norm(fit.x - true) < 0.15 * np.linalg.norm(x0 - true)

@@ -194,20 +194,25 @@ class ProjectedKaczmarz(Stage):
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         all_chunks, each = weighted_blocks.chunks_in_all(system), _chunk_passes(system)
-        affordable = jnp.floor((context.passes_allowed - 1) / each)
-        affordable = jnp.clip(affordable, 1, 2**30).astype(jnp.int32)
         is_grown = _can_grow(system) & (memory.growth >= _FEWEST_CHUNKS)
-        chunks = jnp.where(is_grown, jnp.minimum(memory.growth, affordable), 1)
-        blocks = jnp.maximum(jnp.minimum(max(_ROUND, all_chunks // 4), affordable) // chunks, 1)
+        chunks = jnp.where(is_grown, memory.growth, 1)
+        blocks = jnp.maximum(max(_ROUND, all_chunks // 4) // chunks, 1)
         blocks = jnp.where(chunks >= all_chunks, 1, blocks)
+        # Only the first round is cut to the budget. The luck of a later one that was cut could make
+        # a larger budget end higher.
+        allowed = jnp.asarray(context.passes_allowed).astype(system.dtype)
+        affordable = jnp.clip(jnp.floor((allowed - 1) / each), 1, 2**30).astype(jnp.int32)
+        is_paid = (blocks * chunks <= affordable) | (memory.iterate.scales[0] == 0)
+        blocks = jnp.where(is_paid, jnp.minimum(blocks, affordable), 0)
         end, blocks = _round(system, memory, context.key, chunks, blocks)
 
         def judged() -> _Memory:
             effort = 1 + blocks.astype(system.dtype) * _gradients(system, chunks)
             return _judged(system, memory, end, weighted_blocks.row_sizes(system, end.x), effort)
 
-        following = cond(end.is_alike, judged, lambda: memory)
+        is_judged = is_paid & end.is_alike
+        following = cond(is_judged, judged, lambda: memory)
         is_over = ~end.is_alike | (following.lag > _PATIENCE) | (following.norm == 0)
-        outcome = Outcome.of(stalled=is_over)
-        passes = (blocks * chunks).astype(system.dtype) * each + jnp.where(end.is_alike, 1, 0)
-        return following, Report(following.norm, outcome=outcome, moved=end.is_alike, passes=passes)
+        passes = (blocks * chunks).astype(system.dtype) * each + jnp.where(is_judged, 1, 0)
+        passes, outcome = jnp.where(is_paid, passes, allowed), Outcome.of(stalled=is_over)
+        return following, Report(following.norm, outcome=outcome, moved=is_judged, passes=passes)
