@@ -46,6 +46,8 @@ class Driver:
     def drive(self, run: Run, memories: Memories) -> tuple[Run, Memories]:
         """Go on until the solve is done, pauses, or needs a stage that is not in `memories`."""
         system, plan = self.system, self.plan
+        # Only a stage that stops itself proposes a fit's point. Others need not compile the test.
+        may_propose = plan.goal.is_root or any(plan.stages[i].stops_itself for i in memories)
 
         def one_round(carry: tuple[Packed[Run], Memories]) -> tuple[Packed[Run], Memories]:
             run, memories = carry[0], dict(carry[1])
@@ -54,7 +56,7 @@ class Driver:
                 if plan.stages[index].is_bulky(system):  # a batch would hold a large J for each
                     take_steps = partial(one_at_a_time, take_steps)
                 run, memories[index] = take_steps((run, memories[index]))
-            return self._review_if_due(run), memories
+            return self._review_if_due(run, may_propose), memories
 
         def is_unfinished(carry: tuple[Packed[Run], Memories]) -> Array:
             run, stages = carry[0].value, jnp.array(sorted(memories), jnp.int32)
@@ -69,10 +71,11 @@ class Driver:
     def _last_step(self) -> Array:
         return self.plan.max_steps if self.pause is None else self.pause
 
-    def _review_if_due(self, run: Packed[Run]) -> Packed[Run]:
+    def _review_if_due(self, run: Packed[Run], may_propose: bool) -> Packed[Run]:
         is_due = is_review_due(self.system, self.plan, run.value) & ~run.value.done
+        wanted = is_due if may_propose else False
         return when(
-            is_due, lambda run: pack(review(self.system, self.plan, run.value, is_due)), run
+            is_due, lambda run: pack(review(self.system, self.plan, run.value, wanted)), run
         )
 
     def _steps_if_due(self, index: int, carry: tuple[Packed[Run], Any]) -> tuple[Packed[Run], Any]:

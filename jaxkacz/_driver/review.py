@@ -38,7 +38,8 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
         budget.affords_test(system, plan, run.progress.passes_left) | (point.norm == 0)
     )
     test = partial(proposals.test, system, plan, run, point, is_tested)
-    verdict = cond(is_tested, test, lambda: Verdict.of(False, point))
+    failed = partial(Verdict.of, False, point)
+    verdict = failed() if is_wanted is False else cond(is_tested, test, failed)
     passes = jnp.where(is_proposed, plan.goal.passes(system) + verdict.products, 0)
     run = run._replace(progress=run.progress.spending(passes))
 
