@@ -9,10 +9,9 @@ import scipy.sparse.linalg
 from jax.sharding import AxisType
 
 import jaxkacz as jk
-from bench.sparse_systems import troesch
 from jaxkacz._linear.biconjugate import biconjugate_gradients
 from jaxkacz._linear.operator import Operator, Scales
-from tests.support import assert_close, quiet_solve, solve_problem
+from tests.support import assert_close, quiet_solve
 
 N = 600
 
@@ -105,13 +104,3 @@ def test_bicg_solves_lopsided_spectra_and_declines_a_rotation():
             solution = solve(1e150 * matrix, 1e150 * target)
             assert_close(solution, np.linalg.solve(matrix, target), 1e-7)
         assert not solve(rotation, target).any()
-
-
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_where_iteration_fails_the_default_factors_or_in_jit_gives_up_soon():
-    problem = troesch(21_000)
-    traced = jax.jit(lambda x0: jk.solve(problem.F, x0, args=problem.args))(problem.x0)
-    assert traced.status == jk.Status.STALLED
-    assert traced.steps < 30
-    assert_close(solve_problem(problem).x, solve_problem(problem, jk.newton()).x, 1e-6)

@@ -178,3 +178,10 @@ def test_every_stage_traces_under_shard_map(solve):
     mapped = jax.shard_map(cost, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
     with jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(mapped, np.stack([target, target])).dtype == "float32"
+
+
+@pytest.mark.slow
+def test_a_large_fit_that_starts_at_a_root_has_nothing_to_do():
+    F = jk.rows(lambda x, row: row @ x, np.random.default_rng(0).normal(size=(700, 520)))
+    fit = jk.least_squares(F, np.zeros(520))
+    assert (fit.success, fit.steps) == (True, 0)

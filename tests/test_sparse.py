@@ -19,7 +19,7 @@ from bench import sparse_systems
 from jaxkacz._linear import superlu
 from jaxkacz._linear.pattern import Pattern
 from jaxkacz._sparsity import remembered
-from tests.support import assert_close, count_compilations, quiet_solve, slow, solve_problem
+from tests.support import assert_close, count_compilations, slow, solve_problem
 
 N = 400
 NEWTON = jk.newton()
@@ -288,9 +288,10 @@ def test_in_a_fallback_paused_and_in_float32():
 
 @pytest.mark.optimised
 @pytest.mark.slow
-def test_the_default_gives_up_and_names_newton():
+def test_the_default_goes_on_as_newton_or_in_jit_gives_up_soon_and_names_it():
     problem = sparse_systems.troesch(21_000)
-    solution = quiet_solve(problem.F, problem.x0, args=problem.args)
-    assert solution.status == jk.Status.STALLED
-    assert "jk.newton" in jk.explain(problem.F, solution, args=problem.args)
-    assert solution.steps < 1000
+    traced = jax.jit(lambda x0: jk.solve(problem.F, x0, args=problem.args))(problem.x0)
+    assert traced.status == jk.Status.STALLED
+    assert "jk.newton" in jk.explain(problem.F, traced, args=problem.args)
+    assert traced.steps < 30
+    assert_close(solve_problem(problem).x, solve_problem(problem, jk.newton()).x, 1e-6)

@@ -23,7 +23,8 @@ _MOST_FAILURES = 8
 
 
 def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) -> Run:
-    """A member of a batch that needs no review yet has `is_wanted` false, which skips the test."""
+    """A member of a batch that needs no review yet has `is_wanted` false, which skips the test.
+    A plain False spares compiling it too."""
     if plan.surveys:
         run = when(_needs_survey(plan, run), partial(_surveyed, system, plan), run)
     if plan.max_passes is not None:  # the budget may not have allowed one step
@@ -129,8 +130,8 @@ def _with_verdict(run: Run, verdict: Verdict, success: Array, was_tested: Array)
     is_best = success | (was_tested & (point.norm < progress.best.norm))
     progress = progress._replace(best=select(is_best, point, progress.best))
     failed = was_tested & ~verdict.success
-    # No step can improve on F = 0, so if that is no root, the attempt is over.
-    is_stuck = failed & (point.norm == 0)
+    # No step can improve on F = 0, so if that has not ended the solve, the attempt is over.
+    is_stuck = ~success & (progress.norm == 0)
     progress = progress._replace(outcome=jnp.where(is_stuck, Outcome.STALLED, progress.outcome))
     return run._replace(
         progress=progress,

@@ -142,7 +142,7 @@ def is_noise(system: System, J: Operator, levels: Array, profile: Array, is_want
         strays = jnp.where((tangents == 0) & (tangents[::-1] > 0), jnp.inf, strays)
         noise = jnp.maximum(old.noise, strays.min(axis=0))
         # It may also shorten one side, whose tangent is then the one to follow.
-        tangent = jnp.where(strays[0] <= strays[1], *tangents)
+        tangent = jnp.where(strays[0] <= strays[1], tangents[0], tangents[1])
         follows = _FOLLOWS * noise < tangent
         # At a multiple root F never follows its flat tangent. But over the shortest moves it
         # strays by noise alone. No tangent confirms that, so it gets only a small margin.
