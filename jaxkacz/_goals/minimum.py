@@ -23,7 +23,7 @@ from jaxkacz._linear import small
 from jaxkacz._linear.operator import PROBE_KEY, Linear
 from jaxkacz._linear.steps import StepSolver
 from jaxkacz._numerics.permutation import as_key
-from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, norm
+from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, norm, ratio
 from jaxkacz._systems import sample_metric
 from jaxkacz._systems.linear_model import LinearModel
 from jaxkacz._systems.system import System
@@ -107,7 +107,8 @@ class Minimum(Goal):
         is_flat = factor * norm(whitened) <= self.tolerance * size
         is_flat &= all_of(~free | (metric.seen & (gradient != 0)))
         sample, most = sample_metric.draw(system, key), jnp.where(is_flat, _FEWEST_ITERATIONS, 0)
-        bend = saddles.negative_curvature(sample, x, size, metric.unwhiten, metric.whiten, most)
+        at = Point(x, size), sample.gradient(x, size)[1]
+        bend = saddles.negative_curvature(sample, *at, metric.unwhiten, metric.whiten, most)
         verdict = Verdict.of(is_flat & ~bend.is_negative, point)
         return verdict._replace(error=jnp.abs(metric.unwhiten(whitened)))
 
@@ -125,7 +126,8 @@ class Minimum(Goal):
         may_hide = holds & (slope.noise < 0.5)
         most = jnp.clip(slope.products / 2, _FEWEST_ITERATIONS, _MOST_ITERATIONS)
         affordable = jnp.where(may_hide, jnp.minimum(most, left - polled.products - 1), 0)
-        bend = saddles.negative_curvature(system, x, point.norm, *_whitening(model), affordable)
+        gradient = model.J.transpose(model.J.image * ratio(1, point.norm))
+        bend = saddles.negative_curvature(system, point, gradient, *_whitening(model), affordable)
         products = polled.products + bend.gradients
         holds &= ~may_hide | (products < left)
         idle = plateaus.idle_unknowns(system, model.J)

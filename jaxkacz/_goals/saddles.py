@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._backend.control import vary, while_loop
+from jaxkacz._goals.goal import Point
 from jaxkacz._linear.operator import Linear, probe_vector
 from jaxkacz._numerics.vectors import inner, largest, ratio, typical
 from jaxkacz._systems.system import System
@@ -23,8 +24,7 @@ class Curvature(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    turn: Array  # 0 while the gradient at x is being taken
-    slope: Array  # that gradient
+    turn: Array
     residual: Array
     direction: Array
     curvature: Array  # along the last direction
@@ -32,49 +32,39 @@ class _Iterate(NamedTuple):
 
 
 def negative_curvature(
-    system: System, x: Array, size: Array, to_x: Linear, from_x: Linear, most: Any
+    system: System, point: Point, gradient: Array, to_x: Linear, from_x: Linear, most: Any
 ) -> Curvature:
     """By conjugate gradients on the cost's Hessian, from a random right-hand side.
 
     They cannot converge while its part along a negative eigenvector is left, and so must come upon
     negative curvature (Royer, O'Neill and Wright, 2020). They run in coordinates in which JᵀJ is
     near the identity: `to_x` maps from those, and `from_x` is its transpose. Small residuals then
-    need few iterations. The products are differences of gradients, which any F has. `size` is ‖F‖.
+    need few iterations. The products are differences of gradients, which any F has.
+    `gradient` is JᵀF/‖F‖ at the point.
     """
+    (x, size), slope = point, from_x(gradient)
     target, sizes = probe_vector(0, x), jnp.abs(typical(system.magnitudes(x)))
 
     def advance(at: _Iterate) -> _Iterate:
-        move, is_first = size * to_x(at.direction), at.turn == 0
+        move = size * to_x(at.direction)
         # Far enough for the change of F to outweigh its rounding, and of x to outweigh its own.
         length = jnp.maximum(
             system.eps ** (1 / 3) * ratio(1, largest(jnp.abs(at.direction))),
             system.eps**0.5 * ratio(1, largest(jnp.abs(move) / sizes)),
         )
-        there = system.box.move(x, jnp.where(is_first, 0, length) * move)
-        slope = from_x(system.gradient(there, size)[1])
-        image, square = (slope - at.slope) / length, inner(at.residual, at.residual)
+        there = from_x(system.gradient(system.box.move(x, length * move), size)[1])
+        image, square = (there - slope) / length, inner(at.residual, at.residual)
         curvature = inner(at.direction, image)
         residual = at.residual - ratio(square, curvature) * image
         direction = residual + inner(residual, residual) / square * at.direction
-        return _Iterate(
-            at.turn + 1,
-            jnp.where(is_first, slope, at.slope),
-            jnp.where(is_first, at.residual, residual),
-            jnp.where(is_first, at.direction, direction),
-            jnp.where(is_first, at.curvature, curvature),
-            move,
-        )
+        return _Iterate(at.turn + 1, residual, direction, curvature, move)
 
     def goes_on(at: _Iterate) -> Array:
         is_solved = inner(at.residual, at.residual) <= _MISSED**2
-        return (
-            (at.turn.astype(x.dtype) < jnp.where(most > 0, most + 1, 0))
-            & (at.curvature > 0)
-            & ~is_solved
-        )
+        return (at.turn.astype(x.dtype) < most) & (at.curvature > 0) & ~is_solved
 
     target = jnp.where(from_x(jnp.ones_like(x)) == 0, 0, target)  # what is held takes no part
-    start = _Iterate(jnp.int32(0), 0 * target, target, target, jnp.full_like(size, math.inf), 0 * x)
+    start = _Iterate(jnp.int32(0), target, target, jnp.full_like(size, math.inf), 0 * x)
     end = while_loop(goes_on, advance, vary(start, system.form.varying))
     is_negative = end.curvature < 0
     move = jnp.where(is_negative, end.move / jnp.sqrt(jnp.abs(end.curvature)), 0)
