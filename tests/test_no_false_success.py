@@ -320,3 +320,18 @@ def test_the_tests_need_no_implicit_promotion(call, n):
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(run, np.ones(n, "f"), np.float32(9)).dtype == np.float32
+
+
+@pytest.mark.parametrize("method", [jk.local(), slow(None)])
+def test_a_start_at_0_that_is_a_root_but_for_rounding(method):
+    def F(x, A, c):
+        return A @ (jnp.exp(x + c) / jnp.exp(c)) - A.sum(axis=1) + (c + 0.1) - c - 0.1
+
+    random = np.random.default_rng(0)
+    matrices, constants = (
+        np.eye(3) + 0.2 * random.normal(size=(100, 3, 3)),
+        random.normal(size=(100, 3)),
+    )
+    found = each(lambda *args: jk.solve(F, np.zeros(3), method, args=args), matrices, constants)
+    assert found.success.all()
+    assert abs(found.x).max() < 1e-14

@@ -28,7 +28,7 @@ class Hints(NamedTuple):
 
 class Verdict(NamedTuple):
     success: Array
-    # A fit's success that rests on the cost alone, as on a kink, where J shows no minimum.
+    # A success that rests on values of F alone: a minimum on a kink, or a root within F's noise.
     degenerate: Array
     point: Point  # x, or after no success a lower point that the test came upon
     error: Array  # about how far each unknown is from the true root or minimum

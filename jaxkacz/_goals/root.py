@@ -78,7 +78,8 @@ class Root(Goal):
         else:
             found = _examine(system, point.x, hints)
         success = found.is_root & jnp.isfinite(point.norm)
-        return Verdict(success, jnp.array(False), point, *found[1:-1])
+        rest = found.error, found.onward, found.fall, found.products
+        return Verdict(success, found.by_noise, point, *rest)
 
 
 def _factors(system: System) -> bool:
@@ -88,6 +89,7 @@ def _factors(system: System) -> bool:
 
 class _Findings(NamedTuple):
     is_root: Array
+    by_noise: Array  # whether J alone did not show that
     error: Array  # these four as in `Verdict`
     onward: Array
     fall: Array
@@ -140,7 +142,9 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
     error = jnp.abs(step.delta) + step.blur + blur * sizes
     # A stage goes by ‖F‖, and so cannot finish an equation that is hidden from that.
     onward = jnp.where(in_doubt & helps & rounding.is_hidden(J, levels), step.delta, 0)
-    return _Findings(is_root, error, onward, jnp.fmin(fall, 0.25), step.products, felt)
+    return _Findings(
+        is_root, any_of(noisy), error, onward, jnp.fmin(fall, 0.25), step.products, felt
+    )
 
 
 def _examine_by_sample(system: RowSystem, x: Array, hints: Hints) -> _Findings:
