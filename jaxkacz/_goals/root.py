@@ -121,7 +121,7 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
             iterations = jnp.minimum(iterations, hints.passes_left / 2 - 1)
         iterations = jnp.where(in_doubt & (not is_chunk), iterations, 0)
         step = contraction.by_iterating(system, J, levels, iterations)
-        fall, profile = norm(levels) / (4 * norm(J.image)), sizes
+        fall, profile = norm(levels) / (2 * norm(J.image)), sizes
 
     contracts, helps = contraction.try_step(system, J, levels, step.delta, in_doubt)
     in_doubt &= ~contracts
