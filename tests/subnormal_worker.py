@@ -23,16 +23,17 @@ def reset_mode():
 
 
 @jax.jit
-def run(times, x0):
+def run(times, source, x0):
     # XLA sets the mode when a program begins, so it is reset from inside.
     one = jax.pure_callback(reset_mode, jax.ShapeDtypeStruct((), "float32"))
-    source = jnp.exp(-jnp.square(one * times[::50]))
+    source = one * source
     root = jk.solve(lambda x: 2 * x + 0.3 * jnp.roll(x, 1) - source, 0 * source)
     return source, solved(root), fading_pulse(one * times, one * x0)
 
 
 start = np.array([1.5, 1, 0.3, 1], "f")
-source, root, fit = map(np.asarray, run(np.linspace(-15, 15, 100_000, dtype="f"), start))
+times = np.linspace(-15, 15, 100_000, dtype="f")
+source, root, fit = map(np.asarray, run(times, np.exp(-np.square(times[::50])), start))
 bits = source.view(np.int32)
 assert ((bits > 0) & (bits < 2**23)).any(), "no number was subnormal"
 np.testing.assert_allclose(fit, 1.2 * start, rtol=1e-4)
