@@ -143,8 +143,8 @@ def test_a_fit_to_four_gigabytes_needs_little_memory(n):
 @pytest.mark.parametrize(
     ("part", "last_row"),
     [
-        ("float32", "a network | float32"),
-        ("float64", "a network | float64"),
+        ("float32", "a network, float32 | 0 | ok"),
+        ("float64", "a network, float64 | 0 | ok"),
         ("timings", "phase retrieval"),
     ],
 )
