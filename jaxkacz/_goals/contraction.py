@@ -22,6 +22,8 @@ from jaxkacz._systems.system import System
 _TRIAL_ITERATIONS = 6
 # The most of F that the linear model may leave.
 _LEFT = 0.1
+# Surplus equations may disagree by this share of their terms, as where F integrates an ODE.
+_DISAGREEMENT = 2e-8
 
 
 def tolerance(eps: float) -> float:
@@ -92,10 +94,12 @@ def try_step(
         modelled, reached = J.image + J.apply(moved - x), system.residual(moved).ravel()
         # An unfinished solve proves nothing: the error along a weak direction is the last to show.
         allowed = jnp.minimum(_LEFT * excess(J.image), rounding.negligible(system.eps))
+        if J.entries is not None and system.equations > system.unknowns:
+            allowed = jnp.maximum(allowed, _DISAGREEMENT)  # this solve has finished
         slack = share * rounding.terms(J, jnp.abs(delta)) + levels
         contracts = (excess(modelled) <= allowed) & all_of(jnp.abs(reached - modelled) <= slack)
         return contracts, excess(reached) < excess(J.image) / 2
 
     error = relative_error(system, x, delta)
-    is_short = (error > 0) & (error <= share)
+    is_short = ((error > 0) | (J.entries is not None)) & (error <= share)
     return cond(is_wanted & is_short, evaluate, lambda: (jnp.array(False),) * 2)
