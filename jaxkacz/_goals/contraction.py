@@ -97,7 +97,8 @@ def try_step(
         if J.entries is not None and system.equations > system.unknowns:
             allowed = jnp.maximum(allowed, _DISAGREEMENT)  # this solve has finished
         slack = share * rounding.terms(J, jnp.abs(delta)) + levels
-        contracts = (excess(modelled) <= allowed) & all_of(jnp.abs(reached - modelled) <= slack)
+        follows = all_of(jnp.abs(reached - modelled) <= slack)
+        contracts = (excess(modelled) <= allowed) & follows & rounding.constants_hold(J, levels)
         return contracts, excess(reached) < excess(J.image) / 2
 
     error = relative_error(system, x, delta)

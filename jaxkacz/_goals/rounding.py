@@ -86,6 +86,11 @@ def excess(system: System, J: Operator, levels: Array, residual: Array) -> Array
     return norm(rows * jnp.maximum(jnp.abs(residual) - levels, 0))
 
 
+def constants_hold(J: Operator, levels: Array) -> Array:
+    """Whether each equation without terms is 0. It has no scale of its own for `excess` to go by."""
+    return all_of((levels > 0) | (J.image == 0))
+
+
 def is_hidden(J: Operator, levels: Array) -> Array:
     """Whether the rounding errors of some equations hide the residuals of the others from ‖F‖."""
     return norm(J.image) <= norm(levels)
@@ -96,7 +101,7 @@ def is_at_level(system: System, J: Operator, levels: Array) -> Array:
     if J.entries is not None:
         return all_of(jnp.abs(J.image) <= levels)
     is_negligible = excess(system, J, levels, J.image) <= negligible(system.eps)
-    return is_hidden(J, levels) & is_negligible & all_of((levels > 0) | (J.image == 0))
+    return is_hidden(J, levels) & is_negligible & constants_hold(J, levels)
 
 
 def beside(system: System, J: Operator, sizes: Array, distance: Array) -> tuple[Array, Array]:
