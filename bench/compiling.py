@@ -1,47 +1,70 @@
-"""The default call inside the user's `jit`, against Optimistix; and a warm call outside `jit`."""
+"""Easy solves against Optimistix's: first calls, compiling and running under `jit`, and batches."""
 
+import subprocess
+import sys
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 import optimistix
 
 import jaxkacz as jk
+from bench.first_calls import FIRST_CALLS, fit, root
 from bench.harness import best_times, seconds, start, table
 
 
-def root(n):
-    """Ours, theirs, and their arguments."""
+def loaded_roots(F, method=None):
+    """Ours and theirs, as functions of the start and a load."""
+    solver = optimistix.Newton(1e-8, 1e-8)
+    return (
+        lambda x0, load: jk.solve(F, x0, method, args=(load,)).x,
+        lambda x0, load: optimistix.root_find(F, solver, x0, load, throw=False).value,
+    )
+
+
+def local_gradient(n):
     problem = jk.problems.broyden(n)
-    iterative = {"linear_solver": lineax.GMRES(1e-2, 0)} if n > 100 else {}
-    solver = optimistix.Newton(1e-8, 1e-8, **iterative)
-
-    def theirs(x0):
-        return optimistix.root_find(lambda x, _: problem.F(x), solver, x0, throw=False).value
-
-    return (lambda x0: jk.solve(problem.F, x0).x), theirs, (problem.x0,)
+    calls = loaded_roots(lambda x, load: problem.F(x) - load, jk.local())
+    gradients = (jax.grad(lambda load, f=f: f(problem.x0, load).sum()) for f in calls)
+    return *gradients, (jnp.linspace(-0.1, 0.1, n),)
 
 
-def fit(points):
-    t, solver = np.linspace(0, 5, points), optimistix.LevenbergMarquardt(1e-8, 1e-8)
-    y = 3 * np.exp(-1.2 * t) + 0.5 + np.random.default_rng(0).normal(0, 0.05, points)
+def kepler(members):
+    random = np.random.default_rng(0)
+    mean, eccentricity = jnp.array(random.uniform((0, 0), (2 * np.pi, 0.9), (members, 2)).T)
+    calls = loaded_roots(lambda angle, load: angle - load[1] * jnp.sin(angle) - load[0])
+    return *map(jax.vmap, calls), (mean, (mean, eccentricity))
 
-    def F(p, y):
-        return p[0] * jnp.exp(-p[1] * t) + p[2] - y
 
-    def theirs(x0, y):
-        return optimistix.least_squares(F, solver, x0, y, throw=False).value
-
-    return (lambda x0, y: jk.least_squares(F, x0, args=y).x), theirs, (jnp.ones(3), jnp.array(y))
+def dense_systems(members, n=10):
+    random = np.random.default_rng(0)
+    matrices = jnp.array(np.eye(n) + random.normal(0, 0.3 / n**0.5, (members, n, n)))
+    calls = loaded_roots(lambda x, load: load[0] @ x + 0.5 * jnp.tanh(x) - load[1])
+    loads = matrices, jnp.array(random.normal(size=(members, n)))
+    return *map(jax.vmap, calls), (jnp.zeros((members, n)), loads)
 
 
 CASES = {
     "`solve`, Broyden, n = 10": (root, 10),
+    "the gradient of `jk.local()` on that": (local_gradient, 10),
     "`least_squares`, 3 unknowns, 30 points": (fit, 30),
     "`solve`, Broyden, n = 10⁴": (root, 10**4),
+    "Kepler's equation, 10⁵ times": (kepler, 10**5),
+    "5000 dense systems of 10": (dense_systems, 5000),
 }
+
+
+def first_call(case, rounds):
+    """Each side in a new process."""
+
+    def run(side):
+        command = [sys.executable, "-m", "bench.first_calls", str(case), str(side)]
+        return np.array(subprocess.check_output(command).split(), float)
+
+    ours, theirs = np.min([[run(side) for side in (0, 1)] for _ in range(rounds)], axis=0)
+    np.testing.assert_allclose(ours[1:], theirs[1:], rtol=1e-5)
+    return [ours[0], ours[0] / theirs[0]]
 
 
 def inside_jit(make, size, rounds):
@@ -54,7 +77,7 @@ def inside_jit(make, size, rounds):
             strict=True,
         )
         compiling.append(times)
-    np.testing.assert_allclose(*(program(*arguments) for program in programs), rtol=1e-5)
+    np.testing.assert_allclose(*(program(*arguments) for program in programs), rtol=1e-5, atol=1e-8)
     runs = {side: partial(program, *arguments) for side, program in enumerate(programs)}
     (ours, theirs), warm = np.min(compiling, axis=0), best_times(runs, 50 * rounds)
     kernels = [program.as_text().count(" fusion(") for program in programs]
@@ -75,7 +98,12 @@ def warm_call(n):
 
 
 def main():
-    rounds = 1 if start(__doc__).quick else 4
+    rounds = 1 if start(__doc__).quick else 3
+    table(
+        "The first call outside `jit`",
+        ["call", "time (s)", "over its"],
+        [[name, *first_call(case, rounds)] for case, name in enumerate(FIRST_CALLS)],
+    )
     table(
         "Inside `jit`",
         ["call", "kernels", "its kernels", "compile (s)", "over its", "warm (ms)", "over its"],

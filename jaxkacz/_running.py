@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,19 +11,25 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jaxkacz._driver.batches import slots_for_plan, tiled
+from jaxkacz._backend.control import cond, given
+from jaxkacz._driver.batches import suits_tiles, tiled
+from jaxkacz._driver.inputs import Inputs
 from jaxkacz._driver.loop import Driver, Memories, blank_memories
 from jaxkacz._driver.method import Stage
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.progress_bar import Bar
-from jaxkacz._driver.run import Run, Summary, begin
+from jaxkacz._driver.run import Run, Summary
 from jaxkacz._driver.solution import ConvergenceWarning, Purpose, Solution, Status
 from jaxkacz._implicit import differentiable
 from jaxkacz._linear.checked import Factored, SquareSolve
 from jaxkacz._linear.iterated import Iterated
 from jaxkacz._linear.sparse import SparseLU
+from jaxkacz._linear.steps import Dense
 from jaxkacz._methods.newton_method import Preconditioned
-from jaxkacz._newton.stage import Newton
+from jaxkacz._newton.plain_fit import plain_fit
+from jaxkacz._newton.plain_root import plain_root
+from jaxkacz._newton.stage import Newton, first_strategy
+from jaxkacz._newton.strategies import LINE_SEARCH
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF
 from jaxkacz._systems.losses import as_table
@@ -38,25 +45,100 @@ Result = tuple[Solution, Factored | None]
 def run_plan(
     F: CapturedF, start: Any, bounds: Any, plan: Plan, history: int, progress: bool
 ) -> Solution:
-    """Outside a transformation, a stage is compiled only when its turn comes."""
-    given = F.first_order, start, bounds, plan
+    """Outside a transformation, each part is compiled only when a solve first needs it."""
+    inputs = Inputs(F.first_order, start, bounds, plan)
     options = {"history": history, "progress": progress, "padding": padding()}
-    spread = F.form.mesh is not None or F.form.shards > 1
-    solve = compiled(_solve, scatters=any(stage.scatters(F) for stage in plan.stages))
-    if not is_eager() or progress or spread or len(plan.stages) == 1:
-        result, _ = solve(*given, None, stage=None, **options)
+    if not is_eager() or progress or F.form.mesh is not None or F.form.shards > 1:
+        result = compiled(solve_in_one_program, _scatters(F, plan))(inputs, **options)
     else:
-        result, run = solve(*given, None, stage=0, **options)
-        while not run.done:
-            stage = plan.attempts[int(run.attempt)].stage
-            result, run = solve(*given, run, stage=stage, **options)
+        result = _solve_in_parts(inputs, history)
     return with_derivative(F, bounds, result, plan)
 
 
-def solve_in_one_program(
-    F: CapturedF, start: Any, bounds: Any, plan: Plan, **options: Any
-) -> Result:
-    return _solve(F, start, bounds, plan, None, stage=None, **options)[0]
+def _scatters(F: CapturedF, plan: Plan) -> bool:
+    return any(stage.scatters(F) for stage in plan.stages)
+
+
+def _plain_loop(inputs: Inputs, history: int) -> Callable[[Inputs], Summary] | None:
+    """The one that can make the plan's first attempt, if any.
+
+    Most small solves are easy, and end there. After any doubt the driver begins again from x0, so
+    the result is always what the driver alone would give.
+    """
+    system, plan, stage = inputs.system, inputs.plan, inputs.plan.stages[0]
+    if not (isinstance(stage, Newton) and isinstance(stage.solver, Dense) and system.is_small):
+        return None
+    if system.sharded or history or plan.max_passes is not None:
+        return None
+    if not plan.goal.is_root:
+        return plain_fit
+    is_line_search = first_strategy(plan)._replace(stays_near=False) == LINE_SEARCH
+    return plain_root if system.is_square and is_line_search else None
+
+
+@compiled
+def _plain_part(inputs: Inputs, *, loop: Callable[[Inputs], Summary]) -> Result:
+    return conclude(inputs.F, inputs.plan, loop(inputs), {}, padding=True)
+
+
+def _solve_in_parts(inputs: Inputs, history: int) -> Result:
+    F, plan = inputs.F, inputs.plan
+    if loop := _plain_loop(inputs, history):
+        result = _plain_part(inputs, loop=loop)
+        if result[0].success:
+            return result
+    part = partial(compiled(_stage_part, _scatters(F, plan)), inputs, history=history)
+    result, run = part(None, stage=0)
+    while not run.done:
+        result, run = part(run, stage=plan.attempts[int(run.attempt)].stage)
+    return result
+
+
+def _stage_part(inputs: Inputs, run: Any, *, stage: int, history: int) -> tuple[Result, Any]:
+    """Run one stage, and give the run to go on from."""
+    first = inputs.first_run(history)
+    run, memories = _drive(inputs, first if run is None else run._replace(x0=first.x0), [stage])
+    result = conclude(inputs.F, inputs.plan, run.summary, memories, padding=True)
+    return result, run._replace(x0=None)  # each call would copy it
+
+
+def solve_in_one_program(inputs: Inputs, *, history: int, padding: bool, progress: bool) -> Result:
+    def by_driver(inputs: Inputs) -> tuple[Summary, Memories]:
+        indices, bar = range(len(inputs.plan.stages)), Bar() if progress else None
+        run, memories = _drive(inputs, inputs.first_run(history), indices, bar)
+        return run.summary, memories
+
+    def thoroughly(inputs: Inputs) -> tuple[Summary, Memories]:
+        if progress or not suits_tiles(inputs):
+            return by_driver(inputs)
+        return tiled(lambda inputs: by_driver(inputs)[0], inputs, history), {}
+
+    def plainly_first(inputs: Inputs) -> tuple[Summary, Memories]:
+        plain = plain_root(inputs)
+        in_doubt = plain.status != Status.CONVERGED.value
+
+        def again() -> Summary:
+            return thoroughly(inputs._replace(is_wanted=given(in_doubt)))[0]
+
+        return cond(in_doubt, again, lambda: plain), {}
+
+    def compute(inputs: Inputs) -> Result:
+        # A fit's plain loop is quicker only to compile, and here the driver is compiled anyway.
+        is_plain = _plain_loop(inputs, history) is plain_root and not progress
+        found = (plainly_first if is_plain else thoroughly)(inputs)
+        return conclude(inputs.F, inputs.plan, *found, padding)
+
+    return placed(compute, inputs.F)(lax.stop_gradient(inputs))
+
+
+def _drive(inputs: Inputs, run: Run, indices: Any, bar: Bar | None = None) -> tuple[Run, Memories]:
+    """With the stages that have these indices."""
+    system, plan = inputs.system, inputs.plan
+    memories = blank_memories(system, plan, run, indices, pausing=False)
+    run, memories = Driver(system, plan, None, bar.watch if bar else None).drive(run, memories)
+    if bar:
+        bar.finish(run.progress.steps, run.progress.best.norm, run.progress.passes_left)
+    return run, memories
 
 
 def reported(solution: Solution, F: CapturedF) -> Solution:
@@ -71,45 +153,6 @@ def reported(solution: Solution, F: CapturedF) -> Solution:
 def padding() -> bool:
     """Whether the history ends in NaN. In the caller's program `debug_nans` would blame that."""
     return is_eager() or not jax.debug_nans.value
-
-
-def _solve(
-    F: CapturedF,
-    start: Any,
-    bounds: Any,
-    plan: Plan,
-    run: Run | None,
-    *,
-    stage: int | None,
-    history: int,
-    padding: bool,
-    progress: bool,
-) -> tuple[Result, Any]:
-    """Run one stage, and give the run to go on from; or, for None, all of them."""
-
-    def drive(
-        F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any = None
-    ) -> tuple[Run, Memories]:
-        system, bar = build_system(F, bounds), Bar() if progress else None
-        first = begin(system, plan, system.flatten(start), history)
-        run = first if run is None else run._replace(x0=first.x0)
-        indices = range(len(plan.stages)) if stage is None else [stage]
-        memories = blank_memories(system, plan, run, indices, pausing=False)
-        run, memories = Driver(system, plan, None, bar.watch if bar else None).drive(run, memories)
-        if bar:
-            bar.finish(run.progress.steps, run.progress.best.norm, run.progress.passes_left)
-        return run, memories
-
-    def compute(F: CapturedF, start: Any, bounds: Any, plan: Plan, run: Any) -> tuple[Result, Any]:
-        inputs = F, start, bounds, plan
-        if not progress and (slots := slots_for_plan(build_system(F), plan)):
-            summary = tiled(inputs, slots, history)
-            return conclude(F, plan, summary, {}, padding), None
-        run, memories = drive(*inputs, run)
-        rest = None if stage is None else run._replace(x0=None)  # each call would copy it
-        return conclude(F, plan, run.summary, memories, padding), rest
-
-    return placed(compute, F)(*lax.stop_gradient((F, start, bounds, plan, run)))
 
 
 def conclude(
@@ -171,18 +214,18 @@ def _attach(
     return in_auto_mode(compute, F.form.mesh, out)(F, *inputs)
 
 
-def placed(compute: Callable[..., tuple[Result, Any]], F: CapturedF) -> Callable[..., Any]:
+def placed(compute: Callable[..., Result], F: CapturedF) -> Callable[..., Result]:
     """`compute` in Auto mode, with its x sharded as x0 was."""
     if F.form.mesh is None:
         return compute
 
-    def apart(*inputs: Any) -> tuple[Any, Any]:
-        (solution, factored), rest = compute(*inputs)
-        return solution.x, (replace(solution, x=None), factored, rest)
+    def apart(*inputs: Any) -> tuple[Any, Result]:
+        solution, factored = compute(*inputs)
+        return solution.x, (replace(solution, x=None), factored)
 
-    def call(*inputs: Any) -> tuple[Result, Any]:
+    def call(*inputs: Any) -> Result:
         out = F.form.x_placement, PartitionSpec()
-        x, (solution, factored, rest) = in_auto_mode(apart, F.form.mesh, out)(*inputs)
-        return (replace(solution, x=x), factored), rest
+        x, (solution, factored) = in_auto_mode(apart, F.form.mesh, out)(*inputs)
+        return replace(solution, x=x), factored
 
     return call

@@ -187,11 +187,11 @@ def _up_to_date(system: System, run: Run) -> Run:
 
 @compiled
 def _finish(F: CapturedF, bounds: Any, plan: Plan, saved: Saved, *, padding: bool) -> Result:
-    def compute(F: CapturedF, bounds: Any, plan: Plan, saved: Saved) -> tuple[Result, None]:
+    def compute(F: CapturedF, bounds: Any, plan: Plan, saved: Saved) -> Result:
         system = build_system(F, bounds)
         run, memories = load(system, plan, saved)
         run, cut_short = _up_to_date(system, run), replace(plan, max_steps=run.progress.steps)
         run = when(~run.done, partial(review, system, cut_short), run)
-        return conclude(F, plan, run.summary, memories, padding), None
+        return conclude(F, plan, run.summary, memories, padding)
 
-    return placed(compute, F)(*lax.stop_gradient((F, bounds, plan, saved)))[0]
+    return placed(compute, F)(*lax.stop_gradient((F, bounds, plan, saved)))

@@ -41,8 +41,9 @@ class Loop(NamedTuple):
         run = leave(run, carry, is_wanted=True)
     return result(run)
 
-    Unless it `is_wanted` the result is not used, so `leave` may skip its work. In slots the
-    outer loop runs at least once, so `leave` must keep a run that is done at its start done.
+    Unless it `is_wanted` the result is not used, so `leave` may skip its work, and a whole member
+    gets no slot. In slots the outer loop runs at least once, so `leave` must keep a run that is
+    done at its start done.
     """
 
     begin: Callable[..., Any]
@@ -52,6 +53,7 @@ class Loop(NamedTuple):
     advance: Callable[..., Any]
     leave: Callable[..., Any]
     result: Callable[..., Any]
+    is_wanted: Callable[..., Array] | None = None
 
 
 class Batch(NamedTuple):
@@ -134,9 +136,21 @@ def _are_more(going: Array, threshold: Array) -> Array:
     return lax.sort(jnp.stack([count, threshold]))[1] > threshold
 
 
+def _queue(loop: Loop, tile: Tile) -> tuple[Any, Callable[[Array], Array]]:
+    """How many members wait for a slot, and the member at each place; past the end, none."""
+    if loop.is_wanted is None:
+        return tile.count, lambda places: places
+    whole, everyone = replace(tile, slots=tile.count), jnp.arange(tile.count, dtype=jnp.int32)
+    wanted = whole.each(loop.is_wanted, whole.inputs_of(everyone))
+    nobody = jnp.full_like(everyone, tile.count)
+    length, places = lax.scan(_assigned, jnp.int32(0), (nobody, wanted))
+    queue = nobody.at[places].set(everyone, mode="drop", **_PLAIN)
+    return length, lambda places: queue.at[places].get(mode="fill", fill_value=tile.count, **_PLAIN)
+
+
 class _Slots(NamedTuple):
-    begun: Array  # how many members have had a slot, and so the index of the next
-    members: Array  # in each slot
+    begun: Array  # how many members have had a slot, and so the next place in the queue
+    places: Array  # in that queue, of the member in each slot
     vacant: Array
     going: Array  # whether each is within its inner loop
     run: Any
@@ -151,6 +165,7 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
     lets the others leave it. Those that are then done vacate their slots.
     """
     tile, count = _sized(tile), tile.count
+    length, members_at = _queue(loop, tile)
 
     def enter(inputs: Leaves, member: Array, vacant: Array, going: Array, *state: Any) -> Any:
         run = select(vacant, loop.begin(inputs), state[0])
@@ -168,13 +183,14 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
         return is_vacant, run, loop.result(inputs, run)
 
     def one_round(old: _Slots) -> _Slots:
-        begun, members = lax.scan(_assigned, old.begun, (old.members, old.vacant))
+        begun, places = lax.scan(_assigned, old.begun, (old.places, old.vacant))
+        members = members_at(places)
         inputs = tile.inputs_of(members)
         going, run, carry = tile.each(
             enter, inputs, members, old.vacant, old.going, old.run, old.carry
         )
         # Once no member waits, a refill has nothing to bring, so all run to their end.
-        threshold = jnp.where(begun < count, jnp.int32(tile.slots * _REFILL_SHARE), 0)
+        threshold = jnp.where(begun < length, jnp.int32(tile.slots * _REFILL_SHARE), 0)
         going, carry = lax.while_loop(
             lambda pair: _are_more(pair[0], threshold),
             lambda pair: tile.each(advance, inputs, run, *pair),
@@ -188,7 +204,7 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
 
         results = jax.tree.map(written, old.results, own)
         # The count must not run on, lest it overflow.
-        return _Slots(jnp.minimum(begun, count), members, vacant, going, run, carry, results)
+        return _Slots(jnp.minimum(begun, length), places, vacant, going, run, carry, results)
 
     types = tile.input_types()
     run = jax.eval_shape(loop.begin, types)
@@ -205,6 +221,6 @@ def in_slots(loop: Loop, tile: Tile) -> Any:
     )
 
     def has_work(slots: _Slots) -> Array:
-        return (slots.begun < count) | (count_true(~slots.vacant) > 0)
+        return (slots.begun < length) | (count_true(~slots.vacant) > 0)
 
     return lax.while_loop(has_work, one_round, start).results

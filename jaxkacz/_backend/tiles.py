@@ -6,11 +6,9 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
 
-from jaxkacz._backend.control import OnLeaves, is_placed, packed_loop, run_by
+from jaxkacz._backend.control import OnLeaves, is_placed, run_by
 from jaxkacz._backend.device import as_traced, by_device, deferred, for_cpu
-from jaxkacz._backend.packing import Packed, pack
 from jaxkacz._backend.slots import Batch, Leaves, Loop, Tile, in_slots, tile_by_tile
 
 T = TypeVar("T")
@@ -20,8 +18,11 @@ T = TypeVar("T")
 _FEW = 256
 
 
-def in_tiles(loop: Loop, slots: int, inputs: Any) -> Any:
-    """What the `loop` computes from the `inputs`. It has no derivative."""
+def in_tiles(alone: Callable[[Any], T], loop: Loop, slots: int, inputs: Any) -> T:
+    """`alone(inputs)`. Under `vmap`, the `loop` computes the same, unless there are no `slots`.
+    It has no derivative."""
+    if not slots:
+        return alone(inputs)
     leaves, structure = jax.tree.flatten(inputs)
 
     def on_leaves(part: Any) -> Callable[..., Any]:
@@ -34,26 +35,9 @@ def in_tiles(loop: Loop, slots: int, inputs: Any) -> Any:
 
         return call
 
-    flat = Loop._make(map(on_leaves, loop))
-
-    def alone(leaves: Leaves) -> Any:
-        def one_round(packed: Packed[Any]) -> Packed[Any]:
-            run = packed.value
-            proceed, advance = (
-                partial(flat.proceed, leaves, run),
-                partial(flat.advance, leaves, run),
-            )
-            carry = packed_loop(proceed, advance, flat.enter(leaves, run))
-            return pack(flat.leave(leaves, run, carry, ~flat.is_done(leaves, run)))
-
-        def is_open(packed: Packed[Any]) -> Array:
-            return ~flat.is_done(leaves, packed.value)
-
-        return flat.result(
-            leaves, lax.while_loop(is_open, one_round, pack(flat.begin(leaves))).value
-        )
-
-    return _batched(alone, partial(in_slots, flat), slots, leaves)
+    return _batched(
+        on_leaves(alone), partial(in_slots, jax.tree.map(on_leaves, loop)), slots, leaves
+    )
 
 
 def by_tiles(function: Callable[[], T], slots: int) -> T:

@@ -1,17 +1,16 @@
 """The driver's loops for a small system with one stage, in the parts that tiles of a batch need."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 from jax import Array
 
 from jaxkacz._backend.slots import Loop, round_slots
 from jaxkacz._backend.tiles import in_tiles
-from jaxkacz._driver.inner_loop import Carry, InnerLoop
-from jaxkacz._driver.plan import Plan
+from jaxkacz._driver.inner_loop import Carry
+from jaxkacz._driver.inputs import Inputs
 from jaxkacz._driver.review import review
-from jaxkacz._driver.run import Run, Summary, begin
-from jaxkacz._systems.build import build_system
+from jaxkacz._driver.run import Run, Summary
 from jaxkacz._systems.system import System
 from jaxkacz._tracing.program import bytes_written
 
@@ -34,36 +33,29 @@ def slots_for(system: System) -> int:
     return round_slots(_TILE_BYTES // max(system.entries * system.dtype.itemsize, written))
 
 
-def slots_for_plan(system: System, plan: Plan) -> int:
+def suits_tiles(inputs: Inputs) -> bool:
     """Tiles pay where members differ in their steps, and a step is one small dense solve."""
+    plan = inputs.plan
     # Newton's is the only stage that moves at once and sees all rows.
     is_newton = len(plan.stages) == 1 and plan.stages[0].moves_at_once and not plan.surveys
-    return slots_for(system) if is_newton else 0
+    return is_newton and slots_for(inputs.system) > 0
 
 
-def tiled(inputs: Any, slots: int, history: int) -> Summary:
-    """The solve, for the inputs F, x0, the bounds and the plan."""
+def tiled(alone: Callable[[Inputs], Summary], inputs: Inputs, history: int) -> Summary:
+    """`alone(inputs)`, which is the driver. Under `vmap` its parts run in tiles."""
 
-    def inner(inputs: Any, run: Run) -> InnerLoop:
-        F, _, bounds, plan = inputs
-        return InnerLoop(build_system(F, bounds), plan, run, 0, plan.max_steps)
-
-    def first_run(inputs: Any) -> Run:
-        F, start, bounds, plan = inputs
-        system = build_system(F, bounds)
-        return begin(system, plan, system.flatten(start), history)
-
-    def leave(inputs: Any, run: Run, carry: Carry, is_wanted: Array) -> Run:
-        own = inner(inputs, run)
-        return review(own.system, own.plan, own.leave(carry), is_wanted)
+    def leave(inputs: Inputs, run: Run, carry: Carry, is_wanted: Array) -> Run:
+        loop = inputs.inner_loop(run)
+        return review(loop.system, loop.plan, loop.leave(carry), is_wanted)
 
     loop = Loop(
-        begin=first_run,
+        begin=lambda inputs: inputs.first_run(history),
         is_done=lambda _, run: run.done,
-        enter=lambda inputs, run: inner(inputs, run).enter(),
-        proceed=lambda inputs, run, carry: inner(inputs, run).proceed(carry),
-        advance=lambda inputs, run, carry: inner(inputs, run).advance(carry),
+        enter=lambda inputs, run: inputs.inner_loop(run).enter(),
+        proceed=lambda inputs, run, carry: inputs.inner_loop(run).proceed(carry),
+        advance=lambda inputs, run, carry: inputs.inner_loop(run).advance(carry),
         leave=leave,
         result=lambda _, run: run.summary,
+        is_wanted=None if inputs.is_wanted is None else lambda inputs: inputs.is_wanted,
     )
-    return in_tiles(loop, slots, inputs)
+    return in_tiles(alone, loop, slots_for(inputs.system), inputs)

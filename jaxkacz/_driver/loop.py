@@ -7,7 +7,7 @@ needs is skipped.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,8 @@ from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.review import review
 from jaxkacz._driver.run import Run
 from jaxkacz._systems.system import System
+
+T = TypeVar("T")
 
 # For each stage that may run, its memory if that must outlast its inner loop, and else None.
 Memories = dict[int, Any]
@@ -60,6 +62,8 @@ class Driver:
 
         def is_unfinished(carry: tuple[Packed[Run], Memories]) -> Array:
             run, stages = carry[0].value, jnp.array(sorted(memories), jnp.int32)
+            if self.pause is None and len(memories) == len(plan.stages):
+                return ~run.done
             is_present = jnp.isin(plan.attempt(run.attempt).stage, stages)
             goes_on = ~is_paused(run.progress, self._last_step) | is_review_due(system, plan, run)
             return ~run.done & is_present & goes_on
@@ -71,10 +75,16 @@ class Driver:
     def _last_step(self) -> Array:
         return self.plan.max_steps if self.pause is None else self.pause
 
+    def _when(self, is_due: Array, change: Callable[[T], T], value: T) -> T:
+        """With one stage and no pause, each round has its steps and its review. A branch around
+        them would only add to the compile time."""
+        is_always = len(self.plan.stages) == 1 and self.pause is None
+        return change(value) if is_always else when(is_due, change, value)
+
     def _review_if_due(self, run: Packed[Run], may_propose: bool) -> Packed[Run]:
         is_due = is_review_due(self.system, self.plan, run.value) & ~run.value.done
         wanted = is_due if may_propose else False
-        return when(
+        return self._when(
             is_due, lambda run: pack(review(self.system, self.plan, run.value, wanted)), run
         )
 
@@ -88,4 +98,6 @@ class Driver:
             return pack(loop.leave(end)), None if kept is None else end[1]
 
         run = carry[0].value
-        return when((self.plan.attempt(run.attempt).stage == index) & ~run.done, take_steps, carry)
+        return self._when(
+            (self.plan.attempt(run.attempt).stage == index) & ~run.done, take_steps, carry
+        )

@@ -62,9 +62,12 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
     is 0 is never right beside its own size, short of being 0.
     """
     goal, left = plan.goal, run.progress.passes_left
-    has_stopped = (run.progress.outcome != Outcome.GOING) | (run.progress.steps >= plan.max_steps)
     # Under `vmap` all members are tested together, and none must wait for one that only idles.
-    hints = Hints(run.x0, run.survey, run.progress.steps, left, has_stopped, given(is_proposed))
+    wanted, progress = given(is_proposed), run.progress
+    has_stopped = (progress.outcome != Outcome.GOING) | (progress.steps >= plan.max_steps)
+    hints = Hints(
+        run.x0, run.survey, progress.steps, left, has_stopped, wanted, progress.first_norm
+    )
     if goal.by_norm:
         return goal.test(system, point, hints)
     target = goal.target(system, run.progress.first_norm)

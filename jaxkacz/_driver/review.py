@@ -15,7 +15,7 @@ from jaxkacz._driver.run import Clock, Run, abridged, seed_of
 from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point, Verdict
 from jaxkacz._numerics.permutation import random_signs
-from jaxkacz._numerics.vectors import largest, ratio, totals, typical
+from jaxkacz._numerics.vectors import totals, typical
 from jaxkacz._systems.system import System
 
 # An attempt goes on after at most this many failed tests.
@@ -44,23 +44,11 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
     passes = jnp.where(is_proposed, plan.goal.passes(system) + verdict.products, 0)
     run = run._replace(progress=run.progress.spending(passes))
 
-    if plan.goal.is_root and not plan.goal.by_norm:
-        verdict = verdict._replace(success=verdict.success & _is_resolved(run, verdict))
     success = _is_accepted(plan, run, point, verdict)
     resumes, start = _resumption(plan, run, point, verdict)
     run = _with_verdict(run, verdict, success, is_proposed)
     run = select(resumes & is_proposed, run.starting(start), run)
     return _decide(system, plan, run, success, is_finite)
-
-
-def _is_resolved(run: Run, verdict: Verdict) -> Array:
-    """Whether ‖F‖ tells the point from a distant x0. If rounding leaves F as large here as it was
-    there, J is too ill-conditioned for the dtype, and rounding level says nothing of x."""
-    point = verdict.point
-    moved, *sizes = (largest(jnp.abs(vector)) for vector in (point.x - run.x0, point.x, run.x0))
-    # Noise from a constant inside F is another matter: it blurs a tiny x, which is still right.
-    doubt = jnp.where(verdict.degenerate, 0, moved * ratio(point.norm, run.progress.first_norm))
-    return doubt <= jnp.maximum(*sizes) / 4
 
 
 def _is_accepted(plan: Plan, run: Run, point: Point, verdict: Verdict) -> Array:

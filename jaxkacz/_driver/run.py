@@ -11,7 +11,7 @@ from jaxkacz._driver import budget
 from jaxkacz._driver.method import Outcome
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.solution import Status
-from jaxkacz._goals.goal import Point
+from jaxkacz._goals.goal import Point, Verdict
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of
 from jaxkacz._systems.survey import Survey
@@ -66,6 +66,13 @@ class Summary(NamedTuple):
     status: Array
     history: Array
     error: Array  # after a success, about how far each unknown is from the true root or minimum
+
+    @classmethod
+    def of(cls, verdict: Verdict, steps: Array) -> "Summary":
+        """For a solve that ends with this verdict, and has no history."""
+        status = jnp.where(verdict.success, Status.CONVERGED.value, Status.STALLED.value)
+        history = jnp.zeros(0, verdict.point.norm.dtype)
+        return cls(verdict.point, steps, status.astype(jnp.int32), history, verdict.error)
 
 
 class Run(NamedTuple):

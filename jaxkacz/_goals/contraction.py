@@ -45,6 +45,8 @@ def by_factoring(system: System, J: Operator, levels: Array) -> NewtonStep:
     whole = rows[:, None] * jnp.column_stack([matrix * columns[None], -J.image])
     # J may be singular. This ridge is far above the ε² of rounding in JᵀJ, and hides little else.
     step, _ = small.least_squares(whole, jnp.full_like(columns, system.eps**1.5))
+    # The solve's own rounding would be no short step for an unknown that is 0.
+    step = jnp.where(jnp.abs(step) < 16 * system.eps * largest(jnp.abs(step)), 0, step)
     return NewtonStep(columns * step, ratio(system.eps, slopes), jnp.zeros((), system.dtype))
 
 
@@ -81,6 +83,18 @@ def relative_error(system: System, x: Array, delta: Array) -> Array:
     return largest(jnp.abs(delta) / rounding.sizes_of(system, x))
 
 
+def _slack(system: System, J: Operator, levels: Array, delta: Array) -> Array:
+    """How far each equation may stray from its linear model over the step."""
+    return tolerance(system.eps) * rounding.terms(J, jnp.abs(delta)) + levels
+
+
+def solves(system: System, J: Operator, levels: Array, delta: Array) -> Array:
+    """Whether a step contracts whose linear model leaves nothing of F."""
+    is_short = jnp.abs(delta) <= tolerance(system.eps) * rounding.sizes_of(system, J.source)
+    reached = system.residual(system.box.move(J.source, jnp.where(is_short, delta, 0))).ravel()
+    return all_of(is_short & (jnp.abs(reached) <= _slack(system, J, levels, delta)))
+
+
 def try_step(
     system: System, J: Operator, levels: Array, delta: Array, is_wanted: Array
 ) -> tuple[Array, Array]:
@@ -96,8 +110,7 @@ def try_step(
         allowed = jnp.minimum(_LEFT * excess(J.image), rounding.negligible(system.eps))
         if J.entries is not None and system.equations > system.unknowns:
             allowed = jnp.maximum(allowed, _DISAGREEMENT)  # this solve has finished
-        slack = share * rounding.terms(J, jnp.abs(delta)) + levels
-        follows = all_of(jnp.abs(reached - modelled) <= slack)
+        follows = all_of(jnp.abs(reached - modelled) <= _slack(system, J, levels, delta))
         contracts = (excess(modelled) <= allowed) & follows & rounding.constants_hold(J, levels)
         return contracts, excess(reached) < excess(J.image) / 2
 

@@ -1,5 +1,6 @@
 """The contract between a goal and the driver."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
@@ -24,6 +25,7 @@ class Hints(NamedTuple):
     passes_left: Array | None = None  # they limit its linear solves; None without a budget
     has_stopped: Any = True  # if not, the stage can go on, which may be quicker than a long test
     is_wanted: Any = True  # false for a member of a batch that only waits for the others
+    first_norm: Any = math.inf  # ‖F(x0)‖, which can only turn a yes into a no
 
 
 class Verdict(NamedTuple):

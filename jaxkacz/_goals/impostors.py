@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxkacz._backend.control import vary, while_loop
 from jaxkacz._goals.rounding import beside
 from jaxkacz._linear.operator import Operator
-from jaxkacz._numerics.vectors import any_of, is_zero, largest, ratio
+from jaxkacz._numerics.vectors import all_of, any_of, is_zero, largest, ratio
 from jaxkacz._systems.system import System
 
 # Growth by this factor is beyond what rounding could do to a residual.
@@ -26,6 +26,16 @@ _BEYOND_EDGE, _RISE = 256, 32
 def probe_distance(eps: float) -> float:
     """A share of x that leaves any pole which rounding could hide."""
     return max(1e-4, min(2400 * eps, 50 * eps**0.5))
+
+
+def _follows(change: Array, tangent: Array) -> Array:
+    return jnp.abs(change - tangent) < jnp.abs(tangent) / 2
+
+
+def follows_tangent(system: System, J: Operator) -> Array:
+    """Whether every equation does, at the first probe of `growth`."""
+    residual, tangent = beside(system, J, system.magnitudes(J.source), probe_distance(system.eps))
+    return all_of(_follows(residual - J.image, tangent))
 
 
 class Growth(NamedTuple):
@@ -65,7 +75,7 @@ def growth(system: System, J: Operator, is_wanted: Array) -> Growth:
             old.must_grow | must_grow,
             old.has_grown | (must_grow & (jnp.abs(residual) >= _GROWTH * sizes)),
             old.was_seen | (must_grow & ~jnp.isnan(residual)),
-            old.follows | (jnp.abs(residual - J.image - tangent) < jnp.abs(tangent) / 2),
+            old.follows | _follows(residual - J.image, tangent),
             old.bends | (change > 2 * jnp.abs(tangent)),
         )
 

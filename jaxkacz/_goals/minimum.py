@@ -25,31 +25,41 @@ from jaxkacz._linear.steps import StepSolver
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, norm, ratio
 from jaxkacz._systems import sample_metric
-from jaxkacz._systems.linear_model import LinearModel
+from jaxkacz._systems.linear_model import LinearModel, Step
 from jaxkacz._systems.system import System
 
 # F's rounding error is at most about this many ε of its terms.
 _ROUNDING = 4
 # A move by this share of x leaves any pole that rounding could hide.
-_BEYOND_POLE = 1e-4
+BEYOND_POLE = 1e-4
 # The search for negative curvature gets as many iterations as the solve for δ took, within these.
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 24, 300
 
 
-class _Slope(NamedTuple):
+class Slope(NamedTuple):
     """What the Gauss-Newton step shows."""
 
     delta: Array
-    is_stationary: Array  # whether it would gain next to nothing
+    is_tolerated: Array  # whether it is within the tolerance
+    is_stationary: Array  # or else within rounding error
     is_regular: Array  # whether that can be trusted
     is_finished: Array  # whether its solve came to an end, or else to a gain that must be visible
     noise: Array  # the share of ‖F‖ that rounding may change
     products: Array
 
+    @property
+    def is_clear(self) -> Array:
+        return self.is_stationary & self.is_regular
+
+    @property
+    def may_hide(self) -> Array:
+        """Whether there is room for a saddle or a plateau. A residual that is rounding has none."""
+        return self.noise < 0.5
+
 
 class _Polled(NamedTuple):
     turn: Array  # of the candidates so far, of which that step is the first
-    slope: _Slope
+    slope: Slope
     kinks: Array  # of `poll.kinks`, from the second candidate on
     lowest: Point
     products: Array
@@ -118,12 +128,10 @@ class Minimum(Goal):
         left = jnp.inf if hints.passes_left is None else hints.passes_left - self.passes(system)
         polled, is_complete = self._poll(model, point, hints, left)
         slope, lowest = polled.slope, polled.lowest
-        is_clear = slope.is_stationary & slope.is_regular
         holds = is_complete & slope.is_finished & ~(lowest.norm < point.norm)
-        holds &= is_clear | ~_is_near_overflow(model)
+        holds &= slope.is_clear | ~_is_near_overflow(model)
 
-        # A residual that is all rounding leaves no room for a saddle or a plateau.
-        may_hide = holds & (slope.noise < 0.5)
+        may_hide = holds & slope.may_hide
         most = jnp.clip(slope.products / 2, _FEWEST_ITERATIONS, _MOST_ITERATIONS)
         affordable = jnp.where(may_hide, jnp.minimum(most, left - polled.products - 1), 0)
         gradient = model.J.transpose(model.J.image * ratio(1, point.norm))
@@ -133,7 +141,7 @@ class Minimum(Goal):
         idle = plateaus.idle_unknowns(system, model.J)
 
         def look_further() -> tuple[Point, Array]:
-            found = poll.descend(system, point, bend.move, idle, self._bar(system, point, slope))
+            found = poll.descend(system, point, bend.move, idle, self.bar(system, point, slope))
             return found, plateaus.is_plateau(system, point, hints.x0, idle)
 
         is_doubtful = may_hide & (bend.is_negative | any_of(idle))
@@ -141,13 +149,33 @@ class Minimum(Goal):
         holds &= ~is_plateau & ~(lowest.norm < point.norm)
 
         # Where J shows no minimum, the cost alone places it, and rounding leaves that few digits.
-        sizes = system.magnitudes(x)
-        rough = system.eps ** (1 / 3) * jnp.maximum(sizes, jnp.abs(x - hints.x0))
-        error = jnp.where(is_clear, jnp.abs(slope.delta) + _ROUNDING * system.eps * sizes, rough)
+        rough = system.eps ** (1 / 3) * jnp.maximum(system.magnitudes(x), jnp.abs(x - hints.x0))
+        error = jnp.where(slope.is_clear, error_of(system, x, slope), rough)
         verdict = Verdict.of(holds, lowest)
-        return verdict._replace(degenerate=~is_clear, error=error, products=products)
+        return verdict._replace(degenerate=~slope.is_clear, error=error, products=products)
 
-    def _bar(self, system: System, point: Point, slope: _Slope) -> Array:
+    def _visible(self, system: System) -> Array:
+        """A gain that the cost is sure to show. A solve may stop early only with such a one."""
+        return jnp.maximum(self.least_reduction(system), 8 * _sum_rounding(system))
+
+    def slope(self, system: System, step: Step) -> Slope:
+        # For a true least-squares step the slope is the larger. A failed solve may give either.
+        reduction = jnp.maximum(step.slope, step.curvature)
+        rounding = _ROUNDING * system.eps * step.terms
+        is_tolerated = step.exact & (reduction <= self.least_reduction(system))
+        return Slope(
+            step.delta,
+            is_tolerated,
+            is_tolerated | (step.exact & (reduction <= jnp.square(rounding))),
+            # Large problems are singular as a rule, and a poll would cost many solves.
+            ~step.singular | (self.solver.is_dear and not system.is_small),
+            (step.exact | (step.predicted() > 4 * self._visible(system))) & ~jnp.isnan(step.terms),
+            # The equations' rounding errors are independent, so they mostly cancel in the norm.
+            jnp.minimum(rounding / system.equations**0.5, 0.5) + _sum_rounding(system),
+            step.products,
+        )
+
+    def bar(self, system: System, point: Point, slope: Slope) -> Array:
         """The norm that another point must be below, to count as lower."""
         return point.norm * (
             1 - jnp.maximum(poll.MARGIN * self.least_reduction(system), slope.noise)
@@ -159,9 +187,7 @@ class Minimum(Goal):
         """Try the Gauss-Newton step. If that leaves a doubt, go on to the other candidates until
         one lowers the cost. Also whether all that were needed have been tried."""
         system, x, solver = model.system, point.x, self.solver
-        candidates, tolerated = poll.candidates(system, solver), self.least_reduction(system)
-        # A solve may stop early only with a gain that the cost is sure to show.
-        visible = jnp.maximum(tolerated, 8 * _sum_rounding(system))
+        candidates, visible = poll.candidates(system, solver), self._visible(system)
 
         def try_next(old: _Polled) -> _Polled:
             is_first = old.turn == 0
@@ -169,37 +195,21 @@ class Minimum(Goal):
             most = None if hints.passes_left is None else passes_left - old.products
             step = poll.direction(model, poll.look_up(candidates, old.turn), kinks, visible, most)
             products = step.products if solver.form == "products" else 0 * step.products
-
-            # For a true least-squares step the slope is the larger. A failed solve may give either.
-            reduction = jnp.maximum(step.slope, step.curvature)
-            rounding = _ROUNDING * system.eps * step.terms
-            is_tolerated = step.exact & (reduction <= tolerated)
-            own = _Slope(
-                step.delta,
-                is_tolerated | (step.exact & (reduction <= jnp.square(rounding))),
-                # Large problems are singular as a rule, and a poll would cost many solves.
-                ~step.singular | (solver.is_dear and not system.is_small),
-                (step.exact | (step.predicted() > 4 * visible)) & ~jnp.isnan(step.terms),
-                # The equations' rounding errors are independent, so they mostly cancel in the norm.
-                jnp.minimum(rounding / system.equations**0.5, 0.5) + _sum_rounding(system),
-                step.products,
-            )
-            slope = select(is_first, own, old.slope)
+            slope = select(is_first, self.slope(system, step), old.slope)
 
             # A step within the tolerance needs no search. One that passes only as rounding error
             # may be at a pole, where F's terms are huge; one small move from there would lower F.
             is_negligible = is_first & slope.is_stationary
-            move = jnp.where(is_negligible, poll.nudge(system, x, _BEYOND_POLE), step.delta)
-            lengths = jnp.where(is_negligible, jnp.where(is_tolerated, 0, 1), poll.LENGTHS)
+            move = jnp.where(is_negligible, poll.nudge(system, x, BEYOND_POLE), step.delta)
+            lengths = jnp.where(is_negligible, jnp.where(slope.is_tolerated, 0, 1), poll.LENGTHS)
             lowest, evaluations = poll.search(
-                system, point, move, self._bar(system, point, slope), lengths
+                system, point, move, self.bar(system, point, slope), lengths
             )
             products += old.products + jnp.where(is_first, 0, evaluations)
             return _Polled(old.turn + 1, slope, kinks, lowest, products)
 
         def is_complete(polled: _Polled) -> Array:
-            is_clear = polled.slope.is_stationary & polled.slope.is_regular
-            return is_clear | (polled.turn >= len(candidates.damping))
+            return polled.slope.is_clear | (polled.turn >= len(candidates.damping))
 
         def goes_on(polled: _Polled) -> Array:
             is_open = ~is_complete(polled) & ~(polled.lowest.norm < point.norm)
@@ -207,7 +217,7 @@ class Minimum(Goal):
             return is_open & hints.is_wanted
 
         no, zero = jnp.array(False), jnp.zeros_like(point.norm)
-        blank = _Slope(jnp.zeros_like(x), no, no, ~no, zero, zero)
+        blank = Slope(jnp.zeros_like(x), no, no, no, ~no, zero, zero)
         start = _Polled(jnp.int32(0), blank, jnp.zeros(x.shape, bool), point, zero)
         end = packed_loop(goes_on, try_next, vary(start, system.form.varying))
         return end, is_complete(end)
@@ -216,6 +226,10 @@ class Minimum(Goal):
 def _sum_rounding(system: System) -> float:
     """The share of ‖F‖ by which adding up its squares may be off."""
     return system.eps * max(4, system.equations**0.25)
+
+
+def error_of(system: System, x: Array, slope: Slope) -> Array:
+    return jnp.abs(slope.delta) + _ROUNDING * system.eps * system.magnitudes(x)
 
 
 def _whitening(model: LinearModel) -> tuple[Linear, Linear]:

@@ -18,9 +18,9 @@ from jax.typing import ArrayLike
 from jaxkacz._backend.control import cond
 from jaxkacz._goals import contraction, impostors, rounding
 from jaxkacz._goals.goal import Goal, Hints, Point, Verdict
-from jaxkacz._linear.operator import PROBE_KEY, probe_vector
+from jaxkacz._linear.operator import PROBE_KEY, Operator, probe_vector
 from jaxkacz._numerics.permutation import as_key, permute
-from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, norm, ratio
+from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, largest, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.system import System
 
@@ -44,8 +44,8 @@ class SmallResidual(Goal):
         return atol + rtol * finite_or_zero(first_norm)
 
     def test(self, system: System, point: Point, hints: Hints) -> Verdict:
-        """The driver asks only at a point that has reached the target."""
-        return Verdict.of(True, point)
+        is_small = point.norm <= self.target(system, hints.first_norm)
+        return Verdict.of(is_small & jnp.isfinite(point.norm), point)
 
 
 @jax.tree_util.register_static
@@ -77,9 +77,33 @@ class Root(Goal):
             found = _examine_by_sample(system, point.x, hints)
         else:
             found = _examine(system, point.x, hints)
-        success = found.is_root & jnp.isfinite(point.norm)
+        # Noise from a constant inside F blurs a tiny x, which is still right.
+        is_resolved = found.by_noise | _is_resolved(point, hints)
+        success = found.is_root & is_resolved & jnp.isfinite(point.norm)
         rest = found.error, found.onward, found.fall, found.products
         return Verdict(success, found.by_noise, point, *rest)
+
+    def quick_test(
+        self, system: System, point: Point, J: Operator, delta: Array, hints: Hints
+    ) -> Verdict:
+        """The clear cases of `test`, for a dense J and its exact Newton step. A no is only a doubt.
+
+        An equation that follows its tangent has no pole here, and has not saturated.
+        """
+        levels = rounding.level(system, J)
+        holds = rounding.is_at_level(system, J, levels) | contraction.solves(
+            system, J, levels, delta
+        )
+        success = holds & impostors.follows_tangent(system, J) & _is_resolved(point, hints)
+        error = jnp.abs(delta) + 4 * system.eps * system.magnitudes(point.x)
+        return Verdict.of(success, point)._replace(error=error)
+
+
+def _is_resolved(point: Point, hints: Hints) -> Array:
+    """Whether ‖F‖ tells the point from a distant x0. If rounding leaves F as large here as it was
+    there, J is too ill-conditioned for the dtype, and rounding level says nothing of x."""
+    moved, *sizes = (largest(jnp.abs(vector)) for vector in (point.x - hints.x0, point.x, hints.x0))
+    return moved * ratio(point.norm, hints.first_norm) <= jnp.maximum(*sizes) / 4
 
 
 def _factors(system: System) -> bool:

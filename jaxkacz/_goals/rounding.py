@@ -4,7 +4,7 @@ Equation i has terms of size sᵢ = Σⱼ|Jᵢⱼ||xⱼ|, and rounding leaves a 
 *level*. F may round worse than J shows, which only evaluations beside x can tell.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,7 +87,7 @@ def excess(system: System, J: Operator, levels: Array, residual: Array) -> Array
 
 
 def constants_hold(J: Operator, levels: Array) -> Array:
-    """Whether each equation without terms is 0. It has no scale of its own for `excess` to go by."""
+    """Whether each equation without terms is 0. It has no scale for `excess` to go by."""
     return all_of((levels > 0) | (J.image == 0))
 
 
@@ -104,7 +104,7 @@ def is_at_level(system: System, J: Operator, levels: Array) -> Array:
     return is_hidden(J, levels) & is_negligible & constants_hold(J, levels)
 
 
-def beside(system: System, J: Operator, sizes: Array, distance: Array) -> tuple[Array, Array]:
+def beside(system: System, J: Operator, sizes: Array, distance: Any) -> tuple[Array, Array]:
     """F with each unknown moved by about this share of its size, and the change by J."""
     x = J.source
     sizes = jnp.where(x == 0, system.eps**0.5, sizes)  # a 0 has no size of its own

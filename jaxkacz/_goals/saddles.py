@@ -14,7 +14,7 @@ from jaxkacz._systems.system import System
 
 # The chance of overlooking a direction of negative curvature, by stopping once the solve has
 # converged without it.
-_MISSED = 1e-3
+MISSED = 1e-3
 
 
 class Curvature(NamedTuple):
@@ -60,7 +60,7 @@ def negative_curvature(
         return _Iterate(at.turn + 1, residual, direction, curvature, move)
 
     def goes_on(at: _Iterate) -> Array:
-        is_solved = inner(at.residual, at.residual) <= _MISSED**2
+        is_solved = inner(at.residual, at.residual) <= MISSED**2
         return (at.turn.astype(x.dtype) < most) & (at.curvature > 0) & ~is_solved
 
     target = jnp.where(from_x(jnp.ones_like(x)) == 0, 0, target)  # what is held takes no part

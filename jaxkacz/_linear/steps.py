@@ -112,6 +112,22 @@ def column_sizes(J: Operator, norms: Array, equilibrates: Array | bool = False) 
     return jnp.where(equilibrates, sizes, jnp.max(sizes)) if J.image.size < J.source.size else sizes
 
 
+def column_sums(J: Operator) -> Array:
+    """For a square J. A column has few large entries, so its sum cannot overflow."""
+    return typical(jnp.abs(J.matrix()).sum(axis=0))
+
+
+def term_sizes(J: Operator) -> Array:
+    """|J||x|: the size of the terms in each equation."""
+    faint = jnp.finfo(J.source.dtype).tiny ** 0.5  # or unknowns at 0 would give no scale
+    return Operator.of(jnp.abs(J.matrix()), J.source, J.image).apply(jnp.abs(J.source) + faint)
+
+
+def skeel_sizes(J: Operator) -> Array:
+    """Dividing the rows by these makes the pivots independent of all units (Skeel, 1979)."""
+    return typical(term_sizes(J) + jnp.abs(J.image))
+
+
 def _by_slopes(matrix: Array) -> Array:
     """Row weights of at most 1. Their range is limited, since a slope may pass through 0."""
     slopes = jnp.abs(matrix).sum(axis=1)
@@ -153,9 +169,8 @@ class Dense(StepSolver):
         if self.weighs:
             (weights,) = materialise(jnp.where(equilibrates, _by_slopes(J.matrix()), 1))
             return weights, column_sizes(J, column_norms(weights[:, None] * J.matrix()))
-        if self.shape == "square":  # a column has few large entries, and their sum cannot overflow
-            sums = jnp.abs(J.matrix()).sum(axis=0)
-            return None, typical(sums)
+        if self.shape == "square":
+            return None, column_sums(J)
         return None, column_sizes(J, column_norms(J.matrix()))
 
     def solve(
@@ -184,12 +199,6 @@ class Dense(StepSolver):
             diagonal = np.eye(len(whole), len(whole) + 1) > 0
             return small.gram(whole)[:-1] + jnp.where(diagonal, request.ridges[:, None], 0)
 
-        def plain() -> Array:
-            """Skeel's scaling makes the pivots independent of all units."""
-            faint = jnp.finfo(matrix.dtype).tiny ** 0.5  # or unknowns at 0 would give no scale
-            terms = Operator.of(jnp.abs(matrix), J.source, J.image).apply(jnp.abs(J.source) + faint)
-            sizes = terms + jnp.abs(J.image)
-            return whole / typical(sizes)[:, None]
-
-        step, singular = small.solve(cond(request.damped, normal, plain))
+        equations = cond(request.damped, normal, lambda: whole / skeel_sizes(J)[:, None])
+        step, singular = small.solve(equations)
         return None, Direction(request.scales * step, least, singular=singular)

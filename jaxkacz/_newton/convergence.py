@@ -23,51 +23,68 @@ _CONTRACTION = 1e-3
 _FASTEST_RATE = 1e-2
 
 
-def noise(step: Step, eps: float) -> Array:
-    """The share of ‖F‖ that may be rounding error."""
-    return 4 * eps * (1 + step.terms)
+def noise(terms: Array, eps: float) -> Array:
+    """The share of ‖F‖ that may be rounding error. `terms` is as in `Step`."""
+    return 4 * eps * (1 + terms)
+
+
+def shrinks(length: Array, before: Array) -> Array:
+    return length < 0.8 * before
 
 
 def is_hidden_by_rounding(step: Step, goal: Goal, eps: float) -> Array:
     """Whether the step's predicted reduction is too small to be seen in ‖F‖."""
     # The estimate of the noise is a pessimistic one, so a fit's large reductions must show anyway.
-    visible = 2 * noise(step, eps) if goal.is_root else jnp.minimum(2 * noise(step, eps), 0.01)
-    return step.exact & (step.predicted() < visible)
+    visible = 2 * noise(step.terms, eps)
+    return step.exact & (
+        step.predicted() < (visible if goal.is_root else jnp.minimum(visible, 0.01))
+    )
 
 
-def looks_converged(
-    system: System, context: Context, step: Step, trial: Trial, rate: Array, fall: Array
+def _is_whole(trial: Trial) -> Array:
+    return trial.accepted & (trial.share >= 1)
+
+
+def has_settled(
+    system: System, x: Array, delta: Array, fall: Array, noise: Array, is_small: Array
 ) -> Array:
-    """`rate` is this step's length over that of the one before, or 0 if it is the first.
-    `fall` is the factor by which it has cut ‖F‖."""
-    is_whole = trial.accepted & (trial.share >= 1)
-    sizes = system.magnitudes(trial.x)
+    """After a whole step to x, which has cut ‖F‖ by the factor `fall`. `noise` is that of the old
+    ‖F‖, and `is_small` tells whether the new one has reached the goal's target."""
+    sizes = system.magnitudes(x)
     # The error after a step is about its length times that factor.
-    errors = jnp.abs(step.delta) * jnp.clip(fall, system.eps**0.5, 1)
+    errors = jnp.abs(delta) * jnp.clip(fall, system.eps**0.5, 1)
     # No error is small beside an unknown whose root is 0, so `proposals.test` tries 0 for it.
-    vanishes = (errors > UNSETTLED * sizes) & (trial.norm <= context.target)
+    vanishes = (errors > UNSETTLED * sizes) & is_small
     # The test looks for contraction where it can factor J, and else for rounding level.
-    is_final = (fall <= _CONTRACTION) if system.is_small else jnp.array(False)
-    is_final |= fall <= 2 * system.eps * step.terms
+    is_final = fall <= jnp.maximum(noise / 2, _CONTRACTION if system.is_small else 0)
     allowed = jnp.maximum(jnp.where(is_final, _ROOT_ERROR, 0), 4 * system.eps)
-    at_root = all_of((errors <= allowed * sizes) | vanishes)
-    # Near a root the model removes most of F, as it does not near a minimum. A fit's step must do
-    # so in fact, unlike one in a curved valley. A root's need not, as only rounding may be left.
-    at_root &= is_whole & (step.predicted() > 0.5) & (context.goal.is_root | (trial.actual > 0.5))
-    if not isinstance(context.goal, Minimum):
-        return at_root & (not context.goal.by_norm)
+    return all_of((errors <= allowed * sizes) | vanishes)
 
+
+def looks_like_root(
+    system: System, context: Context, step: Step, trial: Trial, fall: Array
+) -> Array:
+    """Near a root the model removes most of F, as it does not near a minimum."""
+    rounding, is_small = noise(step.terms, system.eps), trial.norm <= context.target
+    is_settled = has_settled(system, trial.x, step.delta, fall, rounding, is_small)
+    return _is_whole(trial) & (step.predicted() > 0.5) & is_settled
+
+
+def looks_like_minimum(
+    system: System, goal: Minimum, step: Step, trial: Trial, rate: Array
+) -> Array:
+    """`rate` is this step's length over that of the one before, or 0 if it is the first."""
     # A fit's next reduction is less than this one by the square of the rate.
     expected = step.predicted() * jnp.square(
         jnp.where(rate > 0, jnp.clip(rate, _FASTEST_RATE, 1), 1)
     )
     # Where the model has predicted the reduction to within the aim, F is as good as linear, and
     # one step has solved the fit.
-    aim = context.goal.aim(system) * (1 - trial.actual)  # the goal's is a share of the new ‖F‖²
+    aim = goal.aim(system) * (1 - trial.actual)  # the goal's is a share of the new ‖F‖²
     is_linear = jnp.abs(trial.actual - step.predicted()) < aim
     # A cost that falls faster than its tangent is concave: x is leaving a maximum.
-    is_convex = trial.actual <= 2 * (trial.share * step.slope + noise(step, system.eps))
+    is_convex = trial.actual <= 2 * (trial.share * step.slope + noise(step.terms, system.eps))
     # Damping dies away over several steps. A dear solver does not wait for that, once the damping
     # makes up little of the slope.
-    is_undamped = step.exact | (context.goal.solver.is_dear & (step.curvature > 0.9 * step.slope))
-    return at_root | (is_whole & is_undamped & is_convex & ((expected <= aim) | is_linear))
+    is_undamped = step.exact | (goal.solver.is_dear & (step.curvature > 0.9 * step.slope))
+    return _is_whole(trial) & is_undamped & is_convex & ((expected <= aim) | is_linear)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxkacz._backend.control import while_loop
 from jaxkacz._backend.fusion import materialise
@@ -31,43 +32,68 @@ class Trial(NamedTuple):
     evaluations: Array  # of F, and the passes of any corrector
 
 
-class Limits(NamedTuple):
+def shortened(share: Array, actual: Array, slope: ArrayLike) -> Array:
+    """Half of a rejected share; or a quarter, if ‖F‖ rose more steeply than it was to fall."""
+    return jnp.where(-actual < share * slope, share / 2, share / 4)
+
+
+class LineSearch(NamedTuple):
+    """From the `first` trial, a new one is `judged` at its `point` while the search `goes_on`."""
+
+    model: LinearModel
+    step: Step
+    merit: Array  # ‖F‖ at the model's point, in its weights
     longest: Array  # the share of the step to try first
     shortest: Array
     sufficient: float
     rise: Array  # the factor by which ‖F‖ may rise; at 1, Armijo's condition applies
-    evaluations: Array
+    most_evaluations: Array
 
+    def first(self) -> Trial:
+        """Before any evaluation."""
+        zero, length = jnp.zeros_like(self.merit), self.step.length
+        is_void = ~((length > 0) & jnp.isfinite(length))
+        x = self.model.J.source
+        return Trial(x, self.merit, self.longest, zero, jnp.array(False), is_void, zero)
 
-def backtrack(
-    model: LinearModel, step: Step, merit: Array, limits: Limits, corrector: Corrector | None
-) -> Trial:
-    """The first trial that is accepted. `merit` is ‖F‖ at the model's point, in its weights."""
-    system, x = model.system, model.J.source
-
-    def goes_on(trial: Trial) -> Array:
-        allowed = (trial.share >= limits.shortest) & (trial.evaluations < limits.evaluations)
+    def goes_on(self, trial: Trial) -> Array:
+        allowed = (trial.share >= self.shortest) & (trial.evaluations < self.most_evaluations)
         return allowed & ~trial.accepted & ~trial.hopeless
 
-    def evaluate(last: Trial) -> Trial:
-        share = last.share
-        point = system.box.approach(x, share * step.delta, lands=step.slope < _LANDING)
-        size, weighted = materialise(*model.norms_at(point))
-        predicted, evaluations = step.predicted(jnp.minimum(share, 1)), last.evaluations + 1
-        if corrector is not None:  # only a fit has one, and its rows have no weights
-            aim, left = merit * jnp.sqrt(1 - GOOD * predicted), limits.evaluations - evaluations
-            (point, size), passes = corrector.correct(Point(point, size), aim, left)
-            weighted, evaluations = size, evaluations + passes
-        actual = 1 - jnp.square(weighted / merit)
-        falls = actual > limits.sufficient * jnp.maximum(predicted, 0)
-        moves = any_of(point != x)
-        accepted = moves & (falls | ((limits.rise > 1) & (weighted / merit < limits.rise)))
-        # Half of it next; or a quarter, if ‖F‖ rose more steeply than it should have fallen.
-        shorter = jnp.where(-actual < share * step.slope, share / 2, share / 4)
-        hopeless = ~accepted & (~moves | ~(step.predicted(jnp.minimum(shorter, 1)) > system.eps))
-        share = jnp.where(accepted, share, shorter)
-        return Trial(point, size, share, actual, accepted, hopeless, evaluations)
+    def point(self, share: Array) -> Array:
+        box, x = self.model.system.box, self.model.J.source
+        return box.approach(x, share * self.step.delta, lands=self.step.slope < _LANDING)
 
-    zero, is_void = jnp.zeros_like(merit), ~((step.length > 0) & jnp.isfinite(step.length))
-    none = Trial(x, merit, limits.longest, zero, jnp.array(False), is_void, zero)
-    return while_loop(goes_on, evaluate, none)
+    def good_norm(self, share: Array) -> Array:
+        """The ‖F‖ that makes this share of the step a good one."""
+        return self.merit * jnp.sqrt(1 - GOOD * self.step.predicted(jnp.minimum(share, 1)))
+
+    def judged(self, last: Trial, point: Point, weighted: Array) -> Trial:
+        """The trial after `last`. `weighted` is the point's norm in the model's weights."""
+        step, share, fall = self.step, last.share, weighted / self.merit
+        actual, predicted = 1 - jnp.square(fall), step.predicted(jnp.minimum(share, 1))
+        falls = actual > self.sufficient * jnp.maximum(predicted, 0)
+        moves = any_of(point.x != self.model.J.source)
+        accepted = moves & (falls | ((self.rise > 1) & (fall < self.rise)))
+        shorter = shortened(share, actual, step.slope)
+        is_visible = step.predicted(jnp.minimum(shorter, 1)) > self.model.system.eps
+        hopeless = ~accepted & ~(moves & is_visible)
+        share = jnp.where(accepted, share, shorter)
+        return Trial(*point, share, actual, accepted, hopeless, last.evaluations + 1)
+
+    def run(self, corrector: Corrector | None) -> Trial:
+        """The first trial that is accepted, or else the last."""
+
+        def evaluate(last: Trial) -> Trial:
+            x = self.point(last.share)
+            size, weighted = materialise(*self.model.norms_at(x))
+            if corrector is None:
+                return self.judged(last, Point(x, size), weighted)
+            left = self.most_evaluations - last.evaluations - 1
+            point, passes = corrector.correct(Point(x, size), self.good_norm(last.share), left)
+            # Only a fit has a corrector, and its rows have no weights.
+            return self.judged(
+                last._replace(evaluations=last.evaluations + passes), point, point.norm
+            )
+
+        return while_loop(self.goes_on, evaluate, self.first())

@@ -18,6 +18,9 @@ T = TypeVar("T")
 _BRANCH_FROM = 65
 # XLA splits a longer reduction into several kernels on the CPU.
 _ONE_KERNEL = 32
+# Up to this size a reduction is written out. It then fuses with its neighbours, and has no reducer,
+# whose variables XLA sets up at every call of the program, even in a branch that is not taken.
+_WRITTEN_OUT = 12
 # A running sum of more numbers loses digits that matter in float32.
 _LONGEST_NARROW_SUM = 2**12
 
@@ -42,6 +45,14 @@ def typical(x: Array) -> Array:
     return jnp.where(is_zero(x), 1, x)
 
 
+def _is_short(values: Array) -> bool:
+    return 0 < values.size <= _WRITTEN_OUT and not is_placed(values)
+
+
+def _written_out(join: Callable[[Array, Array], Array], values: Array) -> Array:
+    return reduce(join, jnp.unstack(values.ravel()))
+
+
 def _is_joint(sums: Sequence[Array], maxima: Sequence[Array]) -> bool:
     rounded = (part for part in sums if not jnp.issubdtype(part.dtype, jnp.integer))
     narrow = any(part.dtype.itemsize < 8 and part.size > _LONGEST_NARROW_SUM for part in rounded)
@@ -55,6 +66,10 @@ def totals(sums: Sequence[Array], maxima: Sequence[Array] = ()) -> tuple[Array, 
     and no memory, but is summed in order, and would be gathered from shards.
     """
     parts = tuple(part.ravel() for part in (*sums, *maxima))
+    if all(map(_is_short, parts)):
+        return *(_written_out(lax.add, a) for a in sums), *(
+            _written_out(lax.max, a) for a in maxima
+        )
     if not _is_joint(sums, maxima):
         return *map(jnp.sum, sums), *map(jnp.max, maxima)
 
@@ -78,6 +93,8 @@ def largest(values: Array) -> Array:
     It serves as a scale, and has no derivative.
     """
     values = lax.stop_gradient(values)
+    if _is_short(values):
+        return _written_out(lax.max, values)
     most, broken = totals((), [values, jnp.isnan(values)])
     return jnp.where(broken, jnp.nan, most)
 
@@ -85,10 +102,12 @@ def largest(values: Array) -> Array:
 def maximum(values: Array) -> Array:
     """The same, for values without NaN."""
     values = lax.stop_gradient(values)
-    return jnp.max(values) if values.size <= _ONE_KERNEL else largest(values)
+    return jnp.max(values) if _WRITTEN_OUT < values.size <= _ONE_KERNEL else largest(values)
 
 
 def any_of(mask: Array) -> Array:
+    if _is_short(mask):
+        return _written_out(lax.bitwise_or, mask)
     return jnp.any(mask) if mask.size <= _ONE_KERNEL else largest(mask.astype(jnp.float32)) > 0
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxkacz._backend import device
 from jaxkacz._backend.control import select, while_loop
 from jaxkacz._checks import read_count
+from jaxkacz._driver.inputs import Inputs
 from jaxkacz._driver.method import Method
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import seed_of
@@ -98,7 +99,7 @@ def _race(F: CapturedF, starts: Any, bounds: Any, plan: Plan, **options: Any) ->
     def attempt(index: Array, max_steps: Array) -> Result:
         start = jax.tree.map(lambda leaf: leaf[index], starts)
         own = replace(plan, key=keys[index], max_steps=max_steps)
-        return solve_in_one_program(F, start, bounds, own, **options)
+        return solve_in_one_program(Inputs(F, start, bounds, own), **options)
 
     zero = jnp.int32(0)
     blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(zero, zero))

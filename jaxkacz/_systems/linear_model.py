@@ -42,20 +42,24 @@ class LinearModel(NamedTuple):
     columns: Array  # D
 
     @classmethod
-    def at(
+    def of(
         cls,
         system: System,
         solver: StepSolver,
-        x: Array,
+        J: Operator,
         memory: Any,
         is_first: ArrayLike = True,
         damped: ArrayLike = True,
         equilibrates: ArrayLike = False,
     ) -> "LinearModel":
         """With `is_first`, it uses nothing that is in the solver's memory."""
-        J, flags = system.model(x, solver.form), map(jnp.asarray, (is_first, damped, equilibrates))
+        flags = map(jnp.asarray, (is_first, damped, equilibrates))
         memory, columns = solver.prepare(J, memory, *flags)
         return cls(system, solver, memory, J, columns)
+
+    @classmethod
+    def at(cls, system: System, solver: StepSolver, x: Array, memory: Any) -> "LinearModel":
+        return cls.of(system, solver, system.model(x, solver.form), memory)
 
     @property
     def weights(self) -> Array | None:

@@ -385,6 +385,17 @@ class System:
             whole = dense.rough_triangle(jacobian, residual, self.sharded)
         return Operator.of(whole[:, :-1], x, whole[:, -1])
 
+    def plain_model(self, x: Array, form: str) -> tuple[Array, Operator]:
+        """‖F(x)‖ and a dense `model`, from one copy of F: entries that are not finite stay so."""
+        if not self.modes.forward:
+            return self.norm(x), self.model(x, form)
+        residual, exact = self._differentiated(x)
+        residual, columns = materialise(residual, exact.T)
+        if form != "rough triangle":
+            return norm(residual), Operator.of(columns.T, x, residual)
+        whole = dense.rough_triangle(columns.T, residual, self.sharded)
+        return norm(residual), Operator.of(whole[:, :-1], x, whole[:, -1])
+
     @property
     def part_size(self) -> int:
         """Rows to take at a time for a gradient."""
