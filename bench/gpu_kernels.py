@@ -76,7 +76,7 @@ class Module:
         return own or any(map(self.has_tanh, self.called(name, "(?:calls|body)")))
 
     def cost(self, name):
-        """The dearest branch counts, and a loop of unknown length counts once."""
+        """The costliest branch counts, and a loop of unknown length counts once."""
         types, total = {result: kind for result, kind, *_ in self.computations[name]}, Counter()
         for _, kind, operation, rest in self.computations[name]:
             if operation in ("fusion", "custom-call", "copy", "sort"):

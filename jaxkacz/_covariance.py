@@ -17,6 +17,7 @@ from jaxkacz._driver.batches import slots_for
 from jaxkacz._linear import dense, small
 from jaxkacz._linear.conjugate_gradients import to_all_digits
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
+from jaxkacz._linear.steps import JacobianForm
 from jaxkacz._numerics.vectors import column_norms, norm, ratio
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
@@ -161,7 +162,7 @@ def _column_scales(system: System, J: Operator, norms: Array) -> tuple[Array, Ar
 
 def _of_all(system: System, x: Array) -> _Found:
     tiny = system.unknowns <= small.TINY and not (system.is_tall or system.sharded)
-    J = system.model(x, "matrix" if tiny else "triangle")
+    J = system.model(x, JacobianForm.MATRIX if tiny else JacobianForm.TRIANGLE)
     columns, free = _column_scales(system, J, column_norms(J.matrix()))
     R = J.matrix() * columns[None]
     if free is not None:  # each unknown that is held gets an equation of its own
@@ -213,7 +214,7 @@ def _normal_solver(system: System, x: Array, eager: bool) -> tuple[Any, float, L
         and system.unknowns <= 512
         and (system.separable or dense.fits(system.equations, system.unknowns))
     ):
-        J, ridge = system.model(x, "triangle"), system.eps**1.5
+        J, ridge = system.model(x, JacobianForm.TRIANGLE), system.eps**1.5
         columns, free = _column_scales(system, J, column_norms(J.matrix()))
         below = ridge**0.5 * jnp.eye(len(x), dtype=x.dtype)
         R = dense.triangle(jnp.concatenate([J.matrix() * columns[None], below]))
@@ -225,7 +226,7 @@ def _normal_solver(system: System, x: Array, eager: bool) -> tuple[Any, float, L
 
     solver = ByBlocks(may_call_host=eager)
     J, ridge = (
-        system.model(x, "blocks" if by_blocks else "products"),
+        system.model(x, JacobianForm.BLOCKS if by_blocks else JacobianForm.PRODUCTS),
         solver.least_damping(system.eps),
     )
     norms = J.blocks.column_norms() if by_blocks else J.T.row_norms(jnp.ones_like(J.image))

@@ -7,6 +7,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxkacz._checks import read_count
+from jaxkacz._concluding import reported
 from jaxkacz._driver.method import Method
 from jaxkacz._driver.plan import Plan, make_plan
 from jaxkacz._driver.solution import Solution
@@ -16,7 +17,7 @@ from jaxkacz._methods.lean import Local
 from jaxkacz._methods.newton_method import NewtonMethod
 from jaxkacz._methods.polyalgorithms import fitting_attempts
 from jaxkacz._options import Fit, Settings, prepare, read_fit, read_settings
-from jaxkacz._running import reported, run_plan
+from jaxkacz._running import run_plan
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_args, read_function
 from jaxkacz._systems.system import System

@@ -16,6 +16,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored, SquareSolve
 from jaxkacz._linear.operator import Linear, Operator, reciprocal
 from jaxkacz._linear.saddle import Saddle, checked_saddle_solve, normal_inverse
+from jaxkacz._linear.steps import JacobianForm
 from jaxkacz._numerics.vectors import finite_or, norm, ratio, typical
 from jaxkacz._systems import derivatives
 from jaxkacz._systems.build import build_system
@@ -135,7 +136,7 @@ def _tangent(
 
     def in_a_tile() -> Operator:
         """A tile's own J stays in cache, and XLA then drops that of the whole batch."""
-        return system.model(x, "matrix") if slots else J
+        return system.model(x, JacobianForm.MATRIX) if slots else J
 
     target = -_jacobian(lambda point: residual(x, point), point)[0](change)
     if system.equations == system.unknowns and is_root:
@@ -243,7 +244,7 @@ def _finite_curvature(system: System, x: Array, weights: Array, slope: Linear) -
 
 def _by_blocks(solver: ByBlocks, system: System, x: Array, free: Array) -> Linear:
     """About (JᵀJ)⁻¹."""
-    blocks = system.model(lax.stop_gradient(x), "blocks").blocks.constant()
+    blocks = system.model(lax.stop_gradient(x), JacobianForm.BLOCKS).blocks.constant()
     columns = free * reciprocal(blocks.column_norms())
     inverse = solver.rough_inverse(blocks.scaled(columns), system.eps)
     return lambda gradient: columns * inverse(columns * gradient) + (1 - free) * gradient

@@ -8,11 +8,12 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxkacz._checks import read_count
+from jaxkacz._concluding import reported
 from jaxkacz._driver.method import Method
 from jaxkacz._driver.solution import Solution, Status
 from jaxkacz._methods.newton_method import sparse_newton
 from jaxkacz._options import plan_for_root, prepare, read_passes, read_problem, read_settings
-from jaxkacz._running import reported, run_plan
+from jaxkacz._running import run_plan
 from jaxkacz._systems.unknowns import read_start
 from jaxkacz._tracing.capture import is_eager
 

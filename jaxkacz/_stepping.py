@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._backend.control import select, when
 from jaxkacz._checks import key_words, read_count
+from jaxkacz._concluding import Result, conclude, padding, placed, with_derivative
 from jaxkacz._driver.loop import Driver, blank_memories
 from jaxkacz._driver.method import Method, Outcome
 from jaxkacz._driver.plan import Plan
@@ -22,7 +23,6 @@ from jaxkacz._fitting import plan_for_fit, read_fit_problem
 from jaxkacz._goals.goal import Point
 from jaxkacz._numerics.vectors import to_finite
 from jaxkacz._options import plan_for_root, read_fit, read_problem, read_settings, read_steps
-from jaxkacz._running import Result, conclude, padding, placed, with_derivative
 from jaxkacz._state import Options, Saved, State, check_state, load, new_state, save
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import CapturedF, read_function
@@ -179,7 +179,7 @@ def _up_to_date(system: System, run: Run) -> Run:
     progress = proposed.progress._replace(
         first_norm=jnp.where(jnp.isfinite(now.norm), run.progress.first_norm, now.norm),
         starting=no,
-        outcome=Outcome.of(stalled=False, converged=True),
+        outcome=Outcome.of(converged=True),
     )
     proposed = proposed._replace(progress=progress.spending(-_PASSES_FOR_A_TEST))
     return select(is_stale & run.done & (run.status == Status.CONVERGED.value), proposed, run)

@@ -85,11 +85,11 @@ def error(A, data, answer, x, is_root):
 @compiled
 def passes_the_test(F, goal, x, budget):
     system = build_system(F)
-    norm, survey = system.norm(x), None
+    norm, worst_rows = system.norm(x), None
     if system.has_many_rows:
-        survey = system.survey(x, norm, system.blank_survey())[1]
+        worst_rows = system.evaluate_fully(x, norm, system.no_worst_rows())[1]
     left = None if budget is None else jnp.float32(budget)
-    return goal.test(system, Point(x, norm), Hints(jnp.ones_like(x), survey, 200, left)).success
+    return goal.test(system, Point(x, norm), Hints(jnp.ones_like(x), worst_rows, 200, left)).success
 
 
 # Each pair of these three choices comes in all four combinations.

@@ -9,8 +9,9 @@ PACKAGE = Path(jaxkacz.__file__).parent
 # Each part may import only from those before it. docs/architecture.md has the same order.
 LAYERS = """
     _backend _numerics _checks _tracing _linear _blocks _systems _sparsity _goals _driver _kaczmarz
-    _newton _sampled _methods _implicit _options _running _state _solve _fitting _covariance
-    _stepping _optax _starts _explain selections updates theory problems plot __init__ __main__
+    _newton _sampled _methods _implicit _options _concluding _running _state _solve _fitting
+    _covariance _stepping _optax _starts _explain selections updates theory problems plot
+    __init__ __main__
 """.split()
 
 

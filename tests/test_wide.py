@@ -12,6 +12,7 @@ import jaxkacz as jk
 from bench.wide_problems import planar_error, reprojection
 from jaxkacz._blocks import cholesky, schur
 from jaxkacz._blocks.preconditioner import preconditioner
+from jaxkacz._linear.steps import JacobianForm
 from jaxkacz._systems.build import build_system
 from jaxkacz._systems.function import read_function
 from tests.support import assert_close, assert_relatively_close, slow
@@ -111,7 +112,7 @@ def test_blocks_are_what_jax_differentiates(name):
 
         @jax.jit
         def products(x):
-            J = system.model(x, "blocks")
+            J = system.model(x, JacobianForm.BLOCKS)
             return J.transpose(J.image), J.transpose(J.apply(direction))
 
         residual, jacobian = densely(F, x)
@@ -143,7 +144,9 @@ def test_the_schur_complement_is_exact(monkeypatch, pair_work):
     x |= {"zoom": 1.1, "shift": np.array([0.1, 0.2])}
     system, flat, jacobian = system_of(F, x), ravel_pytree(x)[0], densely(F, x)[1]
     ridge, target = np.random.default_rng(1).uniform(0.1, 1, (2, len(flat)))
-    found = jax.jit(lambda x, r, t: preconditioner(system.model(x, "blocks").blocks, r)(t))
+    found = jax.jit(
+        lambda x, r, t: preconditioner(system.model(x, JacobianForm.BLOCKS).blocks, r)(t)
+    )
     expected = np.linalg.solve(jacobian.T @ jacobian + np.diag(ridge), target)
     assert_close(found(flat, ridge, target), expected, 1e-8)
 
@@ -158,7 +161,9 @@ def test_the_schur_complement_survives_points_far_away(monkeypatch, pair_work):
     system, (residual, jacobian), ridge = system_of(F, x), densely(F, x), jnp.full(len(flat), 1e-11)
     scales = 1 / jnp.linalg.norm(jacobian, axis=0)
     inverse = jax.jit(
-        lambda x, t: preconditioner(system.model(x, "blocks").blocks.scaled(scales), ridge)(t)
+        lambda x, t: preconditioner(
+            system.model(x, JacobianForm.BLOCKS).blocks.scaled(scales), ridge
+        )(t)
     )
     stacked = np.vstack([jacobian * scales, np.diag(ridge**0.5)])
     expected = np.linalg.lstsq(stacked, np.r_[residual, 0 * ridge])[0]

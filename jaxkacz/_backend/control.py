@@ -72,8 +72,8 @@ def anywhere(condition: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def given(condition: Array) -> Array:
-    """Call it only inside the `dear` branch of `cond(condition, ...)`. There the condition is a
-    constant True, unless under `vmap` members differ in it."""
+    """Call it only inside the `expensive` branch of `cond(condition, ...)`. There the condition
+    is a constant True, unless under `vmap` members differ in it."""
     return jnp.array(True)
 
 
@@ -82,15 +82,15 @@ def _given_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, b
     return condition, True
 
 
-def cond(condition: Array, dear: Callable[[], T], cheap: Callable[[], T]) -> T:
-    """`dear()` if the condition holds, else `cheap()`.
+def cond(condition: Array, expensive: Callable[[], T], cheap: Callable[[], T]) -> T:
+    """`expensive()` if the condition holds, else `cheap()`.
 
-    Under `vmap`, `lax.cond` would always run both. This skips `dear` when no member needs it.
+    Under `vmap`, `lax.cond` would always run both. This skips `expensive` when no member needs it.
     """
     axes = varying_axes(condition)
     return lax.cond(
         anywhere(condition),
-        lambda: vary(select(given(condition), dear(), cheap()), axes),
+        lambda: vary(select(given(condition), expensive(), cheap()), axes),
         lambda: vary(cheap(), axes),
     )
 

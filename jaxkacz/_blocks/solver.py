@@ -18,7 +18,7 @@ from jaxkacz._blocks.schur import source_to_eliminate
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.conjugate_gradients import Solved, newton_step
 from jaxkacz._linear.operator import Linear, Operator, row_weights
-from jaxkacz._linear.steps import Direction, Request, StepSolver, column_sizes
+from jaxkacz._linear.steps import Direction, JacobianForm, Request, StepSolver, column_sizes
 from jaxkacz._numerics.vectors import ratio
 
 _MOST_ITERATIONS = 2000
@@ -60,7 +60,7 @@ class ByBlocks(StepSolver):
     may_call_host: bool
     weighs: bool = False  # whether a strategy may weigh the rows; the weights are then its memory
 
-    form: ClassVar[str] = "blocks"
+    form: ClassVar[JacobianForm] = JacobianForm.BLOCKS
 
     def least_damping(self, eps: float) -> float:
         return max(eps**1.25, 1e-13)  # JᵀJ is singular wherever the data leaves a symmetry

@@ -37,7 +37,7 @@ def suits_tiles(inputs: Inputs) -> bool:
     """Tiles pay where members differ in their steps, and a step is one small dense solve."""
     plan = inputs.plan
     # Newton's is the only stage that moves at once and sees all rows.
-    is_newton = len(plan.stages) == 1 and plan.stages[0].moves_at_once and not plan.surveys
+    is_newton = len(plan.stages) == 1 and plan.stages[0].moves_at_once and not plan.samples
     return is_newton and slots_for(inputs.system) > 0
 
 

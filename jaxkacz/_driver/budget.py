@@ -13,8 +13,8 @@ def at_start(system: System, plan: Plan) -> Array | None:
     may need more than one, and those are set aside."""
     if plan.max_passes is None:
         return None
-    # One for the last survey, one for the plain ‖F‖ under a loss, and one for aux.
-    at_end = plan.surveys + system.F.has_loss + system.F.has_aux
+    # One for the last true norm, one for the plain ‖F‖ under a loss, and one for aux.
+    at_end = plan.samples + system.F.has_loss + system.F.has_aux
     return jnp.asarray(plan.max_passes, jnp.float32) + (2 - at_end)
 
 

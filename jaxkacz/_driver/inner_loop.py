@@ -29,16 +29,16 @@ def is_paused(progress: Progress, pause: Array) -> Array:
     return ~progress.starting & (progress.steps >= pause)
 
 
-def has_faded(norm: Array) -> Array:
+def has_underflowed(norm: Array) -> Array:
     """An F that fades without a root, as exp(-x) does, would soon underflow to a false zero."""
     return norm < 1000 * jnp.finfo(norm.dtype).tiny
 
 
 def is_review_due(system: System, plan: Plan, run: Run, stage: int | None = None) -> Array:
     progress, attempt = run.progress, plan.attempt(run.attempt, stage)
-    # An estimate needs a survey, which takes a pass. So it must be well within the target, and the
-    # steps must have had the effort of a pass. A survey that finds no gain ends the attempt, and
-    # the last stage has no successor, so that one gets the effort of four.
+    # An estimate must be confirmed on all rows. So it must be well within the target, and the steps
+    # must have had the effort of a pass. If all rows show no gain the attempt ends, and the last
+    # stage has no successor, so that one gets the effort of four.
     is_earned = progress.clock.effort >= jnp.where(attempt.is_last_stage, 4, 1)
     by_estimate = has_reached_target(system, plan, run, 2 * progress.norm) & is_earned
     by_norm = has_reached_target(system, plan, run, progress.norm)
@@ -75,7 +75,7 @@ class InnerLoop:
 
     def first_memory(self, norm: Array) -> Any:
         run, strategy = self.run, jnp.asarray(self.attempt.strategy)
-        start = Start(run.x, norm, run.x0, run.survey, seed_of(self.plan), strategy)
+        start = Start(run.x, norm, run.x0, run.worst_rows, seed_of(self.plan), strategy)
         return self.stage.init(self.system, start)
 
     def enter(self, paused_memory: Any = None) -> Carry:
@@ -92,8 +92,8 @@ class InnerLoop:
         is_unknown = progress.starting & jnp.isinf(progress.norm)
         norm = when(is_unknown, lambda _: self.system.norm(self.run.x), progress.norm)
         # A random start is as good as never a root. If F vanishes there, it has underflowed.
-        has_underflowed = is_unknown & (self.attempt.origin == Origin.RANDOM) & has_faded(norm)
-        norm = jnp.where(has_underflowed, jnp.inf, norm)
+        is_false_zero = is_unknown & (self.attempt.origin == Origin.RANDOM) & has_underflowed(norm)
+        norm = jnp.where(is_false_zero, jnp.inf, norm)
         best = select(norm < progress.best.norm, Point(self.run.x, norm), progress.best)
         progress = progress.spending(is_unknown).with_norm(norm)
         return progress._replace(best=best, starting=jnp.array(False))
@@ -118,7 +118,7 @@ class InnerLoop:
         if self.watch:
             self.watch(progress.steps, report.norm, progress.passes_left)
         if stage.estimates(system):
-            # A start has its entry already, from a survey. An entry beyond the end is dropped.
+            # A start has its entry already, from all rows. An entry beyond the end is dropped.
             entry = jnp.where(progress.starting, len(progress.history), progress.steps)
             progress = progress.with_estimate(entry, report.norm)
         else:
@@ -138,7 +138,7 @@ class InnerLoop:
         halvings = jnp.where(report.norm < clock.least, jnp.log2(clock.least / report.norm), 0)
         made_up = jnp.where(halvings > 0, halvings / gain * patience, 0)
         idle = jnp.maximum(clock.idle + report.effort - made_up, 0).astype(effort.dtype)
-        lags = (idle > patience) | (effort > attempt.most_effort) | has_faded(report.norm)
+        lags = (idle > patience) | (effort > attempt.most_effort) | has_underflowed(report.norm)
         return Clock(jnp.minimum(clock.least, report.norm), idle, effort), lags
 
     def leave(self, carry: Carry) -> Run:
@@ -152,8 +152,8 @@ class InnerLoop:
 
 
 def _better(point: Point, progress: Progress) -> Point:
-    """The better of it and the best. Copying a large x is dear, so while the norm falls fast, that
-    is done only once for each halving."""
+    """The better of it and the best. Copying a large x is expensive, so while the norm falls fast,
+    that is done only once for each halving."""
     best = progress.best
     if point.x.size < _LARGE:
         return select(point.norm < best.norm, point, best)

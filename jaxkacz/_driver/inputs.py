@@ -29,8 +29,8 @@ class Inputs(NamedTuple):
         return self.system.box.clip(self.system.flatten(self.start))
 
     def first_run(self, history: int) -> Run:
-        run = begin(self.system, self.plan, self.x0, history)
-        return run if self.is_wanted is None else run._replace(done=run.done | ~self.is_wanted)
+        is_wanted = True if self.is_wanted is None else self.is_wanted
+        return begin(self.system, self.plan, self.x0, history, is_wanted)
 
     def inner_loop(self, run: Run) -> InnerLoop:
         """That of a plan's only stage."""

@@ -55,7 +55,9 @@ class Driver:
             run, memories = carry[0], dict(carry[1])
             for index in sorted(memories):
                 take_steps = partial(self._steps_if_due, index)
-                if plan.stages[index].is_bulky(system):  # a batch would hold a large J for each
+                if plan.stages[index].has_large_memory(
+                    system
+                ):  # a batch would hold a large J for each
                     take_steps = partial(one_at_a_time, take_steps)
                 run, memories[index] = take_steps((run, memories[index]))
             return self._review_if_due(run, may_propose), memories

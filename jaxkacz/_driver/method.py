@@ -15,8 +15,8 @@ from jaxkacz._goals.goal import Goal
 from jaxkacz._linear.checked import Factored, SquareSolve, checked_solve
 from jaxkacz._numerics.permutation import subkey
 from jaxkacz._systems.function import CapturedF
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
+from jaxkacz._systems.worst_rows import WorstRows
 
 
 class Start(NamedTuple):
@@ -25,7 +25,7 @@ class Start(NamedTuple):
     x: Array
     norm: Array  # infinite if F has not been evaluated there
     x0: Array
-    survey: Survey | None
+    worst_rows: WorstRows | None
     seed: Array
     strategy: Array  # the attempt's
 
@@ -55,13 +55,21 @@ class Outcome:
 
     GOING = 0
     CONVERGED = 1  # it proposes its point to the goal's test
-    STALLED = 2
+    STALLED = 2  # it can get no further, which may be because x is as good as rounding allows
     ROOTLESS = 3  # x is the least-squares point, and no root; for a stage that sees all rows
+    HANDS_OVER = 4  # it could go on, but the next stage would do better
+    UNEVALUATED = 5  # it has not begun, and waits for ‖F(x0)‖ over all rows
 
     @classmethod
-    def of(cls, *, stalled: ArrayLike, converged: ArrayLike = False) -> Array:
-        outcome = jnp.where(converged, cls.CONVERGED, jnp.where(stalled, cls.STALLED, cls.GOING))
-        return outcome.astype(jnp.int32)
+    def of(
+        cls,
+        *,
+        converged: ArrayLike = False,
+        stalled: ArrayLike = False,
+        hands_over: ArrayLike = False,
+    ) -> Array:
+        outcome = jnp.where(stalled, cls.STALLED, jnp.where(hands_over, cls.HANDS_OVER, cls.GOING))
+        return jnp.where(converged, cls.CONVERGED, outcome).astype(jnp.int32)
 
 
 class Report(NamedTuple):
@@ -93,14 +101,14 @@ class Stage(ABC):
         return False
 
     def estimates(self, system: System) -> bool:
-        """Whether the norms that it reports are estimates, to be confirmed by a survey."""
+        """Whether the norms that it reports are estimates, to be confirmed on all rows."""
         return False
 
     def passes(self, system: System) -> float:
         """The passes over the rows that must be left for a step. It may use more if there are."""
         return 1
 
-    def is_bulky(self, system: System) -> bool:
+    def has_large_memory(self, system: System) -> bool:
         """Whether its work memory is too much to have for each member of a batch."""
         return False
 

@@ -48,8 +48,8 @@ class Plan:
     derivative_solve: SquareSolve = field(default=checked_solve, metadata={"static": True})
 
     @property
-    def surveys(self) -> bool:
-        """Whether some stage sees only samples, so that the driver must survey all rows."""
+    def samples(self) -> bool:
+        """Whether some stage sees only samples, so that the driver must evaluate all rows."""
         return any(attempt.estimates for attempt in self.attempts)
 
     def attempt(self, number: Array, stage: int | None = None) -> PlannedAttempt:

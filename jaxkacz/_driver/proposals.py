@@ -11,8 +11,8 @@ from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import Run, restored
 from jaxkacz._goals.goal import Hints, Point, Verdict
 from jaxkacz._numerics.vectors import any_of, largest
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
+from jaxkacz._systems.worst_rows import WorstRows
 
 # Once F is small, an unknown that still moves by this share of its size is heading for 0. Any other
 # has many correct digits by then.
@@ -39,10 +39,10 @@ def proposal(system: System, plan: Plan, run: Run, is_finite: Array) -> tuple[Ar
     # if x was near enough for a test before.
     is_near = attempt.is_last_stage | (run.failures > 0)
     stalled = is_near & (progress.outcome == Outcome.STALLED) & ~reached
-    # A stage without safeguards may have left its best point far behind. But a survey has the worst
-    # rows of the latest point, and is of no use at another.
+    # A stage without safeguards may have left its best point far behind. But the worst rows are
+    # those of the latest point, and are of no use at another.
     point = latest
-    if not plan.surveys:
+    if not plan.samples:
         point = when(stalled & ~attempt.stops_itself, lambda _: best, latest)
     return reached | converged | (stalled & jnp.isfinite(point.norm)), point
 
@@ -66,7 +66,7 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
     wanted, progress = given(is_proposed), run.progress
     has_stopped = (progress.outcome != Outcome.GOING) | (progress.steps >= plan.max_steps)
     hints = Hints(
-        run.x0, run.survey, progress.steps, left, has_stopped, wanted, progress.first_norm
+        run.x0, run.worst_rows, progress.steps, left, has_stopped, wanted, progress.first_norm
     )
     if goal.by_norm:
         return goal.test(system, point, hints)
@@ -74,17 +74,21 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
     # Another point must leave F as small as it was; or for a root, but for rounding or the target.
     highest = jnp.maximum(4 * point.norm, target) if goal.is_root else point.norm
 
-    def evaluated(x: Array) -> tuple[Array, Survey | None]:
-        if run.survey is None:
+    def evaluated(x: Array) -> tuple[Array, WorstRows | None]:
+        if run.worst_rows is None:
             return system.norm(x), None
-        return system.survey(x, point.norm, run.survey)[:2]
+        return system.evaluate_fully(x, point.norm, run.worst_rows)[:2]
 
     def test_next(old: _Tested) -> _Tested:
         x, has_moved = old.next_x, old.turn > 0
-        norm, survey = cond(has_moved, lambda: evaluated(x), lambda: (point.norm, run.survey))
+        norm, worst_rows = cond(
+            has_moved, lambda: evaluated(x), lambda: (point.norm, run.worst_rows)
+        )
         # `review` pays for the first test.
         spent = old.verdict.products + jnp.where(has_moved, 1 + goal.passes(system), 0)
-        own = hints._replace(survey=survey, passes_left=None if left is None else left - spent)
+        own = hints._replace(
+            worst_rows=worst_rows, passes_left=None if left is None else left - spent
+        )
         new = cond(
             norm <= highest,
             lambda: goal.test(system, Point(x, norm), own),

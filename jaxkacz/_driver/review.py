@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._backend.control import cond, select, when
 from jaxkacz._driver import budget, proposals
-from jaxkacz._driver.inner_loop import has_faded
+from jaxkacz._driver.inner_loop import has_underflowed
 from jaxkacz._driver.method import Origin, Outcome
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import Clock, Run, abridged, seed_of
@@ -25,8 +25,8 @@ _MOST_FAILURES = 8
 def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) -> Run:
     """A member of a batch that needs no review yet has `is_wanted` false, which skips the test.
     A plain False spares compiling it too."""
-    if plan.surveys:
-        run = when(_needs_survey(plan, run), partial(_surveyed, system, plan), run)
+    if plan.samples:
+        run = when(_needs_all_rows(plan, run), partial(_fully_evaluated, system, plan), run)
     if plan.max_passes is not None:  # the budget may not have allowed one step
         evaluate = partial(_with_start_evaluated, system)
         run = when(jnp.isinf(run.progress.first_norm) & ~run.done, evaluate, run)
@@ -68,25 +68,27 @@ def _resumption(plan: Plan, run: Run, point: Point, verdict: Verdict) -> tuple[A
     stopped_too_soon = progress.outcome == Outcome.CONVERGED
     found_lower = (verdict.point.norm < point.norm) & (progress.clock.effort <= attempt.most_effort)
     may_resume = ~verdict.success & attempt.is_last_stage & (run.failures < _MOST_FAILURES)
-    may_resume &= ~has_faded(point.norm)
+    may_resume &= ~has_underflowed(point.norm)
     # The test's lower point may lie far off, on a plateau. So the stage goes on from its own point,
     # unless it has tried that and ‖F‖ has not fallen much since.
     has_fallen = point.norm < run.retest_norm  # which is infinite at the first failure
     return may_resume & (stopped_too_soon | found_lower), select(has_fallen, point, verdict.point)
 
 
-def _needs_survey(plan: Plan, run: Run) -> Array:
+def _needs_all_rows(plan: Plan, run: Run) -> Array:
     """The test of a root reads the worst rows from it."""
     is_tested = (run.progress.outcome != Outcome.GOING) | ~plan.attempt(run.attempt).stops_itself
     reads_rows = plan.goal.is_root and not plan.goal.by_norm
     return jnp.logical_or(plan.attempt(run.attempt).estimates, is_tested & reads_rows)
 
 
-def _surveyed(system: System, plan: Plan, run: Run) -> Run:
+def _fully_evaluated(system: System, plan: Plan, run: Run) -> Run:
     """With the true norm. A stage that had only estimates may have stopped for a wrong one, so the
     true norm decides whether it goes on. Any other stage keeps its outcome."""
     progress, attempt = run.progress, plan.attempt(run.attempt)
-    norm, survey, found_missed_rows = system.survey(run.x, progress.norm, run.survey)
+    norm, worst_rows, found_missed_rows = system.evaluate_fully(
+        run.x, progress.norm, run.worst_rows
+    )
     # The last stage goes on for any gain. Another must be fast, or its successor will be faster.
     has_gained = jnp.where(
         attempt.is_last_stage,
@@ -98,7 +100,7 @@ def _surveyed(system: System, plan: Plan, run: Run) -> Run:
         clock=Clock.start(norm.dtype), outcome=Outcome.of(stalled=~goes_on)
     )
     progress = select(attempt.estimates, confirmed, progress)
-    return run._replace(progress=progress.with_norm(norm).spending(1), survey=survey)
+    return run._replace(progress=progress.with_norm(norm).spending(1), worst_rows=worst_rows)
 
 
 def _with_start_evaluated(system: System, run: Run) -> Run:

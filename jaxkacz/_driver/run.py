@@ -14,8 +14,8 @@ from jaxkacz._driver.solution import Status
 from jaxkacz._goals.goal import Point, Verdict
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
+from jaxkacz._systems.worst_rows import WorstRows
 
 
 class Clock(NamedTuple):
@@ -88,7 +88,7 @@ class Run(NamedTuple):
     # The norm below which x has made progress since the last one, and so is worth another; or ∞.
     retest_norm: Array
     tested: Array | None  # x at the last one, `abridged`
-    survey: Survey | None
+    worst_rows: WorstRows | None
     error: Array  # of the latest point: the stage's forecast, until a test knows better
     status: Array
     done: Array
@@ -125,13 +125,13 @@ def seed_of(plan: Plan) -> Array:
     return as_key(key_words(plan.key))
 
 
-def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
-    """The run before F has been evaluated."""
+def begin(system: System, plan: Plan, x0: Array, history: int, is_wanted: Any = True) -> Run:
+    """The run before F has been evaluated. One that is not wanted is done at once."""
     x, zero = system.box.clip(x0), jnp.int32(0)
-    unknown, done = jnp.full((), jnp.inf, system.dtype), ~all_of(jnp.isfinite(x))
-    # A stage that estimates cannot tell ‖F(x0)‖. So it begins as stalled, which calls for a review;
-    # that surveys all rows, and sets it going.
-    stopped = done | plan.attempts[0].estimates
+    unknown, done = jnp.full((), jnp.inf, system.dtype), ~(all_of(jnp.isfinite(x)) & is_wanted)
+    # A stage that estimates cannot tell ‖F(x0)‖, so a review must evaluate that first.
+    first = Outcome.UNEVALUATED if plan.attempts[0].estimates else Outcome.GOING
+    outcome = jnp.where(done, Outcome.STALLED, first).astype(jnp.int32)
     progress = Progress(
         steps=zero,
         history=jnp.zeros(history, system.dtype),
@@ -139,8 +139,8 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
         norm=unknown,
         best=Point(x, unknown),
         clock=Clock.start(system.dtype),
-        starting=~stopped,
-        outcome=Outcome.of(stalled=stopped),
+        starting=outcome == Outcome.GOING,
+        outcome=outcome,
         passes_left=budget.at_start(system, plan),
     )
     return Run(
@@ -152,7 +152,7 @@ def begin(system: System, plan: Plan, x0: Array, history: int) -> Run:
         failures=zero,
         retest_norm=unknown,
         tested=None if plan.goal.by_norm else abridged(x),
-        survey=system.blank_survey() if plan.surveys else None,
+        worst_rows=system.no_worst_rows() if plan.samples else None,
         error=jnp.zeros_like(x),
         status=zero + Status.NONFINITE.value,
         done=done,

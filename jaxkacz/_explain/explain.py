@@ -178,8 +178,8 @@ class _Diagnosis:
     def runaways(self, least: float = 0) -> str | None:
         at, sizes = self.at, np.abs(self.at.x)
         least_felt = np.argsort(np.where(sizes > 0, sizes * at.columns, np.inf))
-        suspects = dict.fromkeys([*least_felt[:_FEW], *np.argsort(-sizes)[:_FEW]])
-        free = (index for index in suspects if sizes[index] > least and not at.held[index])
+        candidates = dict.fromkeys([*least_felt[:_FEW], *np.argsort(-sizes)[:_FEW]])
+        free = (index for index in candidates if sizes[index] > least and not at.held[index])
         found = list(filter(self._has_run_away, free))
         if not found:
             return None

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
+from jaxkacz._systems.worst_rows import WorstRows
 
 
 class Point(NamedTuple):
@@ -20,7 +20,9 @@ class Hints(NamedTuple):
     """Where a test may look, and for how long. None of it sets a scale or a tolerance."""
 
     x0: Array
-    survey: Survey | None = None  # the rows with the largest residuals, where rows are sampled
+    worst_rows: WorstRows | None = (
+        None  # the rows with the largest residuals, where rows are sampled
+    )
     steps: Any = 0  # that the run has taken, as a measure of the work that a test is worth
     passes_left: Array | None = None  # they limit its linear solves; None without a budget
     has_stopped: Any = True  # if not, the stage can go on, which may be quicker than a long test

@@ -93,10 +93,10 @@ def growth(system: System, J: Operator, is_wanted: Array) -> Growth:
 
 class _Bisection(NamedTuple):
     turn: Array  # -1 once it is over
-    suspects: Array  # the equations that may have saturated
+    candidates: Array  # the equations that may have saturated
     scale: Array  # the most that each has been
     edge: Array  # each at the `outer` place
-    inner: Array  # the place nearest to the anchor at which all suspects are known to be flat
+    inner: Array  # the place nearest to the anchor at which all candidates are known to be flat
     outer: Array
 
 
@@ -143,11 +143,11 @@ def _has_faded_from(system: System, J: Operator, anchor: Array, flat: Array) -> 
         is_tiny = (old.edge > floor) & (old.edge <= system.eps**0.5 * old.scale)
         is_soft = is_tiny & (found < _RISE * old.edge)
         stays = lax.select_n(phase, ~is_off, ~is_off, is_off, always, always, is_soft)
-        suspects = old.suspects & stays
-        is_outside = ((phase == _AT_ANCHOR) | (phase == _BISECTING)) & any_of(suspects & is_off)
+        candidates = old.candidates & stays
+        is_outside = ((phase == _AT_ANCHOR) | (phase == _BISECTING)) & any_of(candidates & is_off)
         return _Bisection(
             jnp.where(phase == _LAST, -1, old.turn + 1),
-            suspects,
+            candidates,
             jnp.maximum(old.scale, found),
             jnp.where(is_outside, found, old.edge),
             jnp.where((phase == _BISECTING) & ~is_outside, place, old.inner),
@@ -156,4 +156,6 @@ def _has_faded_from(system: System, J: Operator, anchor: Array, flat: Array) -> 
 
     zero, zeros = jnp.zeros((), way.dtype), jnp.zeros_like(floor)
     start = vary(_Bisection(jnp.int32(0), flat, zeros, zeros, zero + 1, zero), system.form.varying)
-    return any_of(while_loop(lambda at: (at.turn >= 0) & any_of(at.suspects), look, start).suspects)
+    return any_of(
+        while_loop(lambda at: (at.turn >= 0) & any_of(at.candidates), look, start).candidates
+    )

@@ -21,7 +21,7 @@ from jaxkacz._goals import plateaus, poll, saddles
 from jaxkacz._goals.goal import Goal, Hints, Point, Verdict
 from jaxkacz._linear import small
 from jaxkacz._linear.operator import PROBE_KEY, Linear
-from jaxkacz._linear.steps import StepSolver
+from jaxkacz._linear.steps import JacobianForm, StepSolver
 from jaxkacz._numerics.permutation import as_key
 from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, norm, ratio
 from jaxkacz._systems import sample_metric
@@ -90,7 +90,7 @@ class Minimum(Goal):
         return system.passes_for_model(self.solver) + 1
 
     def _samples(self, system: System) -> bool:
-        return system.has_many_rows and self.solver.is_bulky
+        return system.has_many_rows and self.solver.holds_matrix
 
     def test(self, system: System, point: Point, hints: Hints) -> Verdict:
         verdict = self._by_sample(system, point) if self._samples(system) else None
@@ -99,7 +99,7 @@ class Minimum(Goal):
         is_open = ~verdict.success & hints.is_wanted
         own = hints._replace(is_wanted=is_open)
         conclude = partial(when, is_open, lambda _: self._by_all_rows(system, point, own))
-        if system.is_bulky_for(self.solver):
+        if system.has_large_matrix_for(self.solver):
             return one_at_a_time(conclude, verdict)
         return conclude(verdict)
 
@@ -168,7 +168,7 @@ class Minimum(Goal):
             is_tolerated,
             is_tolerated | (step.exact & (reduction <= jnp.square(rounding))),
             # Large problems are singular as a rule, and a poll would cost many solves.
-            ~step.singular | (self.solver.is_dear and not system.is_small),
+            ~step.singular | (self.solver.is_expensive and not system.is_small),
             (step.exact | (step.predicted() > 4 * self._visible(system))) & ~jnp.isnan(step.terms),
             # The equations' rounding errors are independent, so they mostly cancel in the norm.
             jnp.minimum(rounding / system.equations**0.5, 0.5) + _sum_rounding(system),
@@ -194,7 +194,7 @@ class Minimum(Goal):
             kinks = when(old.turn == 1, lambda _: poll.kinks(model), old.kinks)
             most = None if hints.passes_left is None else passes_left - old.products
             step = poll.direction(model, poll.look_up(candidates, old.turn), kinks, visible, most)
-            products = step.products if solver.form == "products" else 0 * step.products
+            products = step.products if solver.form is JacobianForm.PRODUCTS else 0 * step.products
             slope = select(is_first, self.slope(system, step), old.slope)
 
             # A step within the tolerance needs no search. One that passes only as rounding error

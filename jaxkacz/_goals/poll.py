@@ -43,8 +43,12 @@ class Candidate(NamedTuple):
 
 
 def candidates(system: System, solver: StepSolver) -> Candidate:
-    """All of them, as columns. The first is the Gauss-Newton step. Dear solves get fewer."""
-    least, mild, is_cheap = solver.least_damping(system.eps), system.eps**0.5, not solver.is_dear
+    """All of them, as columns. The first is the Gauss-Newton step. Expensive solves get fewer."""
+    least, mild, is_cheap = (
+        solver.least_damping(system.eps),
+        system.eps**0.5,
+        not solver.is_expensive,
+    )
     dampings = np.geomspace(mild, _HEAVY, 5 if is_cheap else 3)
     unknowns = range(system.unknowns if is_cheap else 0)
     rows = [

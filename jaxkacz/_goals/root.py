@@ -19,6 +19,7 @@ from jaxkacz._backend.control import cond
 from jaxkacz._goals import contraction, impostors, rounding
 from jaxkacz._goals.goal import Goal, Hints, Point, Verdict
 from jaxkacz._linear.operator import PROBE_KEY, Operator, probe_vector
+from jaxkacz._linear.steps import JacobianForm
 from jaxkacz._numerics.permutation import as_key, permute
 from jaxkacz._numerics.vectors import all_of, any_of, finite_or_zero, largest, norm, ratio
 from jaxkacz._systems.by_rows import RowSystem
@@ -73,7 +74,11 @@ class Root(Goal):
         return 3 + (rounding.FEWEST_PROBES + 4) * system.recomputes
 
     def test(self, system: System, point: Point, hints: Hints) -> Verdict:
-        if hints.survey and isinstance(system, RowSystem) and 2 * system.sample_size <= system.rows:
+        if (
+            hints.worst_rows
+            and isinstance(system, RowSystem)
+            and 2 * system.sample_size <= system.rows
+        ):
             found = _examine_by_sample(system, point.x, hints)
         else:
             found = _examine(system, point.x, hints)
@@ -124,7 +129,7 @@ class _Findings(NamedTuple):
 def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> _Findings:
     """A chunk of the rows may not determine x, so it can pass only at rounding level."""
     factors, wanted = _factors(system) and not is_chunk, jnp.asarray(hints.is_wanted)
-    J = system.model(x, "matrix") if factors else system.operator(x)
+    J = system.model(x, JacobianForm.MATRIX) if factors else system.operator(x)
     levels, sizes = rounding.level(system, J), system.magnitudes(x)
     in_doubt = wanted & ~rounding.is_at_level(system, J, levels)
 
@@ -173,12 +178,12 @@ def _examine(system: System, x: Array, hints: Hints, is_chunk: bool = False) -> 
 
 def _examine_by_sample(system: RowSystem, x: Array, hints: Hints) -> _Findings:
     """The worst rows and a sample stand for all, if between them they involve every unknown."""
-    assert hints.survey is not None
+    assert hints.worst_rows is not None
     places = jnp.arange(-(-system.sample_size // system.shards), dtype=jnp.int32)
     draw = jax.vmap(
         lambda shard: permute(as_key(jnp.asarray(PROBE_KEY)), system.shard_rows, places, shard)
     )
-    rows = jnp.concatenate([hints.survey.suspects, draw(jnp.arange(system.shards))], axis=1)
+    rows = jnp.concatenate([hints.worst_rows.indices, draw(jnp.arange(system.shards))], axis=1)
     share, left = system.passes_for(rows.size), hints.passes_left
     own = hints._replace(passes_left=None if left is None else left / share)
     few = _examine(system.subset(rows), x, own)

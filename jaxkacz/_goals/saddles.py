@@ -23,7 +23,7 @@ class Curvature(NamedTuple):
     gradients: Array
 
 
-class _Iterate(NamedTuple):
+class _CurvatureSearch(NamedTuple):
     turn: Array
     residual: Array
     direction: Array
@@ -45,7 +45,7 @@ def negative_curvature(
     (x, size), slope = point, from_x(gradient)
     target, sizes = probe_vector(0, x), jnp.abs(typical(system.magnitudes(x)))
 
-    def advance(at: _Iterate) -> _Iterate:
+    def advance(at: _CurvatureSearch) -> _CurvatureSearch:
         move = size * to_x(at.direction)
         # Far enough for the change of F to outweigh its rounding, and of x to outweigh its own.
         length = jnp.maximum(
@@ -57,14 +57,14 @@ def negative_curvature(
         curvature = inner(at.direction, image)
         residual = at.residual - ratio(square, curvature) * image
         direction = residual + inner(residual, residual) / square * at.direction
-        return _Iterate(at.turn + 1, residual, direction, curvature, move)
+        return _CurvatureSearch(at.turn + 1, residual, direction, curvature, move)
 
-    def goes_on(at: _Iterate) -> Array:
+    def goes_on(at: _CurvatureSearch) -> Array:
         is_solved = inner(at.residual, at.residual) <= MISSED**2
         return (at.turn.astype(x.dtype) < most) & (at.curvature > 0) & ~is_solved
 
     target = jnp.where(from_x(jnp.ones_like(x)) == 0, 0, target)  # what is held takes no part
-    start = _Iterate(jnp.int32(0), target, target, jnp.full_like(size, math.inf), 0 * x)
+    start = _CurvatureSearch(jnp.int32(0), target, target, jnp.full_like(size, math.inf), 0 * x)
     end = while_loop(goes_on, advance, vary(start, system.form.varying))
     is_negative = end.curvature < 0
     move = jnp.where(is_negative, end.move / jnp.sqrt(jnp.abs(end.curvature)), 0)

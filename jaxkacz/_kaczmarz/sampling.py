@@ -15,18 +15,18 @@ from jaxkacz._kaczmarz.sample import Sample
 from jaxkacz._numerics.permutation import PAIRWISE_UP_TO, permute, scatter
 from jaxkacz._numerics.vectors import quick_norm
 from jaxkacz._systems.by_rows import RowSystem
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
+from jaxkacz._systems.worst_rows import WorstRows
 
 # A smaller sample is exact in any case, lest it come out empty.
 _INEXACT_FROM = 256
 
 
-class Suspects(NamedTuple):
+class MissedRows(NamedTuple):
     """Rows that a full pass has found and the samples had missed. They get every other step."""
 
     rows: Array
-    missed: Array
+    are_missed: Array
     their_turn: Array
     estimate: Array  # what the last step made of ‖F‖
 
@@ -52,26 +52,32 @@ class Sampler:
         """Whether a step leaves rows unevaluated, and so can only estimate ‖F‖."""
         return isinstance(system, RowSystem) and self.count(system) < system.rows
 
-    def suspects(self, system: System, survey: Survey | None) -> Suspects | None:
-        if survey is None or not self.is_partial(system):
+    def missed_rows(self, system: System, worst_rows: WorstRows | None) -> MissedRows | None:
+        if worst_rows is None or not self.is_partial(system):
             return None
-        rows = survey.worst(self.count(system) // system.shards)
-        return Suspects(rows, survey.missed, jnp.array(True), jnp.zeros((), system.dtype))
+        rows = worst_rows.first(self.count(system) // system.shards)
+        return MissedRows(rows, worst_rows.missed, jnp.array(True), jnp.zeros((), system.dtype))
 
     def draw(
-        self, system: System, x: Array, key: Array, step: Array, suspects: Suspects | None
-    ) -> tuple[Sample, Array, Suspects | None]:
-        """A sample, ‖F(x)‖ or an estimate of it, and the suspects for the next step."""
-        if suspects is None or not isinstance(system, RowSystem):
+        self, system: System, x: Array, key: Array, step: Array, missed_rows: MissedRows | None
+    ) -> tuple[Sample, Array, MissedRows | None]:
+        """A sample, ‖F(x)‖ or an estimate of it, and the missed rows for the next step."""
+        if missed_rows is None or not isinstance(system, RowSystem):
             sample = self._mark(system, x, key, step)
             return sample, sample.norm, None
-        theirs = suspects.missed & suspects.their_turn
+        theirs = missed_rows.are_missed & missed_rows.their_turn
         indices = self.indices(system, key, step)
-        indices = jnp.where(theirs, with_suspects(indices, suspects.rows), indices)
+        indices = jnp.where(theirs, with_rows(indices, missed_rows.rows), indices)
         sample = _evaluate(system, x, indices)
         estimate = jnp.where(theirs, 1, (system.rows / sample.size) ** 0.5) * sample.norm
-        size = jnp.where(suspects.missed, jnp.maximum(estimate, suspects.estimate), estimate)
-        return sample, size, suspects._replace(their_turn=~suspects.their_turn, estimate=estimate)
+        size = jnp.where(
+            missed_rows.are_missed, jnp.maximum(estimate, missed_rows.estimate), estimate
+        )
+        return (
+            sample,
+            size,
+            missed_rows._replace(their_turn=~missed_rows.their_turn, estimate=estimate),
+        )
 
     def indices(self, system: RowSystem, key: Array, step: Array) -> Array:
         """The rows to evaluate, as one line of local indices a shard."""
@@ -111,8 +117,8 @@ class Sampler:
         return Sample(x, quick_norm(at.residual), drawn, count, order(), system, at, None)
 
 
-def with_suspects(indices: Array, suspects: Array) -> Array:
-    return jnp.concatenate([suspects, indices[:, suspects.shape[1] :]], axis=1)
+def with_rows(indices: Array, rows: Array) -> Array:
+    return jnp.concatenate([rows, indices[:, rows.shape[1] :]], axis=1)
 
 
 def _cycle_start(step: Array, count: int, rows: int) -> Array:

@@ -14,7 +14,7 @@ from jaxkacz._checks import check_number, read_size
 from jaxkacz._driver.method import Attempt, Context, Method, Report, Stage, Start, twice
 from jaxkacz._kaczmarz import custom
 from jaxkacz._kaczmarz.sample import Sample
-from jaxkacz._kaczmarz.sampling import Sampler, Suspects
+from jaxkacz._kaczmarz.sampling import MissedRows, Sampler
 from jaxkacz._kaczmarz.selections import Selection
 from jaxkacz._kaczmarz.updates import Update, unit_residual
 from jaxkacz._numerics.permutation import subkey
@@ -26,13 +26,13 @@ Relaxation = ArrayLike | Callable[[Array], ArrayLike]
 _STATIC = {"static": True}
 
 
-class _Memory(NamedTuple):
+class _KaczmarzMemory(NamedTuple):
     # The step from x is taken when the next one begins, so that XLA can update x in place.
     x: Array
     length: Array
     direction: Array
     transform: optax.OptState
-    suspects: Suspects | None
+    missed_rows: MissedRows | None
 
 
 @jax.tree_util.register_dataclass
@@ -56,24 +56,26 @@ class KaczmarzStage(Stage):
         count = self.sampler.count(system) if self.estimates(system) else system.population
         return system.passes_for(count) * (self.evaluations + system.recomputes_for(count))
 
-    def init(self, system: System, start: Start) -> _Memory:
-        x, suspects = start.x, self.sampler.suspects(system, start.survey)
+    def init(self, system: System, start: Start) -> _KaczmarzMemory:
+        x, missed_rows = start.x, self.sampler.missed_rows(system, start.worst_rows)
         state = () if self.transform is None else self.transform[0](system.unflatten(x))
-        return _Memory(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), state, suspects)
+        return _KaczmarzMemory(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), state, missed_rows)
 
-    def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
+    def step(
+        self, system: System, memory: _KaczmarzMemory, context: Context
+    ) -> tuple[_KaczmarzMemory, Report]:
         x = system.box.move(memory.x, memory.length * memory.direction)
         key, k = context.key, context.step
-        sample, norm, suspects = self.sampler.draw(system, x, key, k, memory.suspects)
+        sample, norm, missed_rows = self.sampler.draw(system, x, key, k, memory.missed_rows)
         block = self.select(sample, subkey(key, 0))
         length, direction = self.update(sample, block, subkey(key, 1))
         relaxation = self.relaxation if self.schedule is None else self.schedule(k)
         length = jnp.asarray(relaxation, x.dtype) * length
 
-        following = _Memory(x, length, direction, memory.transform, suspects)
+        following = _KaczmarzMemory(x, length, direction, memory.transform, missed_rows)
         return self._transformed(system, following), Report(norm, _effort(system, sample, block))
 
-    def _transformed(self, system: System, memory: _Memory) -> _Memory:
+    def _transformed(self, system: System, memory: _KaczmarzMemory) -> _KaczmarzMemory:
         if self.transform is None:
             return memory
         step = system.unflatten(memory.length * memory.direction)

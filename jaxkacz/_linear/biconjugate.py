@@ -13,7 +13,7 @@ from jaxkacz._numerics.vectors import inner, inners, norm, ratio, totals
 _LEAST_COSINE = 0.3
 
 
-class _Iterate(NamedTuple):
+class _BiCGIterate(NamedTuple):
     iteration: Array
     solution: Array
     residual: Array
@@ -67,18 +67,18 @@ def biconjugate_gradients(
     size = norm(left * target)
     target = ratio(target, size)
 
-    def square(at: _Iterate) -> Array:
+    def square(at: _BiCGIterate) -> Array:
         return inner(left * at.residual, left * at.residual)
 
-    def solved(at: _Iterate) -> Array:
+    def solved(at: _BiCGIterate) -> Array:
         return square(at) <= jnp.square(tolerance)
 
-    def proceed(at: _Iterate) -> Array:
+    def proceed(at: _BiCGIterate) -> Array:
         # Once the residual has grown this far, rounding errors outweigh the target.
         sane = square(at) < jnp.finfo(target.dtype).eps ** -2
         return (at.iteration < max_iterations) & ~solved(at) & sane & (jnp.abs(at.overlap) > 0)
 
-    def advance(at: _Iterate) -> _Iterate:
+    def advance(at: _BiCGIterate) -> _BiCGIterate:
         image = A.apply(at.direction)
         length = at.overlap / inner(at.shadow_direction, image)
         residual = at.residual - length * image
@@ -92,10 +92,12 @@ def biconjugate_gradients(
         direction = weights * residual + overlap / at.overlap * at.direction
         mirrored = weights * shadow + overlap / at.overlap * at.shadow_direction
         solution = at.solution + length * at.direction
-        return _Iterate(at.iteration + 1, solution, residual, direction, shadow, mirrored, overlap)
+        return _BiCGIterate(
+            at.iteration + 1, solution, residual, direction, shadow, mirrored, overlap
+        )
 
     first, shadow = weights * target, left * target / right
-    start = _Iterate(
+    start = _BiCGIterate(
         jnp.int32(0),
         jnp.zeros_like(first),
         target,

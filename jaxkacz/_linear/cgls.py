@@ -18,7 +18,7 @@ class LeastSquares(NamedTuple):
     finished: Array
 
 
-class _Iterate(NamedTuple):
+class _CGLSIterate(NamedTuple):
     iteration: Array
     solution: Array
     residual: Array
@@ -50,19 +50,19 @@ def least_squares(
     shrink = ratio(1, gain)
     noise = (32 * jnp.finfo(target.dtype).eps) ** 2
 
-    def unsolved(at: _Iterate) -> Array:
+    def unsolved(at: _CGLSIterate) -> Array:
         remaining = inner(at.residual, at.residual)
         sloped = at.slope > noise * at.gain_seen * remaining
         return (remaining > jnp.square(tolerance)) & sloped
 
-    def advance(at: _Iterate) -> _Iterate:
+    def advance(at: _CGLSIterate) -> _CGLSIterate:
         image = apply(at.direction) * shrink
         span, curvature = inner(at.direction, at.direction), inner(image, image)
         length = ratio(at.slope, curvature)
         residual = at.residual - length * image
         gradient = transpose(residual) * shrink
         slope = inner(gradient, gradient)
-        return _Iterate(
+        return _CGLSIterate(
             at.iteration + 1,
             at.solution + length * at.direction,
             residual,
@@ -71,7 +71,7 @@ def least_squares(
             jnp.maximum(at.gain_seen, curvature / span),
         )
 
-    def goes_on(at: _Iterate) -> Array:
+    def goes_on(at: _CGLSIterate) -> Array:
         allowed = at.iteration < jnp.asarray(max_iterations).astype(jnp.int32)
         if hopeless_after is not None:
             due = jnp.power(tolerance, at.iteration.astype(target.dtype) / max_iterations)
@@ -80,7 +80,7 @@ def least_squares(
 
     unit = jnp.sign(gain)  # 0 if there is no gradient; NaN is passed on to the result
     iteration = jnp.zeros((), jnp.int32)
-    start = _Iterate(iteration, jnp.zeros_like(gradient), target, gradient * shrink, unit, unit)
+    start = _CGLSIterate(iteration, jnp.zeros_like(gradient), target, gradient * shrink, unit, unit)
     end = while_loop(goes_on, advance, start)
     solution = end.solution * (size * shrink * unit)
     return LeastSquares(solution, end.residual * size, end.iteration, ~unsolved(end))

@@ -17,7 +17,7 @@ _FORCING, _FLATNESS = 1e-3, 1e-5
 _LEAST_SHARE = 0.01
 
 
-class Iterate(NamedTuple):
+class CGIterate(NamedTuple):
     iteration: Array
     solution: Array
     residual: Array
@@ -39,11 +39,11 @@ def conjugate_gradients(
     target: Array,
     inverse: Linear,
     max_iterations: ArrayLike,
-    is_enough: Callable[[Iterate], Array],
-) -> Iterate:
+    is_enough: Callable[[CGIterate], Array],
+) -> CGIterate:
     """Solve normal(u) = target, where `inverse` is about the inverse of `normal`."""
 
-    def advance(at: Iterate) -> Iterate:
+    def advance(at: CGIterate) -> CGIterate:
         image = normal(at.direction)
         length = jnp.maximum(ratio(at.square, inner(at.direction, image)), 0)
         residual = at.residual - length * image
@@ -59,12 +59,12 @@ def conjugate_gradients(
             last_reduction=length * at.square,
         )
 
-    def goes_on(at: Iterate) -> Array:
+    def goes_on(at: CGIterate) -> Array:
         return (at.iteration < max_iterations) & (at.square > 0) & ~is_enough(at)
 
     direction, zero = inverse(target), jnp.zeros((), target.dtype)
     square = inner(target, direction)
-    start = Iterate(
+    start = CGIterate(
         jnp.int32(0), jnp.zeros_like(target), target, direction, square, square, zero, zero
     )
     return while_loop(goes_on, advance, vary(start, varying_axes(direction)))
@@ -76,7 +76,7 @@ def to_all_digits(
     """All that normal equations allow, which is about half of the dtype's."""
     eps = float(jnp.finfo(target.dtype).eps)
 
-    def is_finished(at: Iterate) -> Array:
+    def is_finished(at: CGIterate) -> Array:
         return at.square <= max(eps**0.5, 32 * eps) ** 2 * at.first_square
 
     end = conjugate_gradients(normal, target, inverse, max_iterations, is_finished)
@@ -99,14 +99,14 @@ def newton_step(
     """
     flatness = max(_FLATNESS, 32 * float(jnp.finfo(gradient.dtype).eps))
 
-    def is_finished(at: Iterate) -> Array:
+    def is_finished(at: CGIterate) -> Array:
         # Earlier steps may have brought the gradient far below what matters, and that counts too.
         flat = flatness**2 * jnp.maximum(at.first_square, least_reduction)
         # It takes one iteration even so, since the line search has no use for a step of 0.
         is_flat = at.square <= jnp.where(at.iteration > 0, flat, 0)
         return is_flat | (at.reduction > 1 - _FORCING**2)
 
-    def is_enough(at: Iterate) -> Array:
+    def is_enough(at: CGIterate) -> Array:
         is_ample = (least_reduction > 0) & (at.reduction > 4 * least_reduction)
         count = at.iteration.astype(gradient.dtype)
         has_slowed = count * at.last_reduction < _LEAST_SHARE * at.reduction

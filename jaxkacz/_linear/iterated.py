@@ -33,7 +33,7 @@ _SAME_UNITS = 1e6
 _MOST_ITERATIONS = 2000
 
 
-class _Memory(NamedTuple):
+class _SolverMemory(NamedTuple):
     scales: Any  # they outlast a step only if the factors do
     weights: Array
     factors: Any
@@ -78,28 +78,33 @@ class Iterated(StepSolver):
     def least_damping(self, eps: float) -> float:
         return eps**1.25  # the least that an iteration or a sparse factor can tell from none
 
-    def spare_products(self, are_dear: bool) -> float:
-        if not are_dear:
+    def spare_products(self, are_expensive: bool) -> float:
+        if not are_expensive:
             return 0
         if self.rough is not None:  # it cannot be stopped part of the way
             return math.inf
         return 2 + PROBES * (7 if self.weighs else 1) + 2  # for the scales, bounds and terms
 
-    def blank(self, x: Array, equations: int) -> _Memory:
+    def blank(self, x: Array, equations: int) -> _SolverMemory:
         scales = Scales(jnp.ones(equations, x.dtype), jnp.ones_like(x))
         if self.rough is None or not self._keeps:
-            return _Memory(None, scales.rows, None)
-        return _Memory(scales, scales.rows, self.rough.blank(x, scales))
+            return _SolverMemory(None, scales.rows, None)
+        return _SolverMemory(scales, scales.rows, self.rough.blank(x, scales))
 
-    def weights(self, memory: _Memory) -> Array | None:
+    def weights(self, memory: _SolverMemory) -> Array | None:
         return memory.weights if self.weighs or self.rough else None
 
-    def factored(self, memory: _Memory) -> Factored | None:
+    def factored(self, memory: _SolverMemory) -> Factored | None:
         return Factored(self.rough, memory.factors) if self.rough and self._keeps else None
 
     def prepare(
-        self, J: Operator, memory: _Memory, is_first: Array, damped: Array, equilibrates: Array
-    ) -> tuple[_Memory, Array]:
+        self,
+        J: Operator,
+        memory: _SolverMemory,
+        is_first: Array,
+        damped: Array,
+        equilibrates: Array,
+    ) -> tuple[_SolverMemory, Array]:
         def measured(weights: Array) -> Array:
             return column_sizes(J, J.T.row_norms(weights), equilibrates)
 
@@ -115,14 +120,14 @@ class Iterated(StepSolver):
         columns = 1 / scales.columns
         if self._keeps:
             columns = when(damped, lambda _: measured(weights), columns)
-        return _Memory(scales, weights, memory.factors), columns
+        return _SolverMemory(scales, weights, memory.factors), columns
 
     def solve(
-        self, J: Operator, memory: _Memory, request: Request, eps: float
-    ) -> tuple[_Memory, Direction]:
+        self, J: Operator, memory: _SolverMemory, request: Request, eps: float
+    ) -> tuple[_SolverMemory, Direction]:
         least = request.damping <= self.least_damping(eps)
 
-        def by_gradients() -> tuple[_Memory, Direction]:
+        def by_gradients() -> tuple[_SolverMemory, Direction]:
             return memory, self._by_gradients(J, memory.weights, request)
 
         if self.rough is None:
@@ -155,8 +160,8 @@ class Iterated(StepSolver):
         return Direction(step, finished, 2 * iterations, change=J.apply(step))
 
     def _directly(
-        self, rough: LinearSolver, J: Operator, memory: _Memory, request: Request
-    ) -> tuple[_Memory, Direction]:
+        self, rough: LinearSolver, J: Operator, memory: _SolverMemory, request: Request
+    ) -> tuple[_SolverMemory, Direction]:
         """By the old factors if they serve, and else by new ones."""
         tolerance = jnp.clip(request.forcing, rough.forcing, 0.5)
         J = J.scaled(1, request.free.astype(J.source.dtype)) if request.free.ndim else J

@@ -39,7 +39,7 @@ class SparseLU(LinearSolver):
 
     @property
     def stale_beyond(self) -> float:
-        """After a slow step J has changed much. Dear factors are still worth a try."""
+        """After a slow step J has changed much. Expensive factors are still worth a try."""
         return 0 if self.pattern.size <= superlu.FEW else 0.25 if self._is_cheap else math.inf
 
     def blank(self, source: Array, scales: Scales) -> Any:

@@ -3,8 +3,9 @@
 A step δ minimises ‖Jδ + F‖² + Σ ridgeⱼ (columnⱼ δⱼ)² over the free unknowns.
 """
 
+import enum
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -19,6 +20,17 @@ from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator, positive, reciprocal
 from jaxkacz._linear.singular import is_lost
 from jaxkacz._numerics.vectors import column_norms, ratio, typical
+
+
+class JacobianForm(enum.Enum):
+    """How `System.model` is to give J."""
+
+    PRODUCTS = enum.auto()
+    BLOCKS = enum.auto()  # a small one for each row
+    MATRIX = enum.auto()
+    QUICK_MATRIX = enum.auto()  # by differences, where those are much faster and as good
+    TRIANGLE = enum.auto()  # the R of [J F] = QR, which gives the same norms with few rows
+    ROUGH_TRIANGLE = enum.auto()  # the same from JᵀJ, where that keeps enough digits
 
 
 class Request(NamedTuple):
@@ -63,18 +75,18 @@ class Direction(NamedTuple):
 class StepSolver(ABC):
     """A pytree. What it learns from step to step is its `memory`."""
 
-    form: ClassVar[str] = "products"  # of J, as `System.model` gives it
-    is_dear: ClassVar[bool] = True  # whether a solve costs far more than an evaluation of F
-    is_bulky: ClassVar[bool] = False  # whether it holds all of J
+    form: ClassVar[JacobianForm] = JacobianForm.PRODUCTS
+    is_expensive: ClassVar[bool] = True  # whether a solve costs far more than an evaluation of F
+    holds_matrix: ClassVar[bool] = False  # whether it holds all of J
 
     def least_damping(self, eps: float) -> float:
         """It outweighs the rounding errors of a singular J, and hides nothing else."""
         return 64 * eps**2
 
-    def spare_products(self, are_dear: bool) -> float:
+    def spare_products(self, are_expensive: bool) -> float:
         """Under a budget, the most products with J that a step takes besides those it reports.
 
-        They count only if they `are_dear`, by evaluating the rows again.
+        They count only if they `are_expensive`, by evaluating the rows again.
         """
         return 0
 
@@ -140,22 +152,19 @@ def _by_slopes(matrix: Array) -> Array:
 class Dense(StepSolver):
     """By QR, or by LU for the root of a square system. J may also come as its own triangle."""
 
-    shape: str  # "square" for a root, "any", "triangle", or "rough triangle"
+    form: JacobianForm = field()  # type: ignore[misc]
     size: int
+    is_square: bool = False  # whether it is for the root of a square system
     weighs: bool = False  # whether a strategy may weigh each row by its slope
 
-    is_bulky: ClassVar[bool] = True
+    holds_matrix: ClassVar[bool] = True
 
     @property
-    def form(self) -> str:  # type: ignore[override]
-        return "quick matrix" if self.shape in ("square", "any") else self.shape
-
-    @property
-    def is_dear(self) -> bool:  # type: ignore[override]
+    def is_expensive(self) -> bool:  # type: ignore[override]
         return self.size > dense.DIRECT
 
     def least_damping(self, eps: float) -> float:
-        return 4 * eps if self.shape == "square" else super().least_damping(eps)
+        return 4 * eps if self.is_square else super().least_damping(eps)
 
     def blank(self, x: Array, equations: int) -> Array | None:
         return jnp.ones(equations, x.dtype) if self.weighs else None
@@ -169,7 +178,7 @@ class Dense(StepSolver):
         if self.weighs:
             (weights,) = materialise(jnp.where(equilibrates, _by_slopes(J.matrix()), 1))
             return weights, column_sizes(J, column_norms(weights[:, None] * J.matrix()))
-        if self.shape == "square":
+        if self.is_square:
             return None, column_sums(J)
         return None, column_sizes(J, column_norms(J.matrix()))
 
@@ -183,7 +192,7 @@ class Dense(StepSolver):
         if J.image.size < J.source.size:  # the shortest step to a root is the same in any units
             rows = reciprocal(column_norms(whole[:, :-1].T))
             whole *= jnp.where(request.damped, 1, rows)[:, None]
-        if self.shape != "square":
+        if not self.is_square:
             step, pivots = small.least_squares(whole, request.ridges)
             square = jnp.square(pivots.min())
             exact = least | (square > 16 * request.damping)

@@ -7,7 +7,7 @@ from jaxkacz._driver.method import Attempt, Origin, Pace
 from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
 from jaxkacz._linear.solvers import BiCG, BiCGThenLU
-from jaxkacz._linear.steps import Dense, StepSolver
+from jaxkacz._linear.steps import Dense, JacobianForm, StepSolver
 from jaxkacz._newton.stage import Newton
 from jaxkacz._newton.strategies import (
     LEVENBERG_MARQUARDT,
@@ -54,12 +54,12 @@ def newton_attempts(solver: StepSolver, *attempts: NewtonAttempt) -> list[Attemp
 def dense_solver(system: System, is_root: bool) -> Dense:
     """J is held whole if that takes little memory and it need not be sent between devices."""
     if system.sharded or (system.separable and system.entries > 4 * dense.SMALL_ENTRIES):
-        return Dense("triangle", system.unknowns)
+        return Dense(JacobianForm.TRIANGLE, system.unknowns)
     if system.is_tall and not is_root:
-        return Dense("rough triangle", system.unknowns)
+        return Dense(JacobianForm.ROUGH_TRIANGLE, system.unknowns)
     if is_root and system.is_square:
-        return Dense("square", system.unknowns)
-    return Dense("any", system.unknowns, weighs=is_root)
+        return Dense(JacobianForm.QUICK_MATRIX, system.unknowns, is_square=True)
+    return Dense(JacobianForm.QUICK_MATRIX, system.unknowns, weighs=is_root)
 
 
 def step_solver(system: System, is_root: bool) -> StepSolver:
@@ -126,7 +126,7 @@ def first_for_fit(system: System) -> Strategy:
 def newton_for_fit(system: System, solver: StepSolver) -> list[Attempt]:
     """Progress is a fall by a small share of a standard error, which few steps can miss."""
     first, scaled = first_for_fit(system), LEVENBERG_MARQUARDT
-    if not solver.is_dear:
+    if not solver.is_expensive:
         first, scaled = corrected(first), corrected(scaled)
     if not system.is_small:
         return newton_attempts(solver, NewtonAttempt(first, patience=3, most_effort=2000))

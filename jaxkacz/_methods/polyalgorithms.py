@@ -11,7 +11,7 @@ from jaxkacz._kaczmarz.sampling import Sampler
 from jaxkacz._kaczmarz.stage import Kaczmarz
 from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
-from jaxkacz._linear.steps import Dense, StepSolver
+from jaxkacz._linear.steps import Dense, JacobianForm, StepSolver
 from jaxkacz._methods.newton_attempts import (
     NewtonAttempt,
     first_for_fit,
@@ -49,7 +49,7 @@ def _on_samples(system: System, precision: Any) -> list[Attempt]:
     size = system.representative_rows
     if system.unknowns <= 16 and system.rows >= 512 * size:
         size *= 8  # weak directions of a curve show only in a larger sample
-    newton = Newton(Dense("rough triangle", system.unknowns), (first_for_fit(system),))
+    newton = Newton(Dense(JacobianForm.ROUGH_TRIANGLE, system.unknowns), (first_for_fit(system),))
     on_sample = Attempt(SubsampledNewton(newton, size), pace=Pace(0.01, 8, most_effort=200))
     return [on_sample, Attempt(QuasiNewton(precision))]
 

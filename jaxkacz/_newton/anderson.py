@@ -46,7 +46,7 @@ class _Secant(NamedTuple):
     along: Array  # its product with the heading that followed it
 
 
-class _Memory(NamedTuple):
+class _AndersonMemory(NamedTuple):
     x: Array  # the last point evaluated
     accepted: Array  # if not, the next move starts from the point before it
     move: Array
@@ -102,17 +102,21 @@ class Anderson(Stage):
     patience: ClassVar[float] = 10.0
     stride: ClassVar[int] = 2
 
-    def init(self, system: System, start: Start) -> _Memory:
+    def init(self, system: System, start: Start) -> _AndersonMemory:
         return self.beginning_at(start.x)
 
-    def beginning_at(self, x: Array) -> _Memory:
+    def beginning_at(self, x: Array) -> _AndersonMemory:
         zero = jnp.zeros_like(x, jnp.float32 if x.size >= _NARROW_FROM else x.dtype)
         one = jnp.ones((), x.dtype)
         nothing = _Secant(zero, zero, one, 0 * one, 0 * one)
         yes = jnp.array(True)
-        return _Memory(x, yes, zero, zero, one, jnp.inf * one, nothing, jnp.int32(0), one, yes)
+        return _AndersonMemory(
+            x, yes, zero, zero, one, jnp.inf * one, nothing, jnp.int32(0), one, yes
+        )
 
-    def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
+    def step(
+        self, system: System, memory: _AndersonMemory, context: Context
+    ) -> tuple[_AndersonMemory, Report]:
         base = memory.x - jnp.where(memory.accepted, 0, memory.secant.move).astype(system.dtype)
         x = system.box.move(base, memory.move.astype(system.dtype))
         if system.bounds is not None:
@@ -143,7 +147,7 @@ class Anderson(Stage):
             newer = newer._replace(move=last_move, change=change)
 
         pays = jnp.abs(seen.projection) > _LEAST_COSINE * memory.span * jnp.sqrt(newer.square)
-        following = _Memory(
+        following = _AndersonMemory(
             x=x,
             accepted=accepted,
             move=move,
@@ -159,7 +163,7 @@ class Anderson(Stage):
         return following, Report(size, outcome=outcome)
 
 
-def _observe(memory: _Memory, residual: Array, size: Array, accepted: Array) -> _Observed:
+def _observe(memory: _AndersonMemory, residual: Array, size: Array, accepted: Array) -> _Observed:
     """The secant of the last move, which led to this residual of this norm."""
     older, wide, narrow = memory.secant, residual.dtype, memory.move.dtype
     unit = jnp.maximum(size, memory.least_norm)  # infinite at the start, for an empty secant

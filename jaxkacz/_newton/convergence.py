@@ -84,7 +84,7 @@ def looks_like_minimum(
     is_linear = jnp.abs(trial.actual - step.predicted()) < aim
     # A cost that falls faster than its tangent is concave: x is leaving a maximum.
     is_convex = trial.actual <= 2 * (trial.share * step.slope + noise(step.terms, system.eps))
-    # Damping dies away over several steps. A dear solver does not wait for that, once the damping
-    # makes up little of the slope.
-    is_undamped = step.exact | (goal.solver.is_dear & (step.curvature > 0.9 * step.slope))
+    # Damping dies away over several steps. An expensive solver does not wait for that, once the
+    # damping makes up little of the slope.
+    is_undamped = step.exact | (goal.solver.is_expensive & (step.curvature > 0.9 * step.slope))
     return _is_whole(trial) & is_undamped & is_convex & ((expected <= aim) | is_linear)

@@ -90,7 +90,7 @@ class _PlainNewton(Stage):
             select(old.has_stopped, test, Attraction.of(Point(memory.x, memory.norm))),
         )
         needs_corrector = is_tried & proposal.may_correct & (size > search.good_norm(last.share))
-        outcome = Outcome.of(stalled=needs_corrector | ~new.test.goes_on)
+        outcome = Outcome.of(hands_over=needs_corrector | ~new.test.goes_on)
         effort = jnp.where(has_moved & ~has_stopped, report.effort, 0)
         return new, Report(new.test.point.norm, effort, outcome, trial.accepted)
 

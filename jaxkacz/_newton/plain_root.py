@@ -23,7 +23,7 @@ from jaxkacz._goals.root import Root
 from jaxkacz._linear import small
 from jaxkacz._linear.operator import Operator
 from jaxkacz._linear.singular import is_far
-from jaxkacz._linear.steps import column_sums, skeel_sizes, term_sizes
+from jaxkacz._linear.steps import JacobianForm, column_sums, skeel_sizes, term_sizes
 from jaxkacz._newton import convergence, line_search, trust_region
 from jaxkacz._newton.stage import first_strategy
 from jaxkacz._numerics.vectors import all_of, any_of, ratio, totals
@@ -32,7 +32,7 @@ from jaxkacz._numerics.vectors import all_of, any_of, ratio, totals
 _SHORTEST = 1e-3
 
 
-class _Iterate(NamedTuple):
+class _NewtonIterate(NamedTuple):
     x: Array
     norm: Array
     first_norm: Array  # these two are infinite until F has been evaluated
@@ -50,19 +50,19 @@ class _Iterate(NamedTuple):
     outcome: Array
 
 
-def _start(inputs: Inputs) -> _Iterate:
+def _start(inputs: Inputs) -> _NewtonIterate:
     x = inputs.x0
     zeros, matrix = jnp.zeros_like(x), jnp.zeros((len(x), len(x)), x.dtype)
     zero, unknown = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
     step = zeros, zero, zeros, unknown, jnp.array(False), zero
-    outcome = Outcome.of(stalled=~all_of(jnp.isfinite(x)))
-    return _Iterate(x, unknown, unknown, *step, zeros, matrix, jnp.int32(0), outcome)
+    outcome = Outcome.of(hands_over=~all_of(jnp.isfinite(x)))
+    return _NewtonIterate(x, unknown, unknown, *step, zeros, matrix, jnp.int32(0), outcome)
 
 
-def _turn(inputs: Inputs, old: _Iterate) -> _Iterate:
+def _turn(inputs: Inputs, old: _NewtonIterate) -> _NewtonIterate:
     system, plan, share = inputs.system, inputs.plan, old.share
     x = system.box.approach(old.x, share * old.delta, lands=jnp.array(False))
-    size, J = system.plain_model(x, "matrix")
+    size, J = system.plain_model(x, JacobianForm.MATRIX)
     old = old._replace(residual=J.image, matrix=J.matrix())
 
     # Judge the trial. Where rounding hides a step's gain, only shrinking steps show convergence.
@@ -75,7 +75,7 @@ def _turn(inputs: Inputs, old: _Iterate) -> _Iterate:
     shorter = line_search.shortened(share, actual, slope=1)
     rejected = old._replace(
         share=jnp.where(is_hidden, 0, shorter),
-        outcome=Outcome.of(stalled=~is_hidden & (shorter < _SHORTEST)),
+        outcome=Outcome.of(hands_over=~is_hidden & (shorter < _SHORTEST)),
     )
 
     # Solve for the next step. Lengths are in scaled columns, over ‖F‖.
@@ -108,12 +108,14 @@ def _turn(inputs: Inputs, old: _Iterate) -> _Iterate:
         shrinks=convergence.shrinks(length, old.length),
         noise=convergence.noise(terms, system.eps),
         steps=steps,
-        outcome=Outcome.of(stalled=is_lost, converged=is_small if plan.goal.by_norm else converged),
+        outcome=Outcome.of(
+            hands_over=is_lost, converged=is_small if plan.goal.by_norm else converged
+        ),
     )
     return select(moved | (share == 0), accepted, rejected)
 
 
-def _tested(inputs: Inputs, end: _Iterate) -> Summary:
+def _tested(inputs: Inputs, end: _NewtonIterate) -> Summary:
     system, goal, point = inputs.system, inputs.plan.goal, Point(end.x, end.norm)
     hints = Hints(inputs.x0, first_norm=end.first_norm)
 
@@ -127,7 +129,7 @@ def _tested(inputs: Inputs, end: _Iterate) -> Summary:
     return Summary.of(cond(has_ended, test, partial(Verdict.of, False, point)), end.steps)
 
 
-def _goes_on(iterate: _Iterate) -> Array:
+def _goes_on(iterate: _NewtonIterate) -> Array:
     return iterate.outcome == Outcome.GOING
 
 

@@ -20,7 +20,7 @@ from jaxkacz._linear import dense
 from jaxkacz._linear.checked import Factored
 from jaxkacz._linear.operator import Operator
 from jaxkacz._linear.singular import is_far
-from jaxkacz._linear.steps import Request, StepSolver
+from jaxkacz._linear.steps import JacobianForm, Request, StepSolver
 from jaxkacz._newton import convergence, strategies, trust_region
 from jaxkacz._newton.line_search import SUFFICIENT_FOR_FIT, SUFFICIENT_FOR_ROOT, LineSearch, Trial
 from jaxkacz._newton.strategies import Strategy
@@ -229,22 +229,26 @@ class Newton(Stage):
         return request
 
     def _passes_to_solve(self, system: System, step: Step) -> Array:
-        products = step.products if self.solver.form == "products" else 0 * step.products
+        products = step.products if self.solver.form is JacobianForm.PRODUCTS else 0 * step.products
         return system.passes_for_model(self.solver) + products
 
     def passes(self, system: System) -> float:
         """With one trial, and one iteration of a solve."""
-        return system.passes_for_model(self.solver) + 1 + 2 * (self.solver.form == "products")
+        return (
+            system.passes_for_model(self.solver)
+            + 1
+            + 2 * (self.solver.form is JacobianForm.PRODUCTS)
+        )
 
     def error(self, memory: NewtonMemory) -> Array:
         rate = jnp.minimum(memory.contraction, 0.9)
         return jnp.abs(memory.delta) * rate / (1 - rate)
 
     def scatters(self, F: CapturedF) -> bool:
-        return self.solver.form == "blocks"
+        return self.solver.form is JacobianForm.BLOCKS
 
-    def is_bulky(self, system: System) -> bool:
-        return system.is_bulky_for(self.solver)
+    def has_large_memory(self, system: System) -> bool:
+        return system.has_large_matrix_for(self.solver)
 
     def factored(self, memory: NewtonMemory) -> Factored | None:
         return self.solver.factored(memory.solver)
@@ -275,7 +279,9 @@ def _overshoots(
     model, step = proposal.search.model, proposal.search.step
     # Scales act only through the damping, so they matter only where that has cut the step short.
     turns_back = trial.accepted & ~step.exact & (step.delta * before < 0)
-    if not model.solver.is_dear:  # a stall then costs little, and the goal's test finds the kink
+    if (
+        not model.solver.is_expensive
+    ):  # a stall then costs little, and the goal's test finds the kink
         return turns_back, 0
     # With a damping above 1 a step is a short one down the gradient, which would lower a smooth
     # cost. If it does not, the gradient at its end shows which unknowns have gone too far.

@@ -43,7 +43,7 @@ _PROBED_SHARE, _CAUTIOUS_SHARE = 1 / 32, 0.3
 _LEAST_CAUTION = 1e-3
 
 
-class _Iterate(NamedTuple):
+class _AveragedIterate(NamedTuple):
     """What changes at every block."""
 
     x: Array
@@ -55,7 +55,7 @@ class _Iterate(NamedTuple):
 class _Cycle(NamedTuple):
     """What changes at every round."""
 
-    iterate: _Iterate
+    iterate: _AveragedIterate
     scales: Array
     rounds: Array
     passes: Array
@@ -68,7 +68,7 @@ class _Cycle(NamedTuple):
         return 1 - jnp.square(ratio(self.estimate, self.average))
 
 
-class _Memory(NamedTuple):
+class _AveragedMemory(NamedTuple):
     x: Array
     norm: Array  # on all rows
     position: Position
@@ -84,8 +84,13 @@ def _block_passes(system: System) -> float:
 
 
 def _block_step(
-    system: System, key: Array, old: _Iterate, scales: Array, relaxation: Array, is_first: Array
-) -> tuple[_Iterate, Array]:
+    system: System,
+    key: Array,
+    old: _AveragedIterate,
+    scales: Array,
+    relaxation: Array,
+    is_first: Array,
+) -> tuple[_AveragedIterate, Array]:
     """Also the norm of the block's residual, before x has moved towards it."""
     count = epochs.averaged_block(system)
     block = system.subset(old.position.rows(system, key, count))
@@ -108,7 +113,7 @@ def _block_step(
         return jnp.where(jnp.isfinite(found), found, slope)
 
     slope = when(is_first, measured, old.slope)
-    return _Iterate(moved(slope), old.position.after(system, count), mean, slope), size
+    return _AveragedIterate(moved(slope), old.position.after(system, count), mean, slope), size
 
 
 def _with_scales(system: System, cycle: _Cycle, context: Context, most_passes: Array) -> _Cycle:
@@ -131,7 +136,9 @@ def _with_scales(system: System, cycle: _Cycle, context: Context, most_passes: A
     return when(is_due, renewed, cycle)
 
 
-def _cycle(system: System, memory: _Memory, context: Context, length: Array, most: Array) -> _Cycle:
+def _cycle(
+    system: System, memory: _AveragedMemory, context: Context, length: Array, most: Array
+) -> _Cycle:
     """It takes `length` passes; or more, up to `most`, while the cost falls fast."""
     count, each = epochs.averaged_block(system), _block_passes(system)
     in_pass = -(-system.population // count)
@@ -157,7 +164,9 @@ def _cycle(system: System, memory: _Memory, context: Context, length: Array, mos
         end, passes = jnp.where(least > 0, most, length), cycle.passes + each  # for the slope
         blocks = jnp.clip(jnp.floor((end - passes) / each), 1, in_round)
 
-        def take(carry: tuple[Array, _Iterate, Array]) -> tuple[Array, _Iterate, Array]:
+        def take(
+            carry: tuple[Array, _AveragedIterate, Array],
+        ) -> tuple[Array, _AveragedIterate, Array]:
             done, iterate, total = carry
             scheduled = first * (1 - (cycle.passes + done * each) / length)
             relaxation = memory.caution * jnp.maximum(scheduled, least)
@@ -173,7 +182,7 @@ def _cycle(system: System, memory: _Memory, context: Context, length: Array, mos
         passes += blocks * each
         return _Cycle(iterate, cycle.scales, cycle.rounds + 1, passes, estimate, average)
 
-    iterate = _Iterate(memory.x, memory.position, zero, zero)
+    iterate = _AveragedIterate(memory.x, memory.position, zero, zero)
     start = _Cycle(iterate, memory.scales, memory.rounds, zero, memory.norm, memory.norm)
     return while_loop(proceed, one_round, start)
 
@@ -189,12 +198,14 @@ class AveragedKaczmarz(Stage):
     def passes(self, system: System) -> float:
         return 1.001 + 2 * _block_passes(system)  # rounding must not leave a cycle empty
 
-    def init(self, system: System, start: Start) -> _Memory:
+    def init(self, system: System, start: Start) -> _AveragedMemory:
         x, zero = start.x, jnp.zeros((), system.dtype)
         scales, rounds = jnp.ones_like(x), jnp.int32(0)
-        return _Memory(x, start.norm, Position.start(), scales, rounds, zero, zero + 1)
+        return _AveragedMemory(x, start.norm, Position.start(), scales, rounds, zero, zero + 1)
 
-    def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
+    def step(
+        self, system: System, memory: _AveragedMemory, context: Context
+    ) -> tuple[_AveragedMemory, Report]:
         paying = _PASSES_FOR_A_BLOCK * system.population / epochs.averaged_block(system)
         length = min(max(paying, _SHORTEST_CYCLE), _FIRST_CYCLE) + memory.passes
         most = jnp.asarray(context.passes_allowed - 1).astype(system.dtype)
@@ -212,7 +223,9 @@ class AveragedKaczmarz(Stage):
 
         x, size = select(is_kept, (end, size), (memory.x, memory.norm))
         rounds = jnp.where(is_kept, cycle.rounds, 0)
-        memory = _Memory(x, size, cycle.iterate.position, cycle.scales, rounds, passes, caution)
+        memory = _AveragedMemory(
+            x, size, cycle.iterate.position, cycle.scales, rounds, passes, caution
+        )
         outcome = Outcome.of(stalled=~goes_on | (size == 0))
         return memory, Report(
             size, outcome=outcome, passes=cycle.passes + jnp.where(is_judged, 1, 0)

@@ -70,7 +70,7 @@ class _Pairs(NamedTuple):
         return rough + jnp.roll(solve_triangular(R, missing, transposed=True), turn) @ self.steps
 
 
-class _Memory(NamedTuple):
+class _LimitedMemory(NamedTuple):
     """Steps and gradients are in the scaled unknowns x · scales / unit."""
 
     x: Array
@@ -98,15 +98,17 @@ class LimitedMemoryBFGS(Stage):
     def scatters(self, F: CapturedF) -> bool:
         return F.gathers
 
-    def init(self, system: System, start: Start) -> _Memory:
+    def init(self, system: System, start: Start) -> _LimitedMemory:
         x, zeros, none = start.x, jnp.zeros_like(start.x), jnp.int32(0)
         far, one, ones = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype), zeros + 1
         pairs, unit = _Pairs.empty(x), jnp.where(jnp.isinf(start.norm), 1, typical(start.norm))
-        return _Memory(
+        return _LimitedMemory(
             x, far, unit, ones, zeros, pairs, jnp.array(False), one, zeros, none, none, far
         )
 
-    def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
+    def step(
+        self, system: System, memory: _LimitedMemory, context: Context
+    ) -> tuple[_LimitedMemory, Report]:
         is_first, (memory, probing) = jnp.isinf(memory.norm), _rescaled(system, memory, context)
         trial = system.box.move(memory.x, memory.step * (memory.unit / memory.scales))
         size, gradient = system.gradient(trial, memory.unit)
@@ -151,7 +153,9 @@ class LimitedMemoryBFGS(Stage):
         return memory, Report(memory.norm, outcome=outcome, passes=1 + probing)
 
 
-def _rescaled(system: System, memory: _Memory, context: Context) -> tuple[_Memory, Array | int]:
+def _rescaled(
+    system: System, memory: _LimitedMemory, context: Context
+) -> tuple[_LimitedMemory, Array | int]:
     """With new scales if they are due, and the passes that this took."""
     if system.is_wide:
         return memory, 0
@@ -162,7 +166,7 @@ def _rescaled(system: System, memory: _Memory, context: Context) -> tuple[_Memor
     repeats, passes = 1 + is_late.astype(jnp.int32), jnp.where(is_late, 2 * each, each)
     is_due = (is_early | is_late) & (4 * passes < context.passes_allowed)
 
-    def probed(old: _Memory) -> _Memory:
+    def probed(old: _LimitedMemory) -> _LimitedMemory:
         columns = scaling.probe_columns(system, old.x, context.key, _PROBED_SHARE, repeats)
         shared = scaling.first_scales(system, columns, is_root)
         gradient = old.gradient * old.scales * (old.unit / old.norm)

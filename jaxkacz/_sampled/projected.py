@@ -49,7 +49,7 @@ _RIVAL_GAIN, _PATIENCE, _SETTLED = 0.003, 100, 1e-3
 _OPERATIONS = 50
 
 
-class _Iterate(NamedTuple):
+class _ProjectedIterate(NamedTuple):
     """What changes at every block."""
 
     x: Array
@@ -58,10 +58,10 @@ class _Iterate(NamedTuple):
     is_alike: Array
 
 
-class _Memory(NamedTuple):
+class _ProjectedMemory(NamedTuple):
     x: Array  # the best point
     norm: Array  # on all rows
-    iterate: _Iterate
+    iterate: _ProjectedIterate
     latest: Array  # the norm there
     sizes: list[Array]  # of each row's residual there
     growth: Array  # of the blocks, as a factor
@@ -98,12 +98,12 @@ def _gradients(system: System, chunks: Array) -> Array:
 
 def _after_block(
     system: System,
-    memory: _Memory,
+    memory: _ProjectedMemory,
     chances: list[Chances],
     chunks: Array,
-    old: _Iterate,
+    old: _ProjectedIterate,
     key: Array,
-) -> _Iterate:
+) -> _ProjectedIterate:
     def chunk(number: Array) -> tuple[Array, Array]:
         return weighted_blocks.jacobian(weighted_blocks.draw(system, chances, key, number), old.x)
 
@@ -130,16 +130,18 @@ def _after_block(
     is_enough = (found.left < _CLOSE_FIT) & (after > 0.9 * before)
     factor = jnp.select([~accepted, after > before, is_enough], [10.0, 2.0, 1.0], 1 / 3)
     damping = jnp.clip(old.damping * factor.astype(system.dtype), system.eps, _MOST_DAMPING)
-    return _Iterate(jnp.where(accepted, x, old.x), found.scales, damping, found.is_alike)
+    return _ProjectedIterate(jnp.where(accepted, x, old.x), found.scales, damping, found.is_alike)
 
 
 def _round(
-    system: System, memory: _Memory, key: Array, chunks: Array, blocks: Array
-) -> tuple[_Iterate, Array]:
+    system: System, memory: _ProjectedMemory, key: Array, chunks: Array, blocks: Array
+) -> tuple[_ProjectedIterate, Array]:
     """With x at the round's mean, which has less noise than its end. Also the blocks it took."""
     chances = weighted_blocks.chances(system, memory.sizes, chunks)
 
-    def advance(carry: tuple[Array, _Iterate, Array]) -> tuple[Array, _Iterate, Array]:
+    def advance(
+        carry: tuple[Array, _ProjectedIterate, Array],
+    ) -> tuple[Array, _ProjectedIterate, Array]:
         done, old, mean = carry
         new = _after_block(system, memory, chances, chunks, old, subkey(key, done))
         weight = jnp.minimum(_PARTS / (done + 1).astype(system.dtype), 1)
@@ -151,8 +153,8 @@ def _round(
 
 
 def _judged(
-    system: System, old: _Memory, end: _Iterate, sizes: list[Array], effort: Array
-) -> _Memory:
+    system: System, old: _ProjectedMemory, end: _ProjectedIterate, sizes: list[Array], effort: Array
+) -> _ProjectedMemory:
     """After a round. One that has gone far uphill is taken back, with more damping."""
     size = norm(jnp.stack(list(map(norm, sizes))))
     x, least = select(size < old.norm, (end.x, size), (old.x, old.norm))
@@ -170,7 +172,7 @@ def _judged(
     lag = jnp.fmax(old.lag + effort - 2 * jnp.log(old.norm / least) / _RIVAL_GAIN, 0)
     is_settled = is_largest & (jnp.abs(size / old.latest - 1) < _SETTLED / 2)
     lag = jnp.where(is_settled, jnp.inf, lag)
-    return _Memory(x, least, iterate, latest, sizes, growth, mark, waited, lag)
+    return _ProjectedMemory(x, least, iterate, latest, sizes, growth, mark, waited, lag)
 
 
 @jax.tree_util.register_static
@@ -183,16 +185,18 @@ class ProjectedKaczmarz(Stage):
     def passes(self, system: System) -> float:
         return 1 + _chunk_passes(system)
 
-    def is_bulky(self, system: System) -> bool:
+    def has_large_memory(self, system: System) -> bool:
         return _can_grow(system)
 
-    def init(self, system: System, start: Start) -> _Memory:
+    def init(self, system: System, start: Start) -> _ProjectedMemory:
         x, size, zero, none = start.x, start.norm, jnp.zeros((), system.dtype), jnp.int32(0)
-        iterate = _Iterate(x, jnp.zeros_like(x), zero + _USUAL_DAMPING, jnp.array(True))
+        iterate = _ProjectedIterate(x, jnp.zeros_like(x), zero + _USUAL_DAMPING, jnp.array(True))
         sizes = [jnp.ones(part.rows, system.dtype) for part in system.parts]
-        return _Memory(x, size, iterate, size, sizes, none + 1, size, none, zero)
+        return _ProjectedMemory(x, size, iterate, size, sizes, none + 1, size, none, zero)
 
-    def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
+    def step(
+        self, system: System, memory: _ProjectedMemory, context: Context
+    ) -> tuple[_ProjectedMemory, Report]:
         all_chunks, each = weighted_blocks.chunks_in_all(system), _chunk_passes(system)
         is_grown = _can_grow(system) & (memory.growth >= _FEWEST_CHUNKS)
         chunks = jnp.where(is_grown, memory.growth, 1)
@@ -206,7 +210,7 @@ class ProjectedKaczmarz(Stage):
         blocks = jnp.where(is_paid, jnp.minimum(blocks, affordable), 0)
         end, blocks = _round(system, memory, context.key, chunks, blocks)
 
-        def judged() -> _Memory:
+        def judged() -> _ProjectedMemory:
             effort = 1 + blocks.astype(system.dtype) * _gradients(system, chunks)
             return _judged(system, memory, end, weighted_blocks.row_sizes(system, end.x), effort)
 

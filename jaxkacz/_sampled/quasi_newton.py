@@ -23,7 +23,7 @@ _RESAMPLE, _ENDURANCE = 5, 16
 _SHORTEST = 1e-6
 
 
-class _Memory(NamedTuple):
+class _BFGSMemory(NamedTuple):
     """Gradients and whitened steps are in a unit near ‖F‖."""
 
     x: Array
@@ -59,20 +59,22 @@ class QuasiNewton(Stage):
     def passes(self, system: System) -> float:
         return 1 + sample_metric.passes(system)
 
-    def init(self, system: System, start: Start) -> _Memory:
+    def init(self, system: System, start: Start) -> _BFGSMemory:
         x, zeros, one = start.x, jnp.zeros_like(start.x), jnp.ones((), system.dtype)
         identity, unknown = jnp.eye(len(x), dtype=x.dtype), jnp.inf * one
         metric = Metric(zeros + 1, jnp.ones(len(x), bool), jnp.ones(len(x), bool), identity)
         unit = (
             one
-            if start.survey is None
-            else jnp.maximum(norm(jnp.maximum(start.survey.sizes, 0)), jnp.finfo(x.dtype).tiny)
+            if start.worst_rows is None
+            else jnp.maximum(norm(jnp.maximum(start.worst_rows.sizes, 0)), jnp.finfo(x.dtype).tiny)
         )
-        return _Memory(
+        return _BFGSMemory(
             x, unknown, unit, zeros, metric, identity, zeros, one, 0 * one, unknown, jnp.int32(0)
         )
 
-    def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
+    def step(
+        self, system: System, memory: _BFGSMemory, context: Context
+    ) -> tuple[_BFGSMemory, Report]:
         metric, unit, fresh = memory.metric, memory.unit, jnp.isinf(memory.norm)
         trial = system.box.move(memory.x, memory.length * unit * metric.unwhiten(memory.step))
         size, gradient = system.gradient(trial, unit)
@@ -126,6 +128,8 @@ class QuasiNewton(Stage):
             ending = jnp.where(near, Outcome.CONVERGED, Outcome.ROOTLESS)
         outcome = jnp.where(flat, ending, Outcome.of(stalled=stalled))
         mark = jnp.where(advanced, gap, memory.mark)
-        memory = _Memory(x, size, unit, gradient, metric, inverse, step, length, floor, mark, idle)
+        memory = _BFGSMemory(
+            x, size, unit, gradient, metric, inverse, step, length, floor, mark, idle
+        )
         passes = jnp.where(renew, self.passes(system), 1)
         return memory, Report(size, outcome=outcome, passes=passes)

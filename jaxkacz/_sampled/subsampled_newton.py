@@ -10,7 +10,7 @@ from jax import Array
 from jaxkacz._backend.control import when
 from jaxkacz._driver.method import Context, Outcome, Report, Stage, Start
 from jaxkacz._goals.minimum import Minimum
-from jaxkacz._kaczmarz.sampling import with_suspects
+from jaxkacz._kaczmarz.sampling import with_rows
 from jaxkacz._newton.stage import Newton
 from jaxkacz._numerics.permutation import stratified
 from jaxkacz._systems.system import System
@@ -37,13 +37,13 @@ class SubsampledNewton(Stage):
         return self.newton.point(memory[1])
 
     def init(self, system: System, start: Start) -> Any:
-        assert start.survey is not None
+        assert start.worst_rows is not None
         count = -(-self.size // system.shards)
         # Data often comes sorted, and then an even spread of rows says far more than a random one.
         draw = jax.vmap(lambda shard: stratified(start.seed, system.shard_rows, count, shard))
-        rows, suspects = draw(jnp.arange(system.shards)), start.survey.worst(max(1, count // 2))
+        rows, worst = draw(jnp.arange(system.shards)), start.worst_rows.first(max(1, count // 2))
         rows = jnp.concatenate([rows[:, ::2], rows[:, 1::2]], axis=1)  # either half covers all
-        rows = jnp.where(start.survey.missed, with_suspects(rows, suspects), rows)
+        rows = jnp.where(start.worst_rows.missed, with_rows(rows, worst), rows)
         return rows, self.newton.init(
             system.subset(rows), start._replace(norm=start.norm + jnp.inf)
         )
@@ -66,5 +66,5 @@ class SubsampledNewton(Stage):
         is_over |= context.goal.by_norm & (estimate <= context.target / 8)
         assert report.passes is not None
         passes = share * (report.passes + is_first)
-        outcome = Outcome.of(stalled=is_over)
+        outcome = Outcome.of(hands_over=is_over)
         return (rows, inner), Report(estimate, report.effort, outcome, report.moved, passes)

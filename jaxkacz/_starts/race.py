@@ -12,13 +12,14 @@ from jax.typing import ArrayLike
 from jaxkacz._backend import device
 from jaxkacz._backend.control import select, while_loop
 from jaxkacz._checks import read_count
+from jaxkacz._concluding import Result, padding, reported, with_derivative
 from jaxkacz._driver.inputs import Inputs
 from jaxkacz._driver.method import Method
 from jaxkacz._driver.plan import Plan
 from jaxkacz._driver.run import seed_of
 from jaxkacz._driver.solution import Solution, Status
 from jaxkacz._options import plan_for_root, read_passes, read_problem, read_settings
-from jaxkacz._running import Result, padding, reported, solve_in_one_program, with_derivative
+from jaxkacz._running import solve_in_one_program
 from jaxkacz._starts.best import ranking
 from jaxkacz._systems.function import CapturedF, read_function
 from jaxkacz._systems.layout import Layout

@@ -17,11 +17,11 @@ from jaxkacz._backend import device
 from jaxkacz._backend.control import vary
 from jaxkacz._linear import dense
 from jaxkacz._numerics.vectors import norm, per_row, row_magnitudes
-from jaxkacz._systems import survey
+from jaxkacz._systems import worst_rows
 from jaxkacz._systems.function import CapturedFunction
 from jaxkacz._systems.rows import count_rows
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import Linearization, System
+from jaxkacz._systems.worst_rows import WorstRows
 from jaxkacz._tracing.program import bytes_written
 
 T = TypeVar("T")
@@ -255,15 +255,17 @@ class RowSystem(System):
         )
         return dense.triangle(lax.collapse(triangles, 0, 2), True) if self.sharded else triangles[0]
 
-    def blank_survey(self) -> Survey:
-        return survey.blank(self.shards, self.sample_size, self.dtype)
+    def no_worst_rows(self) -> WorstRows:
+        return worst_rows.blank(self.shards, self.sample_size, self.dtype)
 
-    def survey(self, x: Array, estimate: Array, known: Any) -> tuple[Array, Survey, Array]:
-        groups = -(-self.shard_rows // max(2 * known.suspects.shape[1], _group()))
+    def evaluate_fully(
+        self, x: Array, estimate: Array, known: Any
+    ) -> tuple[Array, WorstRows, Array]:
+        groups = -(-self.shard_rows // max(2 * known.indices.shape[1], _group()))
         size, starts = _cover(self.shard_rows, 1 if self._fits_whole else groups)
 
         def sizes(start: Array) -> Array:
             residual = self._as_rows(self._run_of_rows(x, start, size))
             return row_magnitudes(residual).reshape(self.shards, size)
 
-        return survey.take(sizes, starts, estimate, known, self.form.varying)
+        return worst_rows.take(sizes, starts, estimate, known, self.form.varying)

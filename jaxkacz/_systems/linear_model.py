@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxkacz._backend.fusion import materialise
 from jaxkacz._linear.operator import Operator, probe_vector
-from jaxkacz._linear.steps import Request, StepSolver
+from jaxkacz._linear.steps import JacobianForm, Request, StepSolver
 from jaxkacz._numerics.vectors import norm, ratio, totals
 from jaxkacz._systems.system import System
 
@@ -136,6 +136,8 @@ class LinearModel(NamedTuple):
         """‖F‖ at another point: plain, and in this model's row weights."""
         if self.weights is None:
             return (self.system.norm(x),) * 2
-        in_blocks = self.solver.form == "blocks"  # which have the equations in their own order
+        in_blocks = (
+            self.solver.form is JacobianForm.BLOCKS
+        )  # which have the equations in their own order
         residual = self.system.blocks(x).image if in_blocks else self.system.residual(x).ravel()
         return norm(residual), norm(self.weighed(residual))

@@ -20,8 +20,8 @@ from jaxkacz._linear.operator import Operator
 from jaxkacz._numerics.vectors import norm
 from jaxkacz._systems.by_rows import RowSystem
 from jaxkacz._systems.function import CapturedFunction, CapturedStack
-from jaxkacz._systems.survey import Survey
 from jaxkacz._systems.system import System
+from jaxkacz._systems.worst_rows import WorstRows
 
 T = TypeVar("T")
 
@@ -139,9 +139,11 @@ class StackSystem(System):
         found = [part.fold(measure, merge, zero, size) for part in self._parts]
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
 
-    def blank_survey(self) -> Survey:
-        return self._lead.blank_survey()
+    def no_worst_rows(self) -> WorstRows:
+        return self._lead.no_worst_rows()
 
-    def survey(self, x: Array, estimate: Array, known: Any) -> tuple[Array, Survey, Array]:
-        size, survey, news = self._lead.survey(x, estimate, known)
-        return norm(jnp.stack([size, *(part.norm(x) for part in self._others)])), survey, news
+    def evaluate_fully(
+        self, x: Array, estimate: Array, known: Any
+    ) -> tuple[Array, WorstRows, Array]:
+        size, worst_rows, news = self._lead.evaluate_fully(x, estimate, known)
+        return norm(jnp.stack([size, *(part.norm(x) for part in self._others)])), worst_rows, news

@@ -17,7 +17,7 @@ from jaxkacz._blocks.jacobian import block_operator
 from jaxkacz._blocks.reads import Reads, find_reads
 from jaxkacz._linear import dense
 from jaxkacz._linear.operator import Linear, Operator
-from jaxkacz._linear.steps import StepSolver
+from jaxkacz._linear.steps import JacobianForm, StepSolver
 from jaxkacz._numerics.vectors import (
     any_of,
     column_norms,
@@ -31,7 +31,7 @@ from jaxkacz._systems import derivatives
 from jaxkacz._systems.bounds import Box
 from jaxkacz._systems.function import CapturedF, CapturedFunction
 from jaxkacz._systems.mesh import in_explicit_mode
-from jaxkacz._systems.survey import Survey
+from jaxkacz._systems.worst_rows import WorstRows
 
 T = TypeVar("T")
 
@@ -67,7 +67,7 @@ class System:
     several real numbers, as a complex one does.
     """
 
-    # Whether some rows cost less than all. If so, it has `survey` and `row_bytes`.
+    # Whether some rows cost less than all. If so, it has `evaluate_fully` and `row_bytes`.
     separable = False
     row_bytes: int
 
@@ -116,15 +116,15 @@ class System:
         """How often the rows are evaluated for a dense J: without a jvp, for differences."""
         return 1 + self.recomputes if self.modes.forward else 1 + self.unknowns
 
-    def is_bulky_for(self, solver: StepSolver) -> bool:
+    def has_large_matrix_for(self, solver: StepSolver) -> bool:
         """Whether it would hold a J so large that the members of a batch must take turns."""
-        return solver.is_bulky and not self.is_small
+        return solver.holds_matrix and not self.is_small
 
     def passes_for_model(self, solver: StepSolver) -> float:
         """The same for J in the solver's form, besides the products that a solve reports."""
-        if solver.form == "products":
+        if solver.form is JacobianForm.PRODUCTS:
             return 1 + solver.spare_products(self.recomputes)
-        return 1 if solver.form == "blocks" else self.jacobian_passes
+        return 1 if solver.form is JacobianForm.BLOCKS else self.jacobian_passes
 
     @property
     def equations(self) -> int:
@@ -370,28 +370,30 @@ class System:
         forward = self.modes.forward and (reads.count <= 2 * self.width or not self.modes.reverse)
         return block_operator(reads, x, self._by_row()[1], forward, self.eps)
 
-    def model(self, x: Array, form: str) -> Operator:
-        """J at x as a linear solver takes it. A triangle gives the same norms with few rows."""
-        if form == "products":
+    def model(self, x: Array, form: JacobianForm) -> Operator:
+        """J at x, as a linear solver takes it."""
+        if form is JacobianForm.PRODUCTS:
             return self.operator(x)
-        if form == "blocks":
+        if form is JacobianForm.BLOCKS:
             return self.blocks(x)
-        if form == "triangle":
+        if form is JacobianForm.TRIANGLE:
             whole = self.triangle(x)
         else:
-            residual, jacobian = (self.jacobian if form == "matrix" else self._quick_jacobian)(x)
-            if form != "rough triangle":
+            residual, jacobian = (
+                self.jacobian if form is JacobianForm.MATRIX else self._quick_jacobian
+            )(x)
+            if form is not JacobianForm.ROUGH_TRIANGLE:
                 return Operator.of(jacobian, x, residual)
             whole = dense.rough_triangle(jacobian, residual, self.sharded)
         return Operator.of(whole[:, :-1], x, whole[:, -1])
 
-    def plain_model(self, x: Array, form: str) -> tuple[Array, Operator]:
+    def plain_model(self, x: Array, form: JacobianForm) -> tuple[Array, Operator]:
         """‖F(x)‖ and a dense `model`, from one copy of F: entries that are not finite stay so."""
         if not self.modes.forward:
             return self.norm(x), self.model(x, form)
         residual, exact = self._differentiated(x)
         residual, columns = materialise(residual, exact.T)
-        if form != "rough triangle":
+        if form is not JacobianForm.ROUGH_TRIANGLE:
             return norm(residual), Operator.of(columns.T, x, residual)
         whole = dense.rough_triangle(columns.T, residual, self.sharded)
         return norm(residual), Operator.of(whole[:, :-1], x, whole[:, -1])
@@ -446,12 +448,14 @@ class System:
         part.modes = self.modes
         return part
 
-    def blank_survey(self) -> Survey:
-        """Only a `separable` system is sampled, and so only that is surveyed."""
+    def no_worst_rows(self) -> WorstRows:
+        """Only a `separable` system is sampled, and so only that has them."""
         raise NotImplementedError
 
-    def survey(self, x: Array, estimate: Array, known: Any) -> tuple[Array, Survey, Array]:
-        """‖F(x)‖, the survey that follows `known`, and whether `estimate` was the first to miss."""
+    def evaluate_fully(
+        self, x: Array, estimate: Array, known: Any
+    ) -> tuple[Array, WorstRows, Array]:
+        """‖F(x)‖, the worst rows in place of the `known`, and whether `estimate` missed them."""
         raise NotImplementedError
 
     def row_norms(self, x: Array, at: Linearization, indices: Array | None) -> Array:

@@ -1,4 +1,4 @@
-"""A pass over all rows, for stages that see only samples: the norm, and the rows they may miss."""
+"""A full evaluation, for stages that see only samples: the norm, and the rows they may miss."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,51 +12,51 @@ from jaxkacz._backend.control import vary
 from jaxkacz._numerics.vectors import norm, quick_norm
 
 
-class Survey(NamedTuple):
-    suspects: Array  # distinct rows with large residuals, one line of local indices a shard
+class WorstRows(NamedTuple):
+    indices: Array  # distinct rows with large residuals, one line of local indices a shard
     sizes: Array  # of their residuals
     missed: Array  # whether the samples have ever overlooked most of the residual
 
-    def worst(self, count: int) -> Array:
-        """The worst suspects in each shard: `count` of them, or as many as it has."""
-        if count >= self.suspects.shape[1]:
-            return self.suspects
-        return lax.sort_key_val(-self.sizes, self.suspects)[1][:, :count]
+    def first(self, count: int) -> Array:
+        """The very worst in each shard: `count` of them, or as many as it has."""
+        if count >= self.indices.shape[1]:
+            return self.indices
+        return lax.sort_key_val(-self.sizes, self.indices)[1][:, :count]
 
 
-def blank(shards: int, suspects: int, dtype: Any) -> Survey:
-    """A survey that knows nothing yet."""
-    slots = -(-suspects // shards)
+def blank(shards: int, count: int, dtype: Any) -> WorstRows:
+    """Before any row has been seen."""
+    slots = -(-count // shards)
     rows = jnp.broadcast_to(jnp.arange(slots, dtype=jnp.int32), (shards, slots))
-    return Survey(rows, jnp.full(rows.shape, -1, dtype), jnp.array(False))
+    return WorstRows(rows, jnp.full(rows.shape, -1, dtype), jnp.array(False))
 
 
 def take(
     sizes: Callable[[Array], Array],
     starts: Array,
     estimate: Array,
-    known: Survey,
+    known: WorstRows,
     varying: frozenset[Any],
-) -> tuple[Array, Survey, Array]:
-    """`System.survey`, from the `sizes` of each shard's rows in windows that may overlap.
+) -> tuple[Array, WorstRows, Array]:
+    """`System.evaluate_fully`, from the `sizes` of each shard's rows in windows that may overlap.
 
     The rows are dealt out to the slots, and each slot keeps its worst.
     """
     (shards, slots), dtype = known.sizes.shape, known.sizes.dtype
 
     def add(carry: Any, start: Array) -> tuple[Any, None]:
-        (total, suspects, worst, seen), scores = carry, sizes(start)
+        (total, indices, worst, seen), scores = carry, sizes(start)
         new = (start + jnp.arange(scores.shape[1], dtype=jnp.int32) >= seen)[None]
         scores = jnp.where(new, scores, 0)
         score, place = _worst_in_slots(scores, new, slots)
-        suspects = jnp.where(score > worst, start + place, suspects)
+        indices = jnp.where(score > worst, start + place, indices)
         total = jnp.hypot(total, jax.vmap(quick_norm)(scores))
-        return (total, suspects, jnp.maximum(worst, score), start + scores.shape[1]), None
+        return (total, indices, jnp.maximum(worst, score), start + scores.shape[1]), None
 
     nothing = vary((jnp.zeros(shards, dtype), *blank(shards, shards * slots, dtype)[:2]), varying)
-    (total, suspects, worst, _), _ = lax.scan(add, (*nothing, jnp.zeros((), jnp.int32)), starts)
+    (total, indices, worst, _), _ = lax.scan(add, (*nothing, jnp.zeros((), jnp.int32)), starts)
     missed = norm(total) > 2 * estimate
-    return norm(total), Survey(suspects, worst, missed | known.missed), missed & ~known.missed
+    return norm(total), WorstRows(indices, worst, missed | known.missed), missed & ~known.missed
 
 
 def _worst_in_slots(scores: Array, counted: Array, slots: int) -> tuple[Array, Array]:
