@@ -69,6 +69,7 @@ def _solve_in_parts(inputs: Inputs, history: int) -> Result:
         result = _plain_part(inputs, loop=loop)
         if result[0].success:
             return result
+    # One part runs all the attempts of its stage. A tiny system has no other stage.
     part = partial(compiled(_stage_part, _scatters(F, plan)), inputs, history=history)
     result, run = part(None, stage=0)
     while run and not run.done:

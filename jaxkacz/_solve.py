@@ -87,9 +87,9 @@ def solve(
     if may_factor and (sparse := sparse_newton(system, partial(prepared_at, x=start))):
         solution = min(solution, run(sparse), key=lambda s: (not s.success, s.residual_norm))
     while has_stalled(solution):
-        # Where the solve ended, J may have entries that it did not have near the start.
+        # For a sparse method: where the solve ended, J may have entries that its pattern lacks.
         renewed = prepared_at(method, solution.x)
-        if len({jax.tree.structure(renewed), jax.tree.structure(prepared)}) == 1:
+        if jax.tree.structure(renewed) == jax.tree.structure(prepared):  # type: ignore[operator]
             break
         solution = run(prepared := renewed)
     return reported(solution, system.F)

@@ -54,7 +54,7 @@ class Outcome:
     """Whether a stage stops, and why."""
 
     GOING = 0
-    CONVERGED = 1  # it proposes its point to the goal's test
+    CONVERGED = 1  # only a proposal: the goal's test decides whether the solve has converged
     STALLED = 2  # it can get no further, which may be because x is as good as rounding allows
     ROOTLESS = 3  # x is the least-squares point, and no root; for a stage that sees all rows
     HANDS_OVER = 4  # it could go on, but the next stage would do better

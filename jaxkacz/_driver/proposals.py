@@ -55,7 +55,7 @@ class _Tested(NamedTuple):
     verdict: Verdict
 
 
-def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array) -> Verdict:
+def test_nearby(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array) -> Verdict:
     """The goal's verdict on the point, or on a point beside it that passes.
 
     That is one which the goal suggests, or one with some unknowns at 0. An unknown whose true value
@@ -97,6 +97,7 @@ def test(system: System, plan: Plan, run: Run, point: Point, is_proposed: Array)
         verdict = select(new.success | ~has_moved, new, old.verdict)
         verdict = verdict._replace(products=spent + new.products)
 
+        # Go on by the move that the goal suggests; or, once, with zeros if it suggests none.
         again = ~verdict.success & hints.is_wanted & (old.turn < _MOST_MOVES)
         if left is not None:
             again &= left - verdict.products >= 1 + 2 * goal.passes(system)

@@ -38,16 +38,16 @@ def review(system: System, plan: Plan, run: Run, is_wanted: ArrayLike = True) ->
     is_tested = is_proposed & (
         budget.affords_test(system, plan, run.progress.passes_left) | (point.norm == 0)
     )
-    test = partial(proposals.test, system, plan, run, point, is_tested)
+    test = partial(proposals.test_nearby, system, plan, run, point, is_tested)
     failed = partial(Verdict.of, False, point)
     verdict = failed() if is_wanted is False else cond(is_tested, test, failed)
     passes = jnp.where(is_proposed, plan.goal.passes(system) + verdict.products, 0)
     run = run._replace(progress=run.progress.spending(passes))
 
     success = _is_accepted(plan, run, point, verdict)
-    resumes, start = _resumption(plan, run, point, verdict)
+    tries_again, start = _resumption(plan, run, point, verdict)
     run = _with_verdict(run, verdict, success, is_proposed)
-    run = select(resumes & is_proposed, run.starting(start), run)
+    run = select(tries_again & is_proposed, run.starting(start), run)
     return _decide(system, plan, run, success, is_finite)
 
 

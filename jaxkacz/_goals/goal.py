@@ -60,7 +60,11 @@ class Goal(ABC):
 
     @abstractmethod
     def test(self, system: System, point: Point, hints: Hints) -> Verdict:
-        """The only source of success. If it cannot be sure, its answer is no."""
+        """What decides success. If it cannot be sure, its answer is no.
+
+        The plain loops end without it, but only in clear cases that it would accept: see
+        `Root.quick_test` and `attraction`.
+        """
 
     def passes(self, system: System) -> float:
         """What a test takes from a budget, besides its linear solves: the cost of a clear case."""

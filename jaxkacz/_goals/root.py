@@ -1,10 +1,11 @@
 """The test of a root. With `atol` or `rtol` it is ‖F‖ alone. Otherwise x is a root if
 
 1. Newton's method contracts there, or every equation holds to its rounding error;
-2. and x is no pole, and no equation is 0 only because it has saturated.
+2. and x is no pole, and no equation is 0 only because it has saturated;
+3. and, if x is far from x0, rounding has not left ‖F‖ as large as it was there.
 
-None of that depends on the units of x or of F, but for two allowances in `rounding.is_noise`:
-for tails, and for constant equations.
+The first two depend on the units of neither x nor F, but for two allowances in `rounding.is_noise`:
+for tails, and for constant equations. The third can refuse a root if those differ by about 1/ε.
 """
 
 from dataclasses import dataclass
@@ -57,7 +58,8 @@ class Root(Goal):
     def target(self, system: System, first_norm: Array) -> Array:
         """The paper's atol + rtol·‖F(x0)‖ in float64, and otherwise just above rounding level.
 
-        It assumes that F is of order 1. It only says when to test, so other units cost only time.
+        It assumes that F is of order 1. It only says when and where to test, and is never a reason
+        for success, so other units cost only time.
         """
         atol, rtol = 1e-6, 1e-8
         if system.eps > 1e-12:
@@ -96,9 +98,8 @@ class Root(Goal):
         An equation that follows its tangent has no pole here, and has not saturated.
         """
         levels = rounding.level(system, J)
-        holds = rounding.is_at_level(system, J, levels) | contraction.solves(
-            system, J, levels, delta
-        )
+        holds = rounding.is_at_level(system, J, levels)
+        holds |= contraction.solves(system, J, levels, delta)
         success = holds & impostors.follows_tangent(system, J) & _is_resolved(point, hints)
         error = jnp.abs(delta) + 4 * system.eps * system.magnitudes(point.x)
         return Verdict.of(success, point)._replace(error=error)

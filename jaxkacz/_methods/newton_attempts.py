@@ -93,7 +93,8 @@ def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
         attempts += [attempts[0]._replace(origin=Origin.RETRY)]
     if is_dense and system.is_square:
         # They may cross a pole, so they come first only where cheaper steps have failed already.
-        attempts.insert(int(system.is_tiny), NewtonAttempt(WHOLE_STEPS, Origin.X0, _WATCHDOG))
+        whole = NewtonAttempt(WHOLE_STEPS, Origin.X0, _WATCHDOG)
+        attempts = [*attempts, whole] if system.is_tiny else [whole, *attempts]
     if is_dense and system.equations <= system.unknowns:
         attempts += [NewtonAttempt(LIMITED_STEPS, Origin.X0)]
     attempts += [NewtonAttempt(descent), NewtonAttempt(descent, Origin.X0)]
@@ -105,6 +106,7 @@ def newton_for_root(system: System, solver: StepSolver) -> list[Attempt]:
     if is_dense and system.is_small:
         # Many short runs leave local minima more surely than a long one, which gets trapped.
         walk = NewtonAttempt(UPHILL_STEPS, Origin.RANDOM, patience=min(2 * system.unknowns + 4, 40))
+        # Every other one is a descent, unless the system is square.
         other = walk if system.is_square else NewtonAttempt(equilibrated(descent), Origin.RANDOM, 8)
         attempts += min(max(2 * system.unknowns, 6), 16) * [walk, other]
     elif system.is_square and is_dense:

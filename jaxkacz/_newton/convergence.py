@@ -46,15 +46,15 @@ def _is_whole(trial: Trial) -> Array:
 
 
 def has_settled(
-    system: System, x: Array, delta: Array, fall: Array, noise: Array, is_small: Array
+    system: System, x: Array, delta: Array, fall: Array, noise: Array, is_on_target: Array
 ) -> Array:
     """After a whole step to x, which has cut ‖F‖ by the factor `fall`. `noise` is that of the old
-    ‖F‖, and `is_small` tells whether the new one has reached the goal's target."""
+    ‖F‖, and `is_on_target` tells whether the new one has reached the goal's target."""
     sizes = system.magnitudes(x)
     # The error after a step is about its length times that factor.
     errors = jnp.abs(delta) * jnp.clip(fall, system.eps**0.5, 1)
-    # No error is small beside an unknown whose root is 0, so `proposals.test` tries 0 for it.
-    vanishes = (errors > UNSETTLED * sizes) & is_small
+    # No error is small beside an unknown whose root is 0, so `test_nearby` tries 0 for it.
+    vanishes = (errors > UNSETTLED * sizes) & is_on_target
     # The test looks for contraction where it can factor J, and else for rounding level.
     is_final = fall <= jnp.maximum(noise / 2, _CONTRACTION if system.is_small else 0)
     allowed = jnp.maximum(jnp.where(is_final, _ROOT_ERROR, 0), 4 * system.eps)
@@ -65,8 +65,8 @@ def looks_like_root(
     system: System, context: Context, step: Step, trial: Trial, fall: Array
 ) -> Array:
     """Near a root the model removes most of F, as it does not near a minimum."""
-    rounding, is_small = noise(step.terms, system.eps), trial.norm <= context.target
-    is_settled = has_settled(system, trial.x, step.delta, fall, rounding, is_small)
+    rounding, is_on_target = noise(step.terms, system.eps), trial.norm <= context.target
+    is_settled = has_settled(system, trial.x, step.delta, fall, rounding, is_on_target)
     return _is_whole(trial) & (step.predicted() > 0.5) & is_settled
 
 

@@ -1,7 +1,7 @@
 """The first attempt at a small square system, as a plain loop: Newton's steps with a line search.
 
-They are those of `Newton`, and end where its do. But the loop has none of its safeguards, and each
-turn evaluates F and J at one trial point. Where a safeguard might be needed, it gives up.
+It takes the same steps as `Newton`, and stops at the same point. But it has none of the safeguards,
+and gives up where one might be needed. Each turn evaluates F and J at one trial point.
 """
 
 from functools import partial
@@ -73,6 +73,7 @@ def _turn(inputs: Inputs, old: _NewtonIterate) -> _NewtonIterate:
         (actual > line_search.SUFFICIENT_FOR_ROOT * predicted) | is_trusted
     )
     shorter = line_search.shortened(share, actual, slope=1)
+    # If a hidden step is rejected, a last turn goes back to x, for the test's F and J.
     rejected = old._replace(
         share=jnp.where(is_hidden, 0, shorter),
         outcome=Outcome.of(hands_over=~is_hidden & (shorter < _SHORTEST)),
@@ -88,8 +89,8 @@ def _turn(inputs: Inputs, old: _NewtonIterate) -> _NewtonIterate:
     radius = jnp.where(moved & stays_near, 2 * share * old.length, jnp.inf)
 
     first_norm = jnp.where(jnp.isinf(old.first_norm), size, old.first_norm)
-    is_small = size <= plan.goal.target(system, first_norm)
-    is_settled = convergence.has_settled(system, x, old.delta, fall, old.noise, is_small)
+    is_on_target = size <= plan.goal.target(system, first_norm)
+    is_settled = convergence.has_settled(system, x, old.delta, fall, old.noise, is_on_target)
     is_at_rounding = is_hidden & ~(moved & old.shrinks)
     converged = (size == 0) | (moved & (share == 1) & is_settled) | is_at_rounding
     # Within so many steps the driver would not have given up.
@@ -109,7 +110,7 @@ def _turn(inputs: Inputs, old: _NewtonIterate) -> _NewtonIterate:
         noise=convergence.noise(terms, system.eps),
         steps=steps,
         outcome=Outcome.of(
-            hands_over=is_lost, converged=is_small if plan.goal.by_norm else converged
+            hands_over=is_lost, converged=is_on_target if plan.goal.by_norm else converged
         ),
     )
     return select(moved | (share == 0), accepted, rejected)
