@@ -15,7 +15,7 @@ from jaxkacz._goals import plateaus, poll, saddles
 from jaxkacz._goals.goal import Point, Verdict
 from jaxkacz._goals.minimum import BEYOND_POLE, Minimum, error_of
 from jaxkacz._linear.operator import probe_vector
-from jaxkacz._numerics.vectors import any_of, largest, ratio, typical
+from jaxkacz._numerics.vectors import all_of, any_of, largest, ratio, typical
 from jaxkacz._systems.linear_model import LinearModel, Step
 
 # The offset changes F by about a standard error, but no unknown by more than this share.
@@ -49,8 +49,9 @@ class Attraction(NamedTuple):
     def after(self, goal: Minimum, model: LinearModel, step: Step, norm: Array) -> "Attraction":
         """Given the model at the offset, its undamped step, and ‖F‖ there."""
         offset = self.offset + step.delta - self.delta
-        is_back, is_lower = ~any_of(~(jnp.abs(offset) <= self.limits)), ~(norm >= self.bar)
-        goes_on = ~is_back & ~is_lower & (self.steps < _MOST_STEPS)
+        is_back, is_lower = all_of(jnp.abs(offset) <= self.limits), ~(norm >= self.bar)
+        is_near = all_of(jnp.abs(offset) < jnp.abs(typical(self.point.x)))
+        goes_on = ~is_back & ~is_lower & is_near & (self.steps < _MOST_STEPS)
         later = self._replace(offset=offset, goes_on=goes_on, success=is_back & ~is_lower)
         first = self._begun(goal, model, step)
         return select(self.steps == 0, first, later)._replace(steps=self.steps + 1)

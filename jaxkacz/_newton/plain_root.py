@@ -93,6 +93,7 @@ def _turn(inputs: Inputs, old: _NewtonIterate) -> _NewtonIterate:
     is_settled = convergence.has_settled(system, x, old.delta, fall, old.noise, is_on_target)
     is_at_rounding = is_hidden & ~(moved & old.shrinks)
     converged = (size == 0) | (moved & (share == 1) & is_settled) | is_at_rounding
+    converged = is_on_target if plan.goal.by_norm else converged
     # Within so many steps the driver would not have given up.
     most_steps = jnp.minimum(plan.max_steps, int(plan.attempts[0].patience))
     steps = old.steps + moved.astype(jnp.int32)
@@ -109,9 +110,7 @@ def _turn(inputs: Inputs, old: _NewtonIterate) -> _NewtonIterate:
         shrinks=convergence.shrinks(length, old.length),
         noise=convergence.noise(terms, system.eps),
         steps=steps,
-        outcome=Outcome.of(
-            hands_over=is_lost, converged=is_on_target if plan.goal.by_norm else converged
-        ),
+        outcome=Outcome.of(converged=converged, hands_over=is_lost | is_at_rounding),
     )
     return select(moved | (share == 0), accepted, rejected)
 
