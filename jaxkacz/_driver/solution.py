@@ -27,7 +27,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 _EXPLAIN = "jk.explain(F, solution), with the same `args` and `bounds`, names the cause."
 _MESSAGES = {
-    Status.CONVERGED: "x is a root or meets the given tolerance, or a fit is at its minimum.",
+    Status.CONVERGED: "The residual met the test of a root, or a fit is at its minimum.",
     Status.MAX_STEPS: (
         "The step limit or the budget came first. Raise `max_steps` or `max_passes`, or go on from "
         "`x`. jk.explain(F, solution) tells if something else holds x back."
