@@ -51,37 +51,51 @@ def _tail(name: str, root: Array) -> tuple[Array, Array]:
     return jnp.sqrt(jnp.pi / 2 - jnp.arctan(w**2)), w**3 / (1 + w**4)
 
 
-def _polar(numbers: Array, scale: Array, paired: bool) -> tuple[Array, Array]:
+# A real array, or the real and imaginary parts of a complex one. XLA vectorises nothing that sums
+# over a last axis of two.
+Parts = tuple[Array, ...]
+
+
+def _dot(left: Parts, right: Parts) -> Array:
+    return reduce(jnp.add, map(jnp.multiply, left, right))
+
+
+def _polar(parts: Parts, scale: Array) -> tuple[Parts, Array]:
     """The sign of each nonzero r, which is NaN for infinity; and √(|r|/C)."""
-    unit = lax.stop_gradient(jnp.abs(numbers))
-    if not paired:
-        return lax.stop_gradient(numbers / unit), jnp.sqrt(jnp.abs(numbers)) * lax.rsqrt(scale)
-    unit = unit.max(-1, keepdims=True) / 8  # XLA takes its inverse, which must not underflow
-    modulus = jnp.linalg.norm(numbers / unit, axis=-1, keepdims=True)
-    return numbers / unit * (1 / modulus), jnp.sqrt(unit) * lax.rsqrt(scale) * jnp.sqrt(modulus)
+    unit = lax.stop_gradient(reduce(jnp.maximum, map(jnp.abs, parts)))
+    if len(parts) == 1:
+        return (lax.stop_gradient(parts[0] / unit),), jnp.sqrt(abs(parts[0])) * lax.rsqrt(scale)
+    unit /= 8  # XLA takes its inverse, which must not underflow
+    parts = tuple(part / unit for part in parts)
+    modulus = jnp.sqrt(_dot(parts, parts))
+    sign = tuple(part * (1 / modulus) for part in parts)
+    return sign, jnp.sqrt(unit) * lax.rsqrt(scale) * jnp.sqrt(modulus)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _outlier(name: str, paired: bool, numbers: Array, scale: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _outlier(name: str, parts: Parts, scale: Array) -> Parts:
     """r̃ for |r| ≥ C. It has its own rule, since JAX's would leave the range on the way."""
-    sign, root = _polar(numbers, scale, paired)
-    return sign * (scale * _tail(name, root)[0])
+    sign, root = _polar(parts, scale)
+    length = scale * _tail(name, root)[0]
+    return tuple(own * length for own in sign)
 
 
 @partial(_outlier.defjvp, symbolic_zeros=True)
-def _outlier_rule(name: str, paired: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (numbers, scale), (change, scale_change) = primals, tangents
-    sign, root = _polar(numbers, scale, paired)
+def _outlier_rule(name: str, primals: Any, tangents: Any) -> tuple[Parts, Parts]:
+    (parts, scale), (change, scale_change) = primals, tangents
+    sign, root = _polar(parts, scale)
     length, pull = _tail(name, root)
-    slope, terms = pull / length, []
-    if not isinstance(change, SymbolicZero) and paired:
-        across, along = length * (1 / root) * (1 / root), (sign * change).sum(-1, keepdims=True)
-        terms += [across * change, (slope - across) * sign * along]
-    elif not isinstance(change, SymbolicZero):
-        terms += [slope * change]
+    slope, terms = pull / length, list[Any]()
+    if not isinstance(change[0], SymbolicZero) and len(parts) > 1:
+        across = length * (1 / root) * (1 / root)
+        along = (slope - across) * _dot(sign, change)
+        terms += [[across * own for own in change], [own * along for own in sign]]
+    elif not isinstance(change[0], SymbolicZero):
+        terms += [[slope * change[0]]]
     if not isinstance(scale_change, SymbolicZero):
-        terms += [sign * (length - slope * root * root) * scale_change]
-    return _outlier(name, paired, numbers, scale), reduce(jnp.add, terms)
+        terms += [[own * (length - slope * root * root) * scale_change for own in sign]]
+    moved = tuple(reduce(jnp.add, own) for own in zip(*terms, strict=True))
+    return _outlier(name, parts, scale), moved
 
 
 @jax.tree_util.register_dataclass
@@ -93,15 +107,17 @@ class Loss:
     def __call__(self, numbers: Array, paired: bool) -> Array:
         """r̃. If `paired`, the last axis holds the two parts of a complex number."""
         scale = jnp.asarray(self.scale).astype(numbers.dtype)
+        parts = (numbers[..., 0], numbers[..., 1]) if paired else (numbers,)
 
-        def squares(numbers: Array) -> Array:
-            z = jnp.square(numbers / scale)
-            return z.sum(-1, keepdims=True) if paired else z
+        def squares(parts: Parts) -> Array:
+            return reduce(jnp.add, (jnp.square(part / scale) for part in parts))
 
-        is_far = squares(numbers) > 1
-        near, far = jnp.where(is_far, 0, numbers), jnp.where(is_far, numbers, scale)
-        inlier = near * jnp.sqrt(_SHARES[self.name](squares(near)))
-        return jnp.where(is_far, _outlier(self.name, paired, far, scale), inlier)
+        is_far = squares(parts) > 1
+        near = tuple(jnp.where(is_far, 0, part) for part in parts)
+        far = _outlier(self.name, tuple(jnp.where(is_far, part, scale) for part in parts), scale)
+        factor = jnp.sqrt(_SHARES[self.name](squares(near)))
+        found = [jnp.where(is_far, a, factor * b) for a, b in zip(far, near, strict=True)]
+        return jnp.stack(found, axis=-1) if paired else found[0]
 
 
 def as_table(losses: Sequence[Loss | None], dtype: Any) -> Array:
