@@ -119,11 +119,18 @@ class RowSystem(System):
         return max(budget // self.row_bytes, light)
 
     @cached_property
-    def _fits_whole(self) -> bool:
+    def _whole_bytes(self) -> int:
+        return self._cost(lambda x: self._by_shard(x, self.F.data))
+
+    @property
+    def _is_mostly_data(self) -> bool:
         """Whether all rows at once take little memory beside the data. Chunks must copy it."""
         data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.F.data))
-        needed = self._cost(lambda x: self._by_shard(x, self.F.data))
-        return needed <= max(at_once_bytes() * self.shards, data // 8)
+        return self._whole_bytes <= data // 8
+
+    @property
+    def _fits_whole(self) -> bool:
+        return self._whole_bytes <= at_once_bytes() * self.shards or self._is_mostly_data
 
     def recomputes_for(self, count: int) -> bool:
         in_chunks = count // self.shards * self.row_bytes > at_once_bytes()
@@ -213,6 +220,8 @@ class RowSystem(System):
     ) -> T:
         """Each shard takes its own rows, `size` at a time, so nothing is sent until the end."""
         if self.form.explicit_specs is not None:  # F needs the rows as they are placed
+            return super().fold(measure, merge, zero)
+        if not size and not self.sharded and self._is_mostly_data:
             return super().fold(measure, merge, zero)
         size, starts = _cover(self.shard_rows, -(-self.shard_rows // (size or self.part_size)))
 
