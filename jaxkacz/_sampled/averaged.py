@@ -24,13 +24,11 @@ from jaxkacz._systems.system import System
 
 # A pass of b blocks is worth about b gradient steps, and k steps of L-BFGS about k². So the passes
 # that pay are in proportion to b.
-_PASSES_FOR_A_BLOCK = 1 / 16
+_PASSES_FOR_A_BLOCK = 1 / 6
 # The first cycle takes those, within this range. Each later one is as long as all before, and this.
-_SHORTEST_CYCLE, _FIRST_CYCLE = 1.0, 2.0
+_SHORTEST_CYCLE, _FIRST_CYCLE = 2.0, 4.0
 # A cycle that removes less of the cost is down to the noise.
 _LEAST_GAIN = 0.02
-# With fewer passes left, L-BFGS could not make up for its slow start.
-_WORTH_HANDING_OVER = 5
 # The cost is estimated over a round: a quarter of a pass, within this range of blocks.
 _SHORTEST_ROUND, _LONGEST_ROUND = 8, 32
 # Under noise a cycle's relaxation starts at this, and at half of it after so many passes.
@@ -198,8 +196,8 @@ class AveragedKaczmarz(Stage):
         paying = _PASSES_FOR_A_BLOCK * system.population / epochs.averaged_block(system)
         length = min(max(paying, _SHORTEST_CYCLE), _FIRST_CYCLE) + memory.passes
         most = jnp.asarray(context.passes_allowed - 1).astype(system.dtype)
-        length = jnp.where(most < length + _WORTH_HANDING_OVER, most, length)
-        cycle = _cycle(system, memory, context, length, most)
+        # The budget only cuts a cycle. If it could stretch one, a larger budget might end higher.
+        cycle = _cycle(system, memory, context, jnp.minimum(length, most), most)
 
         is_judged, end = jnp.isfinite(cycle.estimate), cycle.iterate.x
         size = cond(is_judged, lambda: system.norm(end), lambda: cycle.estimate)

@@ -132,13 +132,14 @@ def has_mixed_units(system: System, columns: Columns, shared: Array, gradient: A
     """Whether the `shared` scales hold back unknowns that the data asks to move.
 
     `gradient` is that of ‖F‖. Moving one unknown alone would remove the square of its entry over
-    its column's norm, as a share of the cost. Noise would make that 1/m on average.
+    its column's norm, as a share of the cost. Noise would make that 1/m on average. A few
+    columns that are weak only at this x, as in a shadow, hold little of what all would remove.
     """
     is_weak = columns.is_dense & (_WEAK * columns.norms < shared)
-    gain = jnp.sum(jnp.square(jnp.where(is_weak, ratio(gradient, columns.norms), 0)))
-    return gain > jnp.minimum(
-        _SIGNIFICANT * jnp.sum(is_weak, dtype=gain.dtype) / float(system.equations), 0.5
-    )
+    gains = jnp.square(jnp.where(columns.is_dense, ratio(gradient, columns.norms), 0))
+    gain = jnp.sum(jnp.where(is_weak, gains, 0))
+    noise = jnp.sum(is_weak, dtype=gain.dtype) / float(system.equations)
+    return (gain > jnp.minimum(_SIGNIFICANT * noise, 0.5)) & (2 * gain > jnp.sum(gains))
 
 
 def is_power_of_four(number: Array) -> Array:

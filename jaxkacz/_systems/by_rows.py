@@ -113,7 +113,7 @@ class RowSystem(System):
     @property
     def part_size(self) -> int:
         """Rows to take at a time. The whole gradient that they write must not outweigh them."""
-        budget = max(_chunk_bytes(), 8 * self.unknowns * self.dtype.itemsize)
+        budget = max(at_once_bytes() // 4, 8 * self.unknowns * self.dtype.itemsize)
         # Scalar operations are fused and write little, and threads need a long run of them.
         light = _group() // 2 if self.row_bytes <= 2 * at_once_bytes() // _group() else 1
         return max(budget // self.row_bytes, light)
