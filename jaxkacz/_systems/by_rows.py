@@ -101,19 +101,24 @@ class RowSystem(System):
         pick = jax.vmap(lambda shard, local: shard.at[local].get(mode="promise_in_bounds"))
         return self._take(lambda leaf: pick(leaf, indices))
 
+    def _bytes_for(self, size: int) -> int:
+        return self._cost(lambda x: self._by_shard(x, self._window(0, size)))
+
+    @cached_property
+    def _first_bytes(self) -> int:
+        """For one row in each shard, with the work on x that all rows share."""
+        return self._bytes_for(1)
+
     @cached_property
     def row_bytes(self) -> int:  # type: ignore[override]
         """What one more row in each shard adds to the memory of an evaluation."""
-
-        def cost(size: int) -> int:
-            return self._cost(lambda x: self._by_shard(x, self._window(0, size)))
-
-        return max(1, (cost(min(2, self.shard_rows)) - cost(1)) // self.shards)
+        return max(1, (self._bytes_for(min(2, self.shard_rows)) - self._first_bytes) // self.shards)
 
     @property
     def part_size(self) -> int:
-        """Rows to take at a time. The whole gradient that they write must not outweigh them."""
-        budget = max(at_once_bytes() // 4, 8 * self.unknowns * self.dtype.itemsize)
+        """Rows to take at a time. They must outweigh their shared work, and the whole gradient."""
+        shared = self._first_bytes - self.shards * self.row_bytes
+        budget = max(at_once_bytes() // 4, 8 * max(shared, self.unknowns * self.dtype.itemsize))
         # Scalar operations are fused and write little, and threads need a long run of them.
         light = _group() // 2 if self.row_bytes <= 2 * at_once_bytes() // _group() else 1
         return max(budget // self.row_bytes, light)
