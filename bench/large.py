@@ -214,13 +214,13 @@ def to_success(build):
     return [f"{fit.residual_norm**2:.7g}", own, len(costs), times[-1], own / times[-1]]
 
 
-def growth(size, angles):
+def growth(name, F, x0, *_):
     """Per pass, as the difference of two budgets; and XLA's work memory."""
-    F, x0 = problems.phantom(size, angles)
     program = jax.jit(lambda F, p: jk.least_squares(F, x0, max_passes=p)).lower(F, 1.0).compile()
     times = best_times({p: partial(program, F, p) for p in (1.0, 3.0)}, 2)
     memory = program.memory_analysis().temp_size_in_bytes / 1e6
-    return [f"{size * angles:,}", (times[3] - times[1]) / 2, memory]
+    rows = len(jax.tree.leaves(F)[0])
+    return [name, f"{rows:,}", (times[3] - times[1]) / 2, memory]
 
 
 def main():
@@ -245,9 +245,11 @@ def main():
         row = to_success(scan_builder(options.folder, options.quick)[0])
         table("CT with a prior, in float64, to success at tol=0.1", heads, [row])
     if options.table == "growth":
-        size, angles = (40, 30) if options.quick else (160, 270)
-        rows = [growth(size, count) for count in (angles, 10 * angles)]
-        table("A simulated CT scan", ["rays", "one pass (s)", "work memory (MB)"], rows)
+        size, angles, items = (40, 30, 0) if options.quick else (160, 270, 1000)
+        builders = [("simulated CT", partial(problems.phantom, size), angles)]
+        builders += [("ratings", fits.ratings, items)] if items else []
+        rows = (growth(name, *build(k * count)) for name, build, count in builders for k in (1, 10))
+        table("Ten times the rows", ["problem", "rows", "one pass (s)", "work memory (MB)"], rows)
 
 
 if __name__ == "__main__":

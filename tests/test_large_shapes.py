@@ -12,7 +12,7 @@ from bench import large_problems as problems
 from bench.large import by_lbfgsb
 from jaxkacz._blocks import cholesky
 from jaxkacz._methods.routes import Route, route
-from jaxkacz._sampled import weighted_blocks
+from jaxkacz._sampled import scaling, weighted_blocks
 from jaxkacz._sampled.lbfgs import _Pairs
 from tests.support import assert_close, linear_row, noisy_line, quiet_fit, slow
 from tests.test_wide import pose_graph, system_of
@@ -137,6 +137,9 @@ def test_passes_against_gradients(name):
     if name == "Burgers":  # its cost jumps from block to block
         costs = [quiet_fit(F, x0, max_passes=passes).cost for passes in range(8, 16)]
         assert (np.diff(costs) <= 0).all()
+    if name == "ratings":  # the budget must not decide when L-BFGS takes over
+        costs = np.array([quiet_fit(F, x0, max_passes=passes).cost for passes in range(2, 16)])
+        assert (costs <= 1.05 * np.minimum.accumulate(costs)).all()
     if name == "waveforms":  # the pixels that no wave reaches stay where they were
         true = fits.true_speed(32)
         assert np.linalg.norm(fit.x - true) < 0.15 * np.linalg.norm(x0 - true)
@@ -150,6 +153,14 @@ def test_mixed_units_in_one_array_converge(form):
     F = by_rows if form == "rows" else lambda x: by_rows(x)
     fit = jk.least_squares(F, np.zeros(520), max_passes=400)
     assert_close(fit.x * units, np.linalg.lstsq(matrix, target)[0], 1e-4)
+
+
+def test_weak_columns_show_mixed_units_only_if_they_hold_most_of_the_gain():
+    system, norms = system_of(*in_groups(4)), np.r_[np.full(6, 0.01), np.ones(594)]
+    columns = scaling.Columns(norms, np.ones(600, bool), 1.0)
+    for others, expected in [(0.03, False), (0.003, True)]:
+        gradient = norms * np.where(norms < 1, 0.15, others)
+        assert scaling.has_mixed_units(system, columns, np.ones(600), gradient) == expected
 
 
 @pytest.mark.slow

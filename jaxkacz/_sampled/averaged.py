@@ -57,6 +57,7 @@ class _Cycle(NamedTuple):
     scales: Array
     rounds: Array
     passes: Array
+    length: Array  # the passes at which the relaxation reaches 0
     estimate: Array  # of ‖F‖, by the latest round; infinite if that diverged
     average: Array  # of the estimates before it
 
@@ -145,15 +146,18 @@ def _cycle(system: System, memory: _Memory, context: Context, length: Array, mos
         return jnp.where((cycle.fall > 0.5) & (in_round <= in_pass // 2), cycle.fall, 0)
 
     def proceed(cycle: _Cycle) -> Array:
-        is_wanted = (cycle.passes + each < length) | (removable(cycle) > 0)
+        is_wanted = (cycle.passes + each < cycle.length) | (removable(cycle) > 0)
         is_open = jnp.isfinite(cycle.estimate) & (cycle.estimate > target)
         return is_wanted & is_open & (cycle.passes + 2 * each <= most)
 
     def one_round(cycle: _Cycle) -> _Cycle:
         cycle = _with_scales(system, cycle, context, most - 2 * each)
         least = removable(cycle)
-        end, passes = jnp.where(least > 0, most, length), cycle.passes + each  # for the slope
-        blocks = jnp.clip(jnp.floor((end - passes) / each), 1, in_round)
+        # Long steps leave noise, so a pass of shorter ones must follow them.
+        passes = cycle.passes + each  # for the slope
+        settled = jnp.clip(passes + in_round * each + 1, cycle.length, most)
+        length = jnp.where(least > 0, settled, cycle.length)
+        blocks = jnp.clip(jnp.floor((length - passes) / each), 1, in_round)
 
         def take(carry: tuple[Array, _Iterate, Array]) -> tuple[Array, _Iterate, Array]:
             done, iterate, total = carry
@@ -169,10 +173,10 @@ def _cycle(system: System, memory: _Memory, context: Context, length: Array, mos
         weight = 4 / (cycle.rounds + 5).astype(system.dtype)
         average = cycle.average ** (1 - weight) * cycle.estimate**weight
         passes += blocks * each
-        return _Cycle(iterate, cycle.scales, cycle.rounds + 1, passes, estimate, average)
+        return _Cycle(iterate, cycle.scales, cycle.rounds + 1, passes, length, estimate, average)
 
     iterate = _Iterate(memory.x, memory.position, zero, zero)
-    start = _Cycle(iterate, memory.scales, memory.rounds, zero, memory.norm, memory.norm)
+    start = _Cycle(iterate, memory.scales, memory.rounds, zero, length, memory.norm, memory.norm)
     return while_loop(proceed, one_round, start)
 
 

@@ -46,7 +46,7 @@ def at_once_bytes() -> int:
 
 
 def _chunk_bytes() -> int:
-    """Beyond that they go in chunks, which stay in a CPU's cache, or fill an accelerator."""
+    """Rows of J are taken in chunks, which stay in a CPU's cache, or fill an accelerator."""
     return 2**20 if device.is_cpu() else 2**28
 
 
