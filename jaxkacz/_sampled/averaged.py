@@ -25,7 +25,7 @@ from jaxkacz._systems.system import System
 # A pass of b blocks is worth about b gradient steps, and k steps of L-BFGS about k². So the passes
 # that pay are in proportion to b.
 _PASSES_FOR_A_BLOCK = 1 / 4
-# The first cycle takes half, within this range. Each later one is as long as all before, and this.
+# The first cycle takes half, within this range. Each later one is as long as all before.
 _SHORTEST_CYCLE, _FIRST_CYCLE = 2.0, 4.0
 # A cycle that removes less of the cost is down to the noise.
 _LEAST_GAIN = 0.02
@@ -198,7 +198,7 @@ class AveragedKaczmarz(Stage):
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
         paying = _PASSES_FOR_A_BLOCK * system.population / epochs.averaged_block(system)
-        length = min(max(paying / 2, _SHORTEST_CYCLE), _FIRST_CYCLE) + memory.passes
+        length = jnp.maximum(min(max(paying / 2, _SHORTEST_CYCLE), _FIRST_CYCLE), memory.passes)
         most = jnp.asarray(context.passes_allowed - 1).astype(system.dtype)
         # The budget only cuts a cycle. If it could stretch one, a larger budget might end higher.
         cycle = _cycle(system, memory, context, jnp.minimum(length, most), most)
