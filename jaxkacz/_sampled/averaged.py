@@ -25,6 +25,8 @@ from jaxkacz._systems.system import System
 # A pass of b blocks is worth about b gradient steps, and k steps of L-BFGS about k². So the passes
 # that pay are in proportion to b.
 _PASSES_FOR_A_BLOCK = 1 / 4
+# A block of fewer rows is so unlike the others that it counts as a part of one.
+_TYPICAL_ROWS = 8
 # The first cycle takes half, within this range. Each later one is as long as all before.
 _SHORTEST_CYCLE, _FIRST_CYCLE = 2.0, 4.0
 # A cycle that removes less of the cost is down to the noise.
@@ -197,7 +199,8 @@ class AveragedKaczmarz(Stage):
         return _Memory(x, start.norm, Position.start(), scales, rounds, zero, zero + 1)
 
     def step(self, system: System, memory: _Memory, context: Context) -> tuple[_Memory, Report]:
-        paying = _PASSES_FOR_A_BLOCK * system.population / epochs.averaged_block(system)
+        count = max(epochs.averaged_block(system), _TYPICAL_ROWS)
+        paying = _PASSES_FOR_A_BLOCK * system.population / count
         length = jnp.maximum(min(max(paying / 2, _SHORTEST_CYCLE), _FIRST_CYCLE), memory.passes)
         most = jnp.asarray(context.passes_allowed - 1).astype(system.dtype)
         # The budget only cuts a cycle. If it could stretch one, a larger budget might end higher.
