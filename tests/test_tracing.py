@@ -202,7 +202,7 @@ def test_arrays_in_a_closure_are_not_compiled_in(wrap):
     matrix = jnp.eye(300) + 0.001 * np.random.default_rng(0).normal(size=(300, 300))
     F = wrap(lambda x: matrix @ x - 1)
     traced = jax.make_jaxpr(lambda: jk.solve(F, np.zeros(300), RGFBK).x)()
-    (call,) = (equation for equation in traced.eqns if equation.params.get("name") == "_solve")
+    (call,) = (own for own in traced.eqns if own.params.get("name") == "solve_in_one_program")
     assert (300, 300) in [variable.aval.shape for variable in call.invars]
 
 

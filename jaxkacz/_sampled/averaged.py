@@ -24,13 +24,13 @@ from jaxkacz._systems.system import System
 
 # A pass of b blocks is worth about b gradient steps, and k steps of L-BFGS about k². So the passes
 # that pay are in proportion to b.
-_PASSES_FOR_A_BLOCK = 1 / 16
-# The first cycle takes those, within this range. Each later one is as long as all before, and this.
-_SHORTEST_CYCLE, _FIRST_CYCLE = 1.0, 2.0
+_PASSES_FOR_A_BLOCK = 1 / 4
+# A block of fewer rows is so unlike the others that it counts as a part of one.
+_TYPICAL_ROWS = 8
+# The first cycle takes half, within this range. Each later one is as long as all before.
+_SHORTEST_CYCLE, _FIRST_CYCLE = 2.0, 4.0
 # A cycle that removes less of the cost is down to the noise.
 _LEAST_GAIN = 0.02
-# With fewer passes left, L-BFGS could not make up for its slow start.
-_WORTH_HANDING_OVER = 5
 # The cost is estimated over a round: a quarter of a pass, within this range of blocks.
 _SHORTEST_ROUND, _LONGEST_ROUND = 8, 32
 # Under noise a cycle's relaxation starts at this, and at half of it after so many passes.
@@ -59,6 +59,7 @@ class _Cycle(NamedTuple):
     scales: Array
     rounds: Array
     passes: Array
+    length: Array  # the passes at which the relaxation reaches 0
     estimate: Array  # of ‖F‖, by the latest round; infinite if that diverged
     average: Array  # of the estimates before it
 
@@ -154,15 +155,18 @@ def _cycle(
         return jnp.where((cycle.fall > 0.5) & (in_round <= in_pass // 2), cycle.fall, 0)
 
     def proceed(cycle: _Cycle) -> Array:
-        is_wanted = (cycle.passes + each < length) | (removable(cycle) > 0)
+        is_wanted = (cycle.passes + each < cycle.length) | (removable(cycle) > 0)
         is_open = jnp.isfinite(cycle.estimate) & (cycle.estimate > target)
         return is_wanted & is_open & (cycle.passes + 2 * each <= most)
 
     def one_round(cycle: _Cycle) -> _Cycle:
         cycle = _with_scales(system, cycle, context, most - 2 * each)
         least = removable(cycle)
-        end, passes = jnp.where(least > 0, most, length), cycle.passes + each  # for the slope
-        blocks = jnp.clip(jnp.floor((end - passes) / each), 1, in_round)
+        # Long steps leave noise, so a pass of shorter ones must follow them.
+        passes = cycle.passes + each  # for the slope
+        settled = jnp.clip(passes + in_round * each + 1, cycle.length, most)
+        length = jnp.where(least > 0, settled, cycle.length)
+        blocks = jnp.clip(jnp.floor((length - passes) / each), 1, in_round)
 
         def take(
             carry: tuple[Array, _AveragedIterate, Array],
@@ -180,10 +184,10 @@ def _cycle(
         weight = 4 / (cycle.rounds + 5).astype(system.dtype)
         average = cycle.average ** (1 - weight) * cycle.estimate**weight
         passes += blocks * each
-        return _Cycle(iterate, cycle.scales, cycle.rounds + 1, passes, estimate, average)
+        return _Cycle(iterate, cycle.scales, cycle.rounds + 1, passes, length, estimate, average)
 
     iterate = _AveragedIterate(memory.x, memory.position, zero, zero)
-    start = _Cycle(iterate, memory.scales, memory.rounds, zero, memory.norm, memory.norm)
+    start = _Cycle(iterate, memory.scales, memory.rounds, zero, length, memory.norm, memory.norm)
     return while_loop(proceed, one_round, start)
 
 
@@ -206,11 +210,12 @@ class AveragedKaczmarz(Stage):
     def step(
         self, system: System, memory: _AveragedMemory, context: Context
     ) -> tuple[_AveragedMemory, Report]:
-        paying = _PASSES_FOR_A_BLOCK * system.population / epochs.averaged_block(system)
-        length = min(max(paying, _SHORTEST_CYCLE), _FIRST_CYCLE) + memory.passes
+        count = max(epochs.averaged_block(system), _TYPICAL_ROWS)
+        paying = _PASSES_FOR_A_BLOCK * system.population / count
+        length = jnp.maximum(min(max(paying / 2, _SHORTEST_CYCLE), _FIRST_CYCLE), memory.passes)
         most = jnp.asarray(context.passes_allowed - 1).astype(system.dtype)
-        length = jnp.where(most < length + _WORTH_HANDING_OVER, most, length)
-        cycle = _cycle(system, memory, context, length, most)
+        # The budget only cuts a cycle. If it could stretch one, a larger budget might end higher.
+        cycle = _cycle(system, memory, context, jnp.minimum(length, most), most)
 
         is_judged, end = jnp.isfinite(cycle.estimate), cycle.iterate.x
         size = cond(is_judged, lambda: system.norm(end), lambda: cycle.estimate)
@@ -226,7 +231,7 @@ class AveragedKaczmarz(Stage):
         memory = _AveragedMemory(
             x, size, cycle.iterate.position, cycle.scales, rounds, passes, caution
         )
-        outcome = Outcome.of(stalled=~goes_on | (size == 0))
+        outcome = Outcome.of(hands_over=~goes_on | (size == 0))
         return memory, Report(
             size, outcome=outcome, passes=cycle.passes + jnp.where(is_judged, 1, 0)
         )

@@ -218,5 +218,5 @@ class ProjectedKaczmarz(Stage):
         following = cond(is_judged, judged, lambda: memory)
         is_over = ~end.is_alike | (following.lag > _PATIENCE) | (following.norm == 0)
         passes = (blocks * chunks).astype(system.dtype) * each + jnp.where(is_judged, 1, 0)
-        passes, outcome = jnp.where(is_paid, passes, allowed), Outcome.of(stalled=is_over)
+        passes, outcome = jnp.where(is_paid, passes, allowed), Outcome.of(hands_over=is_over)
         return following, Report(following.norm, outcome=outcome, moved=is_judged, passes=passes)

@@ -46,7 +46,7 @@ def at_once_bytes() -> int:
 
 
 def _chunk_bytes() -> int:
-    """Beyond that they go in chunks, which stay in a CPU's cache, or fill an accelerator."""
+    """Rows of J are taken in chunks, which stay in a CPU's cache, or fill an accelerator."""
     return 2**20 if device.is_cpu() else 2**28
 
 
@@ -101,29 +101,41 @@ class RowSystem(System):
         pick = jax.vmap(lambda shard, local: shard.at[local].get(mode="promise_in_bounds"))
         return self._take(lambda leaf: pick(leaf, indices))
 
+    def _bytes_for(self, size: int) -> int:
+        return self._cost(lambda x: self._by_shard(x, self._window(0, size)))
+
+    @cached_property
+    def _first_bytes(self) -> int:
+        """For one row in each shard, with the work on x that all rows share."""
+        return self._bytes_for(1)
+
     @cached_property
     def row_bytes(self) -> int:  # type: ignore[override]
         """What one more row in each shard adds to the memory of an evaluation."""
-
-        def cost(size: int) -> int:
-            return self._cost(lambda x: self._by_shard(x, self._window(0, size)))
-
-        return max(1, (cost(min(2, self.shard_rows)) - cost(1)) // self.shards)
+        return max(1, (self._bytes_for(min(2, self.shard_rows)) - self._first_bytes) // self.shards)
 
     @property
     def part_size(self) -> int:
-        """Rows to take at a time. The whole gradient that they write must not outweigh them."""
-        budget = max(_chunk_bytes(), 8 * self.unknowns * self.dtype.itemsize)
+        """Rows to take at a time. They must outweigh their shared work, and the whole gradient."""
+        shared = self._first_bytes - self.shards * self.row_bytes
+        budget = max(at_once_bytes() // 4, 8 * max(shared, self.unknowns * self.dtype.itemsize))
         # Scalar operations are fused and write little, and threads need a long run of them.
         light = _group() // 2 if self.row_bytes <= 2 * at_once_bytes() // _group() else 1
         return max(budget // self.row_bytes, light)
 
     @cached_property
-    def _fits_whole(self) -> bool:
+    def _whole_bytes(self) -> int:
+        return self._cost(lambda x: self._by_shard(x, self.F.data))
+
+    @property
+    def _is_mostly_data(self) -> bool:
         """Whether all rows at once take little memory beside the data. Chunks must copy it."""
         data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.F.data))
-        needed = self._cost(lambda x: self._by_shard(x, self.F.data))
-        return needed <= max(at_once_bytes() * self.shards, data // 8)
+        return self._whole_bytes <= data // 8
+
+    @property
+    def _fits_whole(self) -> bool:
+        return self._whole_bytes <= at_once_bytes() * self.shards or self._is_mostly_data
 
     def recomputes_for(self, count: int) -> bool:
         in_chunks = count // self.shards * self.row_bytes > at_once_bytes()
@@ -213,6 +225,8 @@ class RowSystem(System):
     ) -> T:
         """Each shard takes its own rows, `size` at a time, so nothing is sent until the end."""
         if self.form.explicit_specs is not None:  # F needs the rows as they are placed
+            return super().fold(measure, merge, zero)
+        if not size and not self.sharded and self._is_mostly_data:
             return super().fold(measure, merge, zero)
         size, starts = _cover(self.shard_rows, -(-self.shard_rows // (size or self.part_size)))
 
