@@ -1,6 +1,8 @@
 """Block Kaczmarz solvers for large nonlinear systems F(x) = 0, and for fits, in JAX."""
 
 from jaxkacz import plot, problems, selections, theory, updates
+from jaxkacz._continuation.branch import Branch
+from jaxkacz._continuation.follow import follow
 from jaxkacz._covariance import covariance
 from jaxkacz._driver.method import Method, fallback
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
@@ -35,6 +37,7 @@ from jaxkacz._systems.rows import rows
 from jaxkacz._systems.stack import stack
 
 __all__ = [
+    "Branch",
     "ConvergenceWarning",
     "Method",
     "Solution",
@@ -48,6 +51,7 @@ __all__ = [
     "explain",
     "fallback",
     "finish",
+    "follow",
     "init",
     "init_least_squares",
     "kaczmarz",
