@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxkacz._backend.lapack import lu, solve_lu
-from jaxkacz._linear.operator import Operator, Scales, equilibrate, extent, positive, reciprocal
+from jaxkacz._linear.operator import Operator, equilibrate, extent, positive, reciprocal
 from jaxkacz._linear.refinement import accelerate
 from jaxkacz._linear.solvers import LinearSolver
 from jaxkacz._methods.newton_method import Preconditioned
@@ -32,10 +32,6 @@ Inverse = Callable[[Array, Any], tuple[Array, Array]]
 class Bordered(ABC):
     form: ClassVar[str]  # of A, as `System.model` gives it
 
-    def blank(self, y: Array) -> Any:
-        """Arrays of the types that `factor` gives."""
-        return None
-
     def factor(self, A: Operator) -> Any:
         """What may serve at several points of the branch."""
         return None
@@ -53,13 +49,13 @@ class Whole(Bordered):
     form: ClassVar[str] = "matrix"
 
     def inverse(self, A: Operator, factors: Any, normal: Array, sizes: Array) -> Inverse:
-        columns = positive(sizes)
-        matrix = jnp.vstack([A.matrix(), normal]) * columns[None]
-        rows = reciprocal(jnp.abs(matrix).sum(axis=1))
+        matrix = jnp.vstack([A.matrix(), normal])
+        sizes = positive(jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.5, sizes, 0))
+        rows = reciprocal((jnp.abs(matrix) * sizes[None]).sum(axis=1))
         factored = lu(rows[:, None] * matrix)
 
         def solve(target: Array, tolerance: Any) -> tuple[Array, Array]:
-            found = columns * solve_lu(factored, rows * jnp.pad(target, (0, 1)))
+            found = solve_lu(factored, rows * jnp.pad(target, (0, 1)))
             return jnp.where(all_of(target == 0), 0, found), jnp.array(False)
 
         return solve
@@ -82,10 +78,6 @@ class ByElimination(Bordered):
     rough: LinearSolver  # a `Preconditioned` takes and gives whole points
 
     form: ClassVar[str] = "products"
-
-    def blank(self, y: Array) -> Any:
-        ones = jnp.ones_like(y[:-1])
-        return self.rough.blank(ones, Scales(ones, ones)), ones, y
 
     def factor(self, A: Operator) -> Any:
         """J's own factors, weights for the rows, and a rough tangent."""

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxkacz._backend.control import select, while_loop
+from jaxkacz._backend.control import while_loop
 from jaxkacz._continuation import metric
 from jaxkacz._continuation.bordered import Bordered
 from jaxkacz._linear.operator import probe_vector
-from jaxkacz._numerics.vectors import finite_or_zero, inner, norm, ratio
+from jaxkacz._numerics.vectors import finite_or_zero, norm, ratio, totals
 from jaxkacz._systems.system import System
 
 _MOST_ITERATIONS = 12
@@ -17,6 +17,8 @@ _MOST_ITERATIONS = 12
 _SLOWEST = 0.5
 # The shares of their right-hand sides that iterative solves may leave.
 _FOR_CORRECTION, _FOR_TANGENT, _FOR_ESTIMATE = 1e-3, 1e-4, 3e-2
+# Two power iterations may underrate an eigenvalue, so one that is not harmless gets more.
+_HARMLESS, _MOST_POWERS = 0.2, 5
 
 
 class Point(NamedTuple):
@@ -98,7 +100,7 @@ class Corrector(NamedTuple):
         return while_loop(lambda carry: carry[1], iterate, start)[-1]
 
     def examine(self, y: Array, tangent: Array, seed: Array) -> Findings:
-        """Four solves: for the change of the `tangent`, for the blur, and two power iterations."""
+        """One solve for the change of the `tangent`, one for the blur, then power iterations."""
         system, last, sizes = self.system, self.last, self._sizes(y)
         A, before = system.model(y, self.solver.form), system.operator(last.y)
         solve = self.solver.inverse(A, self.factors, self.plane.normal, sizes + last.blur)
@@ -108,25 +110,28 @@ class Corrector(NamedTuple):
             return finite_or_zero(vector / metric.length(weights, vector))
 
         # Where digits are plenty, the margin allows for terms that cancel inside F.
-        rounding = max(system.eps ** (2 / 3) / 100, system.eps) * (jnp.abs(y) + sizes)
-        mode = unit(last.mode) + unit(probe * sizes)
+        rounding = max(system.eps ** (2 / 3) / 100, system.eps) * (jnp.abs(y) + jnp.abs(y - last.y))
+        inputs = jnp.stack([-tangent, probe * rounding, unit(last.mode) + unit(probe * sizes)])
 
-        def solve_next(mode: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
-            image = A.apply(lax.select_n(jnp.minimum(turn, 2), -tangent, probe * rounding, mode))
+        def solve_next(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            turn, vectors, _, _, was_stale = carry
+            which = jnp.minimum(turn, 2)
+            given, image = vectors[which], A.apply(vectors[which])
             noise = probe_vector(seed + 1, image) * (jnp.abs(image) + jnp.abs(A.image))
-            target = lax.select_n(jnp.minimum(turn, 2), image, noise, image - before.apply(mode))
+            target = lax.select_n(which, image, noise, image - before.apply(given))
             tolerance = jnp.where(turn == 0, _FOR_TANGENT, _FOR_ESTIMATE).astype(y.dtype)
             found, is_stale = solve(target, tolerance)
-            return select(turn < 2, mode, found), (found, is_stale)
+            old, new = weights * given, weights * found
+            square, overlap, grown = totals([old * old, old * new, new * new])
+            estimates = map(finite_or_zero, (overlap / square, jnp.sqrt(grown / square)))
+            return turn + 1, vectors.at[which].set(found), *estimates, was_stale | is_stale
 
-        _, (found, is_stale) = lax.scan(solve_next, mode, jnp.arange(4, dtype=jnp.int32))
-        change, error, once, twice = found
+        def goes_on(carry: tuple[Any, ...]) -> Array:
+            turn, _, _, modulus, _ = carry
+            return turn < 2 + jnp.where(modulus > _HARMLESS, _MOST_POWERS, 2)
+
+        zero = jnp.zeros((), y.dtype)
+        start = jnp.int32(0), inputs, zero, zero, jnp.array(False)
+        _, (change, error, mode), *rest = while_loop(goes_on, solve_next, start)
         blur = jnp.maximum(finite_or_zero(jnp.abs(error)), last.blur / 2) + system.eps * jnp.abs(y)
-        size = metric.length(weights, once)
-        return Findings(
-            Point(y, tangent + change, blur, twice),
-            norm(A.image),
-            finite_or_zero(inner(weights * unit(once), weights * twice) / size),
-            finite_or_zero(metric.length(weights, twice) / size),
-            jnp.any(is_stale),
-        )
+        return Findings(Point(y, tangent + change, blur, mode), norm(A.image), *rest)

@@ -22,6 +22,7 @@ from jaxkacz._driver.progress_bar import Bar
 from jaxkacz._driver.solution import ConvergenceWarning, Solution, Status
 from jaxkacz._linear import dense
 from jaxkacz._linear.iterated import Iterated
+from jaxkacz._linear.solvers import LU, BiCG
 from jaxkacz._methods.lean import local
 from jaxkacz._methods.newton_attempts import step_solver
 from jaxkacz._methods.newton_method import NewtonMethod, sparse_newton
@@ -34,6 +35,8 @@ from jaxkacz._systems.unknowns import read_bounds, read_start
 from jaxkacz._tracing.capture import compiled, is_eager
 
 _MOST_STEPS = 1000
+# One dense LU serves the dozen solves of a step, so it pays for more unknowns than in `solve`.
+_FACTORS_UP_TO = 2048
 
 
 def follow(
@@ -150,6 +153,8 @@ def _choose(
         method = sparse_newton(system, prepared)
     chosen = method.solver(system, args, True) if method else step_solver(system, True)
     rough = chosen.rough if isinstance(chosen, Iterated) else None
+    if isinstance(rough, BiCG) and system.unknowns <= _FACTORS_UP_TO:
+        rough = LU()
     return method, ByElimination(rough) if rough else Whole()
 
 

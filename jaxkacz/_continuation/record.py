@@ -20,6 +20,8 @@ _GAP = 0.1
 # Over a smaller share of the span than this a branch is upright, and x may grow tenfold.
 _UPRIGHT, _UPRIGHT_GAP = 1e-4, 0.9
 _HIGH_POWER = 2.5
+# One point in so many stays in any case, so that `max_points` also limits the work.
+_MOST_STEPS = 8
 
 
 class Record(NamedTuple):
@@ -27,7 +29,7 @@ class Record(NamedTuple):
     is_fold: Array
     count: Array
     anchor: Array  # the last point that is sure to stay
-    is_firm: Array  # whether that is the newest
+    since: Array  # the points found after that
     least_rate: Array  # at which x has grown with the parameter, relative to its range
 
     @classmethod
@@ -36,7 +38,7 @@ class Record(NamedTuple):
             lambda leaf: jnp.full((size, *leaf.shape), jnp.nan, leaf.dtype), system.unflatten(y)
         )
         rate = jnp.full((), jnp.inf, y.dtype)
-        return cls(points, jnp.zeros(size, bool), jnp.int32(0), y, jnp.array(True), rate)
+        return cls(points, jnp.zeros(size, bool), jnp.int32(0), y, jnp.int32(0), rate)
 
     def add(
         self,
@@ -61,7 +63,8 @@ class Record(NamedTuple):
         # While x takes off like a high power or an exponential, its range so far says nothing.
         takes_off = (rate <= 1.1 * self.least_rate) & (rate * travelled > _HIGH_POWER)
         widest = jnp.where(in_parameter < _UPRIGHT * span, _UPRIGHT_GAP, _GAP)
-        appends = self.is_firm | (in_parameter > longest) | ((in_x > widest) & ~takes_off)
+        appends = self.since % _MOST_STEPS == 0
+        appends |= (in_parameter > longest) | ((in_x > widest) & ~takes_off)
         is_full = is_new & appends & (self.count == len(self.is_fold))
         is_kept, count = is_new & ~is_full, self.count + appends.astype(jnp.int32)
 
@@ -70,8 +73,9 @@ class Record(NamedTuple):
 
         is_firm = is_fold | (self.count == 0)
         anchor = jnp.where(is_firm, y, jnp.where(appends, last, self.anchor))
+        since = jnp.where(is_firm, 0, jnp.where(appends, 1, self.since + 1))
         least_rate = jnp.where(rate > 0, jnp.minimum(rate, self.least_rate), self.least_rate)
         least_rate = jnp.where(self.count == 0, jnp.inf, least_rate)
-        rest = select(is_kept, (count, anchor, is_firm, least_rate), tuple(self[2:]))
+        rest = select(is_kept, (count, anchor, since, least_rate), tuple(self[2:]))
         points = jax.tree.map(write, self.points, system.unflatten(y))
         return Record(points, write(self.is_fold, is_fold), *rest), is_full

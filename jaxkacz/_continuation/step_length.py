@@ -11,7 +11,7 @@ from jaxkacz._numerics.vectors import ratio
 _CONTRACTION, _TURN = 0.1, 0.35
 # A smooth arc differs from the mean of its tangents by far less than it differs from either. Near
 # an inflection it may differ by this share of its length.
-_DEFECT = 0.004
+_DEFECT = 0.002
 # A step is refused if it should have been shorter than this share of itself.
 ACCEPTED = 0.6
 _MOST_GROWTH, _MOST_CUT = 3, 0.1
@@ -31,16 +31,19 @@ def factor(
         for change in (second - first, chord - first, chord - (first + second) / 2)
     )
     by_shape = jnp.minimum(
-        _TURN / jnp.maximum(turn, 2 * offset), jnp.sqrt((_DEFECT + offset / 4) / defect)
+        _TURN / jnp.maximum(turn, 2 * offset), jnp.sqrt((_DEFECT + offset / 6) / defect)
     )
     wanted = jnp.minimum(jnp.sqrt(_CONTRACTION / contraction), by_shape)
+    # Across an inflection the errors cancel, and in the next step they will not.
+    growth = jnp.minimum(wanted, _MOST_GROWTH) / jnp.sqrt(1 + ratio(8 * defect, offset))
+    wanted = jnp.minimum(wanted, jnp.maximum(growth, 1))
     rises = (heading * change[-1] for change in (first, second, chord))
     is_doubtful = _may_hide_folds(*rises, blur[-1]) | (found.modulus > 1.5 / (1 - _APPROACH))
     wanted = jnp.where(is_doubtful, jnp.minimum(wanted, 0.5), wanted)
     # Two branches that nearly cross look like one, but for the singular point between them.
     before_singular = jnp.minimum(_APPROACH * (1 - 1 / found.eigenvalue), 0.5)
     wanted = jnp.where(found.eigenvalue > 1, jnp.minimum(wanted, before_singular), wanted)
-    return jnp.clip(jnp.nan_to_num(wanted), _MOST_CUT, _MOST_GROWTH)
+    return jnp.fmax(wanted, _MOST_CUT)
 
 
 def _may_hide_folds(first: Array, second: Array, rise: Array, blur: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,7 +24,6 @@ _FIRST, _LONGEST = 1e-3, 0.08
 _MEMORY = 0.8
 # Refusals in a row, after which a step counts as tiny, and after which the walk is stuck.
 _MANY_REFUSALS, _MOST_REFUSALS = 25, 50
-_MOST_TURNS_PER_POINT = 2000
 # A parameter that is this many spans behind its start has run away.
 _FAR = 1e6
 
@@ -49,7 +49,6 @@ class Walk(NamedTuple):
     factors: Any
     is_stale: Array
     refusals: Array  # since the last accepted point
-    turns: Array  # since the record last grew
 
 
 class Aim(NamedTuple):
@@ -93,9 +92,8 @@ class Walker(NamedTuple):
             Record.empty(self.system, y, max_points),
             Search.at_rest(zero[-1]),
             first,
-            self.solver.blank(y),
+            jax.tree.map(jnp.zeros_like, jax.eval_shape(self._factor, y)),
             jnp.array(True),
-            none,
             none,
         )
         return while_loop(
@@ -112,11 +110,7 @@ class Walker(NamedTuple):
         trail = trail._replace(motion=motion)
 
         aim = self._aim(walk, trail)
-        factors = when(
-            walk.is_stale,
-            lambda _: self.solver.factor(system.model(aim.guess, self.solver.form)),
-            walk.factors,
-        )
+        factors = when(walk.is_stale, lambda _: self._factor(aim.guess), walk.factors)
         corrector = Corrector(system, self.solver, factors, aim.plane, last, motion)
         corrected = corrector.correct(aim.guess, self.atol, aim.is_tiny | (trail.points < 2))
         y = jnp.where(corrected.converged, corrected.y, last.y)
@@ -134,6 +128,7 @@ class Walker(NamedTuple):
         accepts = (is_sound & ~has_turned) | is_fold
         new = select(settles, walk.latest, new)
 
+        factor = jnp.where(walk.refusals > 0, jnp.minimum(factor, 1.5), factor)
         growth = jnp.where(is_fold | aim.lands | is_start, 1, jnp.maximum(factor, aim.is_tiny))
         onward = self._extended(trail, new._replace(tangent=growth * new.tangent), is_fold)
         shorter = jnp.where(is_start, self._sideways(), factor * aim.share * last.tangent)
@@ -152,7 +147,6 @@ class Walker(NamedTuple):
         refuses = ~accepts & ~searches
         is_stuck = (aim.size <= 8 * system.eps) | (walk.refusals >= _MOST_REFUSALS)
         is_stuck = jnp.where(is_start, refuses & (walk.refusals > 0), is_stuck & ~searches)
-        is_stuck |= walk.turns >= _MOST_TURNS_PER_POINT
         endings = {
             Ending.MAX_POINTS: is_full,
             Ending.ARRIVED: accepts & self._has_arrived(new, is_fold),
@@ -178,8 +172,10 @@ class Walker(NamedTuple):
             # J is singular at the fold, so factors from before it serve better.
             (corrected.is_stale | found.is_stale | ~corrected.converged) & ~searches,
             jnp.where(accepts, 0, walk.refusals + refuses.astype(jnp.int32)),
-            jnp.where(record.count > walk.record.count, 0, walk.turns + 1),
         )
+
+    def _factor(self, y: Array) -> Any:
+        return self.solver.factor(self.system.operator(y))
 
     def _range(self, trail: Trail) -> Array:
         """Of each unknown so far. The parameter's is at least the span."""
@@ -285,7 +281,7 @@ class Walker(NamedTuple):
     def _is_back(self, trail: Trail) -> Array:
         y, _, blur, _ = trail.last
         gap = metric.beyond(blur, y - self.start)
-        return all_of(gap <= self.resolution * self._range(trail) + 100 * blur)
+        return all_of(gap <= self.resolution * self._range(trail) + 10 * blur)
 
     def _has_run_away(self, trail: Trail) -> Array:
         """x grows while the parameter tends to a limit, or the parameter leaves the span behind."""
