@@ -79,7 +79,9 @@ def main():
         "By hand, steps of 0.5": lambda: by_hand(side, 0.5),
         "By hand, steps of 1": lambda: by_hand(side, 1.0),
         "`newton()`": lambda: by_follow(problem, jk.newton()),
-        "`newton(preconditioner=...)`": lambda: by_follow(problem, jk.newton(preconditioner=poisson)),
+        "`newton(preconditioner=...)`": lambda: by_follow(
+            problem, jk.newton(preconditioner=poisson)
+        ),
     }
     first = {name: harness.seconds(run) for name, run in runs.items()}
     times = harness.best_times(runs, 3)

@@ -1,6 +1,7 @@
 """Diffrax's Kvaerno5 with our root finder, and with its own."""
 
 from functools import partial
+from operator import itemgetter
 
 import diffrax
 import jax.numpy as jnp
@@ -26,7 +27,9 @@ def compare(name, field, y0, end, tolerances, method, rounds):
     def integrate(solver, y0):
         controller = diffrax.PIDController(*tolerances)
         term = diffrax.ODETerm(field)
-        found = diffrax.diffeqsolve(term, solver, 0.0, end, None, y0, stepsize_controller=controller)
+        found = diffrax.diffeqsolve(
+            term, solver, 0.0, end, None, y0, stepsize_controller=controller
+        )
         return found.ys[-1], found.stats["num_steps"]
 
     solvers = diffrax.Kvaerno5(root_finder=root_finder(method)), diffrax.Kvaerno5()
@@ -34,8 +37,8 @@ def compare(name, field, y0, end, tolerances, method, rounds):
         *(harness.compiled(partial(integrate, s), y0) for s in solvers),
         strict=True,
     )
-    (ours, our_steps), (theirs, their_steps) = (run() for run in runs)
-    times = harness.best_times(dict(enumerate(runs)), rounds)
+    timed = [min((harness.seconds(run) for _ in range(rounds)), key=itemgetter(0)) for run in runs]
+    times, ((ours, our_steps), (theirs, their_steps)) = zip(*timed, strict=True)
     gap = float(jnp.abs(ours - theirs).max())
     steps, seconds = f"{our_steps}; {their_steps}", f"{compiling[0]:.0f}; {compiling[1]:.0f}"
     return name, 1e3 * times[0], 1e3 * times[1], times[1] / times[0], steps, seconds, gap
@@ -49,7 +52,7 @@ def main():
     sparse = jk.newton(sparsity=jk.sparsity(lambda u: allen_cahn(0, u, None), u0))
     cases = [
         ("Robertson", robertson, jnp.array([1.0, 0, 0]), 1e4, (1e-6, 1e-10), None, 9),
-        (f"Allen-Cahn, {side}²", allen_cahn, u0, 2.0, (1e-5, 1e-7), sparse, 2),
+        (f"Allen-Cahn, {side}²", allen_cahn, u0, 1.0, (1e-5, 1e-7), sparse, 1),
     ]
     heads = ["Problem", "Ours, ms", "Diffrax's, ms", "Speed-up", "Steps", "Compiling, s", "Gap"]
     harness.table("Kvaerno5, warm", heads, (compare(*case) for case in cases))

@@ -10,7 +10,8 @@ PACKAGE = Path(jaxkacz.__file__).parent
 LAYERS = """
     _backend _numerics _checks _tracing _linear _blocks _systems _sparsity _goals _driver _kaczmarz
     _newton _sampled _methods _implicit _options _running _state _solve _fitting _covariance
-    _stepping _optax _starts _explain selections updates theory problems plot __init__ __main__
+    _stepping _optax _starts _explain _continuation selections updates theory problems plot
+    optimistix __init__ __main__
 """.split()
 
 

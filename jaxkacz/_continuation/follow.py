@@ -115,7 +115,7 @@ def follow(
 
 def _read_span(span: Any, x0: Any) -> tuple[Array, Array]:
     """Its ends, in the real dtype of x."""
-    if not isinstance(span, tuple | list) and np.ndim(span) != 1 or len(span) != 2:
+    if (not isinstance(span, tuple | list) and np.ndim(span) != 1) or len(span) != 2:
         raise TypeError(f"`span` takes a pair of numbers (start, end); got {span!r}.")
     is_wide = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(x0))
     dtype = np.dtype("float64" if is_wide else "float32")

@@ -129,7 +129,8 @@ class Walker(NamedTuple):
         new = select(settles, walk.latest, new)
 
         factor = jnp.where(walk.refusals > 0, jnp.minimum(factor, 1.5), factor)
-        growth = jnp.where(is_fold | aim.lands | is_start, 1, jnp.maximum(factor, aim.is_tiny))
+        growth = jnp.where(aim.is_tiny, jnp.maximum(factor, 1), factor)
+        growth = jnp.where(is_fold | aim.lands | is_start, 1, growth)
         onward = self._extended(trail, new._replace(tangent=growth * new.tangent), is_fold)
         shorter = jnp.where(is_start, self._sideways(), factor * aim.share * last.tangent)
         again = trail._replace(last=last._replace(tangent=shorter))
