@@ -75,3 +75,4 @@ def test_a_sparse_field_whose_pattern_has_no_diagonal():
     matrix, method = jnp.asarray(matrix), jk.newton(sparsity=matrix)
     found = integrate(lambda t, y, _: matrix @ y, y0, 1.0, method=method)
     assert_close(found.ys[-1], scipy.linalg.expm(matrix) @ y0, 1e-6)
+    assert found.stats["num_rejected_steps"] <= 2  # rounding in the state fails no solve
