@@ -45,7 +45,7 @@ class _RootFinder(optx.AbstractRootFinder):
     method: Method
     rtol: Any
     atol: Any
-    norm: Callable[[Any], Array] = optx.two_norm
+    norm: Callable[[Any], Array]
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
@@ -174,4 +174,5 @@ def root_finder(
     if method is not None:
         check_method("method", method)
     chosen = local() if method is None else _with_diagonal(method)
-    return _RootFinder(chosen, read_tolerance("rtol", rtol), read_tolerance("atol", atol))
+    rtol, atol = read_tolerance("rtol", rtol), read_tolerance("atol", atol)
+    return _RootFinder(method=chosen, rtol=rtol, atol=atol, norm=optx.two_norm)

@@ -107,7 +107,7 @@ def follow(
     walk = compiled(_walk, scatters=whole.F.gathers and isinstance(solver, ByElimination))
     points, last, ending, steps, allowed = walk(*given, size=max_points, progress=bool(progress))
     end = _conclude(start, solve_at(final, last, allowed), ending, steps)
-    branch = Branch(*points, end)
+    branch = Branch(**points, end=end)
     if is_eager() and not end.success:
         warnings.warn(f"{branch!r}: {end.message}", ConvergenceWarning, stacklevel=2)
     return branch
@@ -181,12 +181,13 @@ def _walk(
     ending = jnp.where(has_span, ending, Ending.EMPTY_SPAN.value)
 
     bar = Bar() if progress else None
-    walk = walker.walk(ending, size, lambda *shown: bar.watch(*shown, None) if bar else None)
+    walk = walker.walk(ending, size, bar)
     record, last, steps = walk.record, walk.trail.last.y, jnp.maximum(walk.trail.points - 1, 0)
     if bar:
         bar.finish(steps, system.norm(last), None)
     allowed = jnp.where(walk.ending == Ending.ARRIVED.value, _MOST_STEPS, 0).astype(jnp.int32)
-    points = *record.points, record.is_fold, record.count
+    x, parameter = record.points
+    points = {"x": x, "parameter": parameter, "is_fold": record.is_fold, "count": record.used}
     return points, system.unflatten(last)[0], walk.ending, steps, allowed
 
 

@@ -27,7 +27,7 @@ _MOST_STEPS = 8
 class Record(NamedTuple):
     points: Any  # x and the parameter, in the user's structure
     is_fold: Array
-    count: Array
+    used: Array
     anchor: Array  # the last point that is sure to stay
     since: Array  # the points found after that
     least_rate: Array  # at which x has grown with the parameter, relative to its range
@@ -65,17 +65,17 @@ class Record(NamedTuple):
         widest = jnp.where(in_parameter < _UPRIGHT * span, _UPRIGHT_GAP, _GAP)
         appends = self.since % _MOST_STEPS == 0
         appends |= (in_parameter > longest) | ((in_x > widest) & ~takes_off)
-        is_full = is_new & appends & (self.count == len(self.is_fold))
-        is_kept, count = is_new & ~is_full, self.count + appends.astype(jnp.int32)
+        is_full = is_new & appends & (self.used == len(self.is_fold))
+        is_kept, used = is_new & ~is_full, self.used + appends.astype(jnp.int32)
 
         def write(column: Array, value: Array) -> Array:
-            return column.at[jnp.where(is_kept, count - 1, len(column))].set(value, mode="drop")
+            return column.at[jnp.where(is_kept, used - 1, len(column))].set(value, mode="drop")
 
-        is_firm = is_fold | (self.count == 0)
+        is_firm = is_fold | (self.used == 0)
         anchor = jnp.where(is_firm, y, jnp.where(appends, last, self.anchor))
         since = jnp.where(is_firm, 0, jnp.where(appends, 1, self.since + 1))
         least_rate = jnp.where(rate > 0, jnp.minimum(rate, self.least_rate), self.least_rate)
-        least_rate = jnp.where(self.count == 0, jnp.inf, least_rate)
-        rest = select(is_kept, (count, anchor, since, least_rate), tuple(self[2:]))
+        least_rate = jnp.where(self.used == 0, jnp.inf, least_rate)
+        rest = select(is_kept, (used, anchor, since, least_rate), tuple(self[2:]))
         points = jax.tree.map(write, self.points, system.unflatten(y))
         return Record(points, write(self.is_fold, is_fold), *rest), is_full

@@ -37,8 +37,8 @@ def factor(
     # Across an inflection the errors cancel, and in the next step they will not.
     growth = jnp.minimum(wanted, _MOST_GROWTH) / jnp.sqrt(1 + ratio(8 * defect, offset))
     wanted = jnp.minimum(wanted, jnp.maximum(growth, 1))
-    rises = (heading * change[-1] for change in (first, second, chord))
-    is_doubtful = _may_hide_folds(*rises, blur[-1]) | (found.modulus > 1.5 / (1 - _APPROACH))
+    is_doubtful = _may_hide_folds(blur[-1], *(heading * a[-1] for a in (first, second, chord)))
+    is_doubtful |= found.modulus > 1.5 / (1 - _APPROACH)
     wanted = jnp.where(is_doubtful, jnp.minimum(wanted, 0.5), wanted)
     # Two branches that nearly cross look like one, but for the singular point between them.
     before_singular = jnp.minimum(_APPROACH * (1 - 1 / found.eigenvalue), 0.5)
@@ -46,7 +46,7 @@ def factor(
     return jnp.fmax(wanted, _MOST_CUT)
 
 
-def _may_hide_folds(first: Array, second: Array, rise: Array, blur: Array) -> Array:
+def _may_hide_folds(blur: Array, first: Array, second: Array, rise: Array) -> Array:
     """Whether the cubic with these end slopes and this rise nearly turns back between its ends."""
     sag = 6 * ((first + second) / 2 - rise - 4 * blur)
     at = jnp.clip(0.5 + ratio(first - second, 2 * sag), 0, 1)

@@ -1,6 +1,5 @@
 """The loop of continuation. Each turn tries one point: the start, a step, or a place for a fold."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jaxkacz._continuation.branch import Ending
 from jaxkacz._continuation.corrector import Correction, Corrector, Findings, Plane, Point
 from jaxkacz._continuation.folds import Search
 from jaxkacz._continuation.record import Record
+from jaxkacz._driver.progress_bar import Bar
 from jaxkacz._linear.operator import probe_vector
 from jaxkacz._numerics.vectors import all_of, any_of, typical
 from jaxkacz._systems.system import System
@@ -82,7 +82,7 @@ class Walker(NamedTuple):
         """Branches that come closer than this share of their range are taken to cross."""
         return self.system.eps**0.4
 
-    def walk(self, ending: Array, max_points: int, watch: Callable[[Array, Array], None]) -> Walk:
+    def walk(self, ending: Array, max_points: int, bar: Bar | None) -> Walk:
         y, zero = self.start, jnp.zeros_like(self.start)
         first = Point(y, zero.at[-1].set(_FIRST * self.direction * self.span), zero, zero)
         none = jnp.int32(0)
@@ -98,11 +98,11 @@ class Walker(NamedTuple):
         )
         return while_loop(
             lambda walk: walk.ending == Ending.NOT_YET.value,
-            lambda walk: self._turn(walk, watch),
+            lambda walk: self._turn(walk, bar),
             start,
         )
 
-    def _turn(self, walk: Walk, watch: Callable[[Array, Array], None]) -> Walk:
+    def _turn(self, walk: Walk, bar: Bar | None) -> Walk:
         system, trail, last = self.system, walk.trail, walk.trail.last
         is_start, is_searching = trail.points == 0, walk.search.trials > 0
         # Until there has been a step, the tangent shows how the unknowns move.
@@ -162,7 +162,8 @@ class Walker(NamedTuple):
             ending = jnp.where(holds, why.value, ending)
 
         trail = select(accepts & ~is_full, onward, select(refuses, again, trail))
-        watch(trail.points, found.residual_norm)
+        if bar:
+            bar.watch(trail.points, found.residual_norm, None)
         return Walk(
             ending,
             trail,
