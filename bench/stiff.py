@@ -52,7 +52,7 @@ def main():
     sparse = jk.newton(sparsity=jk.sparsity(lambda u: allen_cahn(0, u, None), u0))
     cases = [
         ("Robertson", robertson, jnp.array([1.0, 0, 0]), 1e4, (1e-6, 1e-10), None, 9),
-        (f"Allen-Cahn, {side}²", allen_cahn, u0, 1.0, (1e-5, 1e-7), sparse, 1),
+        (f"Allen-Cahn, {side}²", allen_cahn, u0, 0.1, (1e-5, 1e-7), sparse, 1),
     ]
     heads = ["Problem", "Ours, ms", "Diffrax's, ms", "Speed-up", "Steps", "Compiling, s", "Gap"]
     harness.table("Kvaerno5, warm", heads, (compare(*case) for case in cases))
