@@ -110,7 +110,8 @@ class Corrector(NamedTuple):
             return finite_or_zero(vector / metric.length(weights, vector))
 
         # Where digits are plenty, the margin allows for terms that cancel inside F.
-        rounding = max(system.eps ** (2 / 3) / 100, system.eps) * (jnp.abs(y) + 4 * jnp.abs(tangent))
+        margin = max(system.eps ** (2 / 3) / 100, system.eps)
+        rounding = margin * (jnp.abs(y) + 4 * jnp.abs(tangent))
         inputs = jnp.stack([-tangent, probe * rounding, unit(last.mode) + unit(probe * sizes)])
 
         def solve_next(carry: tuple[Any, ...]) -> tuple[Any, ...]:
