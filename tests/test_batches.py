@@ -126,6 +126,7 @@ def test_a_function_of_the_user_may_have_the_name_of_one_of_ours(name):
     assert_close(roots, np.cbrt(p))
 
 
+@pytest.mark.slow
 def test_derivatives_and_covariances():
     values = decays(300)
 
@@ -143,6 +144,7 @@ def test_derivatives_and_covariances():
     assert_close(jax.jit(found)(points, values), np.linalg.inv(jacobians.mT @ jacobians), 1e-9)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_member_is_as_accurate_as_by_qr():
     random = np.random.default_rng(0)
     matrices, true = random.normal(size=(200, 10, 3)), np.array([1.0, 2, 3])
@@ -175,6 +177,7 @@ def test_a_sharded_batch_stays_on_its_devices(kind):
     )
 
 
+@pytest.mark.slow
 def test_memory_follows_the_tile_and_a_gpu_takes_the_whole_batch():
     batch, values = jax.jit(jax.vmap(fit)), jax.ShapeDtypeStruct((10**6, 12), float)
     jacobians = 2 * 8 * values.size

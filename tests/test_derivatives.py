@@ -138,6 +138,7 @@ def test_complex():
     assert_close(jax.grad(z, holomorphic=True)(3 + 4j), 1 / (2 * (2 + 1j)))
 
 
+@pytest.mark.slow
 def test_h_equation_mean():
     problem = jk.problems.h_equation(200)
 

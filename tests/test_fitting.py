@@ -67,6 +67,7 @@ def test_parameters_that_the_data_does_not_determine():
     assert_close(jk.least_squares(F, [0, 0]).x.prod(), x.prod())  # from a saddle
 
 
+@pytest.mark.slow
 def test_a_minimum_where_j_vanishes_and_a_maximum():
     assert_close(jk.least_squares(lambda x: x**2 + 1, 0.5).x, 0)
     assert_close(jnp.cos(jk.least_squares(lambda x: jnp.cos(x) + 2, 0.0).x), -1)
@@ -155,6 +156,7 @@ def test_a_batch_of_fits():
         assert_close(x, expected.x, 1e-7)
 
 
+@pytest.mark.slow
 def test_many_sorted_rows():
     times, values = decay_data(400_000)
     F = jk.rows(decay, (times, values))

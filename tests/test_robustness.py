@@ -72,6 +72,7 @@ def test_contractions_take_few_steps():
         assert solution.x.mean() == pytest.approx(2 / c * (1 - (1 - c) ** 0.5), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_more_garbow_hillstrom():
     def is_solved(F, x0):
         solution = quiet_solve(F, x0, atol=1e-6)

@@ -155,6 +155,7 @@ def test_a_given_tolerance_merges_roots(batch):
     assert len(jk.distinct(batch, of=lambda x: 100 + x, rtol=0.2)) == 1
 
 
+@pytest.mark.slow
 def test_best_goes_by_the_robust_cost_and_never_takes_nan():
     values = np.r_[np.zeros(7), np.full(3, 100.0)] + starts_in(-0.1, 0.1, 10)
     fit = jax.vmap(lambda x0: jk.least_squares(lambda x: x - values, x0, loss="cauchy"))

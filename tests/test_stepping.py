@@ -193,6 +193,7 @@ def opened(file):
 
 
 FILES = sorted(STATES.glob("*.npz"))
+SLOW_STATES = "large", "samples", "rows", "sparse", "newton"
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
@@ -205,7 +206,7 @@ def test_a_stored_state_opens(file):
 
 @pytest.mark.parametrize(
     "file",
-    [slow(own) if own.stem.startswith(("large", "samples", "rows")) else own for own in FILES],
+    [slow(own) if own.stem.startswith(SLOW_STATES) else own for own in FILES],
     ids=lambda file: file.stem,
 )
 def test_a_stored_state_goes_on(file):
