@@ -22,6 +22,8 @@ from jaxkacz._systems.system import System
 _TRIAL_ITERATIONS = 6
 # The most of F that the linear model may leave.
 _LEFT = 0.1
+# Among many equations, a few random products underrate the level of some by about this factor.
+_PROBED_MARGIN = 8
 # Surplus equations may disagree by this share of their terms, as where F integrates an ODE.
 _DISAGREEMENT = 2e-8
 
@@ -85,7 +87,8 @@ def relative_error(system: System, x: Array, delta: Array) -> Array:
 
 def _slack(system: System, J: Operator, levels: Array, delta: Array) -> Array:
     """How far each equation may stray from its linear model over the step."""
-    return tolerance(system.eps) * rounding.terms(J, jnp.abs(delta)) + levels
+    margin = _PROBED_MARGIN if J.entries is None else 1
+    return tolerance(system.eps) * rounding.terms(J, jnp.abs(delta)) + margin * levels
 
 
 def solves(system: System, J: Operator, levels: Array, delta: Array) -> Array:
