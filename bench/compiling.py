@@ -98,7 +98,7 @@ def warm_call(n):
 
 
 def main():
-    rounds = 1 if start(__doc__).quick else 3
+    rounds = 1 if start(__doc__).quick else 2
     table(
         "The first call outside `jit`",
         ["call", "time (s)", "over its"],

@@ -32,6 +32,7 @@ def test_counts_of_the_papers_table(name, column):
     counts, slack = PAPER[name]
     solution = solve_problem(jk.problems.h_equation(SIZES[column], form="fft"), METHODS[name])
     assert abs(solution.steps - counts[column]) <= slack
+    assert solution.x.mean() == pytest.approx(2 / 0.9 * (1 - 0.1**0.5), abs=1e-6)
 
 
 @pytest.mark.slow
@@ -39,7 +40,6 @@ def test_the_papers_count_holds_for_every_seed():
     problem = jk.problems.h_equation(10_000, form="fft")
     steps = [solve_problem(problem, jk.rgfbk(), key=key).steps for key in range(20)]
     assert np.abs(np.array(steps) - 76).max() <= 3
-    assert solution.x.mean() == pytest.approx(2 / 0.9 * (1 - 0.1**0.5), abs=1e-6)
 
 
 @pytest.mark.parametrize(("m", "steps"), [(50, 21), (500, 24)])
