@@ -55,9 +55,8 @@ class Driver:
             run, memories = carry[0], dict(carry[1])
             for index in sorted(memories):
                 take_steps = partial(self._steps_if_due, index)
-                if plan.stages[index].has_large_memory(
-                    system
-                ):  # a batch would hold a large J for each
+                # A batch would hold a large J for each member.
+                if plan.stages[index].has_large_memory(system):
                     take_steps = partial(one_at_a_time, take_steps)
                 run, memories[index] = take_steps((run, memories[index]))
             return self._review_if_due(run, may_propose), memories
@@ -100,6 +99,5 @@ class Driver:
             return pack(loop.leave(end)), None if kept is None else end[1]
 
         run = carry[0].value
-        return self._when(
-            (self.plan.attempt(run.attempt).stage == index) & ~run.done, take_steps, carry
-        )
+        is_due = (self.plan.attempt(run.attempt).stage == index) & ~run.done
+        return self._when(is_due, take_steps, carry)
